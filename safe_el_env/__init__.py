@@ -1,0 +1,34 @@
+"""Gymnasium arm environments with a safety filter built from a URDF and obstacle meshes.
+
+The names here, the environment ids and the command line are the public interface.
+"""
+
+import gymnasium
+
+from safe_el_env.barriers.balls import Balls
+from safe_el_env.base.errors import SceneError, SceneWarning
+from safe_el_env.control.filter import FilterResult, VelocityFilter
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.envs.safety_filter import SafetyFilter
+from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
+from safe_el_env.scene import file as _scenes
+
+__all__ = [
+    "Balls",
+    "FilterResult",
+    "Parameters",
+    "SafetyFilter",
+    "SafetyGymnasiumAdapter",
+    "SafetyStatistics",
+    "SceneError",
+    "SceneWarning",
+    "VelocityFilter",
+]
+
+for _id in (*_scenes.BUILT_IN, _scenes.ANY_ARM):
+    gymnasium.register(
+        _id,
+        entry_point="safe_el_env.envs.make:make_env",
+        max_episode_steps=1200 if "Paper" in _id else 200,
+        kwargs={"own_scene": _id if _id in _scenes.BUILT_IN else None},
+    )

@@ -1,0 +1,117 @@
+"""The rasterizer: from collision-checked cells of joint space to balls that cover the unsafe ones.
+
+A cell is free only if that is proved: at its centre, every gap exceeds the most that it can change
+within the cell. Cells that are in doubt are split, so the work follows the boundary.
+"""
+
+import math
+
+import numpy as np
+
+from safe_el_env.barriers.balls import Balls
+from safe_el_env.barriers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, Covers
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError
+from safe_el_env.base.files import cached
+from safe_el_env.base.progress import progress
+from safe_el_env.scene.model import Robot, Scene
+
+MAX_JOINTS, MAX_CELLS = 3, 20_000_000
+MAX_UNIFORM_BALLS = 15_000  # beyond this, larger balls fill the inside of the unsafe region
+_COARSEST, _BATCH = 4, 5000
+
+
+def cell_count(robot: Robot, cell: float) -> float:
+    low, high = robot.span()
+    return float(np.ceil((high - low) / cell).prod())
+
+
+def check_raster_fits(scene: Scene, cell: float) -> None:
+    """Refuse, before any work, a raster that cannot be held."""
+    joints, cells = len(scene.robot.joint_names), cell_count(scene.robot, cell)
+    if joints > MAX_JOINTS or cells > MAX_CELLS:
+        mend = "lock some joints" if joints > MAX_JOINTS else "set a larger cell under [filter]"
+        raise SceneError(
+            f"{scene.path}: a raster of {joints} joints would have {cells:.1e} cells, and the limit is "
+            f"{MAX_JOINTS} joints and {MAX_CELLS:.0e} cells; use the law 'smooth', which needs none, or {mend}"
+        )
+
+
+def _children(cells: Array) -> Array:
+    joints = cells.shape[1]
+    return (2 * cells[:, None] + np.array(list(np.ndindex(*[2] * joints)))).reshape(-1, joints)
+
+
+def _classify(covers: Covers, cells: Array, low: Array, side: Array) -> Array:
+    states = [np.zeros(0, dtype=np.int64)]
+    with progress(f"rasterizing at {side.max():.3g} rad", len(cells), "cell") as bar:
+        for start in range(0, len(cells), _BATCH):
+            states.append(covers.classify(low + (cells[start : start + _BATCH] + 0.5) * side, side / 2))
+            bar.update(len(states[-1]))
+    return np.concatenate(states)
+
+
+def _blocked_cells(covers: Covers, low: Array, side: Array, shape: Array) -> Array:
+    """Return a grid that is True wherever a cell is not proved free."""
+    blocked = np.zeros(-(-shape >> _COARSEST + 1), dtype=bool)
+    doubtful = np.argwhere(~blocked)
+    for level in range(_COARSEST, -1, -1):
+        for axis in range(len(shape)):
+            blocked = blocked.repeat(2, axis)
+        cells = _children(doubtful)
+        cells = cells[(cells << level < shape).all(axis=1)]
+        states = _classify(covers, cells, low, side * 2**level)
+        blocked[tuple(cells[states >= (BLOCKED if level else CENTER_BLOCKED)].T)] = True
+        doubtful = cells[(states >= CENTER_FREE) & ~blocked[tuple(cells.T)]]
+    # A cell whose centre is free may yet be proved free piece by piece.
+    depth = 3 if len(shape) < 3 else 1
+    for level in range(1, depth + 1):
+        cells = _children(doubtful)
+        states = _classify(covers, cells, low, side / 2**level)
+        blocked[tuple((cells[states >= (CENTER_BLOCKED if level < depth else CENTER_FREE)] >> level).T)] = (
+            True
+        )
+        doubtful = cells[(states == CENTER_FREE) & ~blocked[tuple((cells >> level).T)]]
+    return blocked[tuple(slice(size) for size in shape)]
+
+
+def _blocks(blocked: Array) -> tuple[Array, Array]:
+    """Return the centres and sides, in cells, of blocks that tile the blocked cells."""
+    from scipy.ndimage import distance_transform_edt
+
+    joints, centers, sides = blocked.ndim, [], []
+    left = np.pad(blocked, [(0, -size % 2**_COARSEST) for size in blocked.shape])
+    depth = np.zeros(left.shape)
+    if blocked.sum() > MAX_UNIFORM_BALLS:
+        depth = distance_transform_edt(np.pad(left, 1))[(slice(1, -1),) * joints]
+    for side in 2 ** np.arange(_COARSEST, -1, -1):
+        tiled = [count for size in left.shape for count in (size // side, side)]
+        bulge = side * (math.sqrt(joints) - 1) / 2 + 0.5 if side > 1 else -1.0
+        whole = (
+            (left & (depth > bulge)).reshape(tiled).all(axis=tuple(range(1, 2 * joints, 2)), keepdims=True)
+        )
+        left &= ~np.broadcast_to(whole, tiled).reshape(left.shape)
+        centers.append((np.argwhere(whole)[:, ::2] + 0.5) * side)
+        sides.append(np.full(len(centers[-1]), side))
+    return np.vstack(centers), np.concatenate(sides)
+
+
+def rasterize(scene: Scene, covers: Covers, cell: float, margin: float) -> Balls:
+    """Return balls that cover every colliding configuration, and a layer of cells beyond each limit."""
+    check_raster_fits(scene, cell)
+    low, high = scene.robot.span()
+    periodic = np.isinf(scene.robot.lower)
+    shape = np.ceil((high - low) / cell).astype(np.int64)
+    side = (high - low) / shape
+
+    def build() -> dict[str, Array]:
+        shell = (~periodic).astype(int)
+        blocked = np.pad(
+            _blocked_cells(covers, low, side, shape), [(s, s) for s in shell], constant_values=True
+        )
+        centers, sides = _blocks(blocked)
+        margins = np.maximum(margin, (sides + 0.2) * np.linalg.norm(side) / 2)
+        return {"centers": low + (centers - shell) * side, "margins": margins}
+
+    arrays = cached("raster", (scene.geometry_digest(), cell, margin), build)
+    return Balls(arrays["centers"], arrays["margins"], periodic)

@@ -1,0 +1,117 @@
+"""Spheres that provably enclose a link.
+
+The link's hulls are cut into tetrahedra, and each is bisected until it lies within one sphere.
+Where that fails, spheres are added by a greedy set cover, and the proof goes on from there.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from safe_el_env.barriers.hulls import Hulls
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.jit import entry, inlined
+from safe_el_env.base.vectors import Vec, add, dot, norm, store, sub, times, vec
+
+_SEEDS, _TARGETS = 250, 2500
+
+
+@inlined
+def _holds(sphere: Array, p: Vec) -> bool:
+    offset = sub(p, vec(sphere))
+    return dot(offset, offset) <= sphere[3] * sphere[3]
+
+
+@entry
+def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int, int]:
+    """Work through the stack of tetrahedra. Return how many are left, and how many have failed.
+
+    A tetrahedron fails if its middle is not well inside any sphere. That bounds the bisection.
+    """
+    failures, last = 0, 0
+    while top and failures < len(failed) and top < len(pending):
+        t = pending[top - 1]
+        a, b, c, d = vec(t[0]), vec(t[1]), vec(t[2]), vec(t[3])
+        middle = times(add(add(a, b), add(c, d)), 0.25)
+        enclosed = promising = False
+        for step in range(len(spheres)):
+            k = step + last - (len(spheres) if step + last >= len(spheres) else 0)
+            s = spheres[k]
+            if _holds(s, middle):
+                if _holds(s, a) and _holds(s, b) and _holds(s, c) and _holds(s, d):
+                    enclosed, last = True, k
+                    break
+                promising = promising or norm(sub(middle, vec(s))) <= s[3] - 0.04 * s[4]
+        if enclosed:
+            top -= 1
+            continue
+        copy = pending[top] if promising else failed[failures]
+        first, second, longest = 0, 1, 0.0
+        for i in range(4):
+            store(copy[i], vec(t[i]))
+            for j in range(i):
+                edge = sub(vec(t[i]), vec(t[j]))
+                if dot(edge, edge) > longest:
+                    first, second, longest = i, j, dot(edge, edge)
+        if promising:
+            halfway = times(add(vec(t[first]), vec(t[second])), 0.5)
+            store(t[first], halfway)
+            store(copy[second], halfway)
+        top += 1 if promising else -1
+        failures += not promising
+    return top, failures
+
+
+def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
+    """Return rows (centre, radius, tolerance) of spheres ever deeper below the seeds."""
+    nearest = cdist(seeds, hulls.surface, "sqeuclidean").argmin(axis=1)
+    owner, found = hulls.distances(seeds)[1], [seeds]
+    for hull in np.unique(owner):
+        points, step = seeds[owner == hull], tolerances[nearest[owner == hull], None]
+        planes = hulls.planes[hull]
+        for _ in range(7 if step.min() < tolerances.max() else 4):
+            heights = points @ planes[:, :3].T + planes[:, 3]
+            weights = np.exp((heights - heights.max(axis=1, keepdims=True)) / (0.3 * step))
+            outward = weights @ planes[:, :3] / weights.sum(axis=1, keepdims=True)
+            points = points - step * outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 0.7)
+            found.append(points)
+            step = step * 1.6
+    centers = np.vstack(found)
+    depths = -hulls.distances(centers)[0]
+    centers, depths = centers[depths > -1e-9], depths[depths > -1e-9]
+    reach = cdist(centers, hulls.surface)
+    reach += tolerances
+    touch = reach.argmin(axis=1)
+    radii, local = reach[np.arange(len(centers)), touch], tolerances[touch]
+    # The surface's samples overstate the depth a little, and one hull's planes understate a union's.
+    allowance = 0.0 if len(hulls.meshes) == 1 else np.where(local < tolerances.max(), 0.0, np.inf)
+    return np.column_stack([centers, np.minimum(radii, depths + local + allowance), local])
+
+
+def _choose(candidates: Array, targets: Array) -> Array:
+    """Choose few candidates that hold, with room to spare, every target that any of them holds."""
+    holds = cdist(targets, candidates[:, :3]) <= candidates[:, 3] - 0.15 * candidates[:, 4]
+    gains, open_, chosen = holds.sum(axis=0), np.ones(len(targets), dtype=bool), []
+    while gains.max() > 0:
+        chosen.append((gains + candidates[:, 3] / (2 * candidates[:, 3].max())).argmax())
+        closed = open_ & holds[:, chosen[-1]]
+        gains -= holds[closed].sum(axis=0)
+        open_ &= ~closed
+    return candidates[chosen]
+
+
+def cover(hulls: Hulls, tolerances: Array) -> Array:
+    """Return rows (x, y, z, radius, tolerance) of spheres whose union holds the whole solid.
+
+    The spheres stand out from each point of `hulls.surface` by about its tolerance.
+    """
+    rng = np.random.default_rng(0)
+    spheres, unproved = np.zeros((0, 5)), hulls.tetrahedra()
+    targets, failed = hulls.surface, np.empty((_TARGETS, 4, 3))
+    while len(unproved):
+        seeds = rng.permutation(targets)[:_SEEDS]
+        spheres = np.vstack([spheres, _choose(_candidates(hulls, seeds, tolerances), targets)])
+        pending = np.vstack([unproved, np.empty((200, 4, 3))])
+        left, failures = _prove(spheres, pending, len(unproved), failed)
+        unproved = np.vstack([failed[:failures], pending[:left]])
+        targets = failed[:failures].mean(axis=1) if failures else targets
+    return spheres

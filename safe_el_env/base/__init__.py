@@ -1,0 +1,1 @@
+"""What every layer needs: errors, files, compilation and small numerics."""

@@ -1,0 +1,36 @@
+"""Array types, and checks on numbers that come from callers."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def joint_vector(value: ArrayLike, size: int, name: str) -> Array:
+    """Return a float64 copy of `value`, or raise `ValueError` unless it is `size` finite numbers."""
+    try:
+        vector = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {size} numbers, not {value!r}") from None
+    if vector.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
+    if not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be finite, not {vector}")
+    return vector
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """Return `value`, or raise `ValueError` unless it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return int(value)
+
+
+def finite_number(value: Any, name: str, least: float = 0.0) -> float:
+    """Return `value`, or raise `ValueError` unless it is a finite number of at least `least`."""
+    if not isinstance(value, numbers.Real) or not least <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number, {least:g} or more, not {value!r}")
+    return float(value)

@@ -1,0 +1,68 @@
+"""Decorators for compiled code.
+
+Kernels allocate nothing: callers hand them their scratch arrays. That lets Numba leave out
+reference counting, which would otherwise cost more than the arithmetic.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+from safe_el_env.base.files import cache_folder, code_digest, log
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a short function into each of its callers."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def entry(function: Function, nogil: bool = False) -> Function:
+    """Compile a function that Python calls, and cache it on disk.
+
+    Numba notices a change to the function's own file only, so the folder is named after all
+    the compiled source. It lies outside the package, which may be read-only.
+    """
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    config: Any = numba.config
+    theirs = config.CACHE_DIR
+    config.CACHE_DIR = str(cache_folder() / "kernels" / code_digest("base", "barriers", "control"))
+    try:
+        with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
+            compiled.enable_caching()
+    finally:
+        config.CACHE_DIR = theirs
+    return compiled
+
+
+def threaded_entry(function: Function) -> Function:
+    """Like `entry`, but other Python threads run meanwhile."""
+    return entry(function, nogil=True)
+
+
+@functools.cache
+def _announce() -> None:
+    log.warning("safe-el: compiling kernels. This takes up to a minute, once; they are then cached.")
+
+
+class _Announcer(event.Listener):
+    def on_start(self, happening: event.Event) -> None:
+        if happening.data["dispatcher"].py_func.__module__.startswith("safe_el_env."):
+            _announce()
+
+    def on_end(self, happening: event.Event) -> None:
+        """Stay silent: one notice covers every kernel."""
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,132 @@
+"""Arithmetic for kernels. 3-vectors are tuples, and matrices tuples of rows, so they live in registers."""
+
+import math
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.jit import inlined, kernel
+
+Vec = tuple[float, float, float]
+Mat = tuple[Vec, Vec, Vec]
+ZERO = (0.0, 0.0, 0.0)
+
+
+@inlined
+def vec(a: Array) -> Vec:
+    return (a[0], a[1], a[2])
+
+
+@inlined
+def mat(a: Array) -> Mat:
+    return ((a[0, 0], a[0, 1], a[0, 2]), (a[1, 0], a[1, 1], a[1, 2]), (a[2, 0], a[2, 1], a[2, 2]))
+
+
+@inlined
+def store(out: Array, a: Vec) -> None:
+    out[0], out[1], out[2] = a
+
+
+@inlined
+def add(a: Vec, b: Vec) -> Vec:
+    return (a[0] + b[0], a[1] + b[1], a[2] + b[2])
+
+
+@inlined
+def sub(a: Vec, b: Vec) -> Vec:
+    return (a[0] - b[0], a[1] - b[1], a[2] - b[2])
+
+
+@inlined
+def times(a: Vec, s: float) -> Vec:
+    return (a[0] * s, a[1] * s, a[2] * s)
+
+
+@inlined
+def dot(a: Vec, b: Vec) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def cross(a: Vec, b: Vec) -> Vec:
+    return (a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
+
+
+@inlined
+def norm(a: Vec) -> float:
+    return math.sqrt(dot(a, a))
+
+
+@inlined
+def clamp(x: float, low: float, high: float) -> float:
+    return min(max(x, low), high)
+
+
+@inlined
+def outside(p: Vec, half: Vec) -> Vec:
+    """Return the offset of `p` from the nearest point of the box [-half, half]."""
+    x, y, z = half
+    return sub(p, (clamp(p[0], -x, x), clamp(p[1], -y, y), clamp(p[2], -z, z)))
+
+
+@inlined
+def rotate(m: Mat, a: Vec) -> Vec:
+    """Return m a."""
+    return (dot(m[0], a), dot(m[1], a), dot(m[2], a))
+
+
+@inlined
+def unrotate(m: Mat, a: Vec) -> Vec:
+    """Return m^T a."""
+    return add(add(times(m[0], a[0]), times(m[1], a[1])), times(m[2], a[2]))
+
+
+@inlined
+def compose(a: Mat, b: Mat) -> Mat:
+    """Return a b."""
+    return (unrotate(b, a[0]), unrotate(b, a[1]), unrotate(b, a[2]))
+
+
+@inlined
+def transpose(m: Mat) -> Mat:
+    return ((m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2]))
+
+
+@inlined
+def inner(a: Array, b: Array) -> float:
+    """Return a.b, for vectors of any length."""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@inlined
+def assign(out: Array, a: Array, scale: float) -> None:
+    """Set out = scale a."""
+    for j in range(len(a)):
+        out[j] = scale * a[j]
+
+
+@inlined
+def accumulate(out: Array, a: Array, scale: float) -> None:
+    """Set out += scale a."""
+    for j in range(len(a)):
+        out[j] += scale * a[j]
+
+
+@kernel
+def solve_definite(matrix: Array, x: Array) -> None:
+    """Replace x by matrix^-1 x, by Cholesky's method. Reads and overwrites the lower triangle."""
+    n = len(x)
+    for i in range(n):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = 1.0 / math.sqrt(total) if i == j else total * matrix[j, j]
+        for k in range(i):
+            x[i] -= matrix[i, k] * x[k]
+        x[i] *= matrix[i, i]
+    for i in range(n - 1, -1, -1):
+        for k in range(i + 1, n):
+            x[i] -= matrix[k, i] * x[k]
+        x[i] *= matrix[i, i]

@@ -1,0 +1,1 @@
+"""Parameters, outer laws and the inner loop: arrays in, arrays out."""

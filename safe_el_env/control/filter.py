@@ -1,0 +1,158 @@
+"""The outer loop, as a function of a configuration and a command."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_el_env.barriers.balls import Balls
+from safe_el_env.barriers.covers import Covers
+from safe_el_env.base.arrays import Array, joint_vector, whole_number
+from safe_el_env.base.errors import unknown
+from safe_el_env.control import ball_laws, cover_laws
+from safe_el_env.control.basis import positive_basis
+from safe_el_env.control.laws import FEASIBLE, INVALID, RESHAPING, make_limits, make_settings
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.plan import Plan, check_law
+from safe_el_env.scene.file import SceneSource, load_scene
+from safe_el_env.scene.model import Robot
+
+SOLVERS = ("compiled", "osqp")
+
+
+class FilterResult(NamedTuple):
+    """The outcome of a call. From `batch`, each field is an array with a row for each call.
+
+    Attributes:
+        velocity: The safe velocity v*.
+        feasible: False if the law had no solution, and `velocity` brakes or backs out instead.
+        gap: The least gap; below 0 inside a margin.
+    """
+
+    velocity: Array
+    feasible: Any
+    gap: Any
+
+
+class VelocityFilter:
+    """Maps a joint-velocity command to the nearest safe one. A result depends on its arguments alone.
+
+    Args:
+        balls: What to stay out of.
+        parameters: The law's parameters.
+        law: "nearby", "reshaped", "standard" or "smooth". The default suits the number of joints.
+        solver: "compiled", or "osqp" for the slow reference.
+
+    Attributes:
+        basis: For the two reshaping laws, the (m, n) unit vectors; else None.
+        balls: The balls, or None for a filter that acts on link covers.
+        joint_names: The active joints, for a filter from a scene; else None.
+    """
+
+    def __init__(
+        self, balls: Balls, parameters: Parameters, law: str | None = None, solver: str = "compiled"
+    ) -> None:
+        if not isinstance(balls, Balls) or not isinstance(parameters, Parameters):
+            raise TypeError("VelocityFilter takes Balls and Parameters; for a scene file, use from_scene")
+        default = "nearby" if balls.centers.shape[1] <= 3 else "smooth"
+        self._setup(balls, parameters, default if law is None else check_law(law), solver, None)
+
+    @classmethod
+    def from_scene(
+        cls,
+        scene: SceneSource,
+        law: str | None = None,
+        parameters: Parameters | None = None,
+        solver: str = "compiled",
+    ) -> "VelocityFilter":
+        """Build the filter for a scene file or an environment id. `parameters` replace the derived ones."""
+        return cls._from_plan(Plan(load_scene(scene), parameters), law, solver)
+
+    @classmethod
+    def _from_plan(cls, plan: Plan, law: str | None = None, solver: str = "compiled") -> "VelocityFilter":
+        self, law = cls.__new__(cls), plan.choose_law(law)
+        self._setup(plan.barriers(law), plan.parameters, law, solver, plan.robot)
+        return self
+
+    def _setup(
+        self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, robot: Robot | None
+    ) -> None:
+        if solver not in SOLVERS:
+            raise ValueError(unknown("solver", solver, SOLVERS))
+        self.balls = barriers if isinstance(barriers, Balls) else None
+        self.parameters, self.law, self.solver = parameters, law, solver
+        self.joint_names = list(robot.joint_names) if robot else None
+        self._barriers = barriers
+        self._size = n = (
+            barriers.centers.shape[1] if isinstance(barriers, Balls) else barriers.levers.shape[1]
+        )
+        self._basis = positive_basis(n, parameters.basis_cosine) if law in RESHAPING else np.zeros((0, n))
+        self.basis = self._basis if law in RESHAPING else None
+        self._settings, self._limits = (
+            make_settings(law, parameters),
+            make_limits(n, parameters.max_speed, robot),
+        )
+        self._limits["periodic"] = isinstance(barriers, Balls) and barriers.periodic
+        self._arguments = self._new_arguments()
+        self._reference = None
+        if solver == "osqp":
+            from safe_el_env.control.reference import Reference
+
+            self._reference = Reference(law, parameters, barriers, self._basis, self._settings, self._limits)
+
+    def _new_arguments(self) -> tuple[Any, ...]:
+        if isinstance(self._barriers, Balls):
+            return ball_laws.arguments(self._settings, self._limits, self._barriers, self._basis)
+        return cover_laws.arguments(self._settings, self._limits, self._barriers)
+
+    def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
+        """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
+        n = self._size
+        try:
+            at, wanted = np.array(q, float), np.array(command, float)
+            plain = at.shape == wanted.shape == (n,)
+        except (TypeError, ValueError):
+            plain = False
+        if not plain or self._reference:  # these checks are slower, and name the cause
+            at, wanted = joint_vector(q, n, "q"), joint_vector(command, n, "command")
+        if self._reference:
+            return FilterResult(*self._reference(at, wanted))
+        velocity, laws = np.empty(n), cover_laws if self.balls is None else ball_laws
+        status, gap = laws.filter_one(at, wanted, velocity, *self._arguments)
+        if status == INVALID:
+            raise ValueError(f"q and command must be finite, not {q} and {command}")
+        return FilterResult(velocity, status == FEASIBLE, gap)
+
+    def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:
+        """Filter rows of configurations and commands, on `threads` threads (default: every core).
+
+        Each row's result equals that of a single call.
+        """
+        qs, commands = np.array(qs, float, order="C"), np.array(commands, float, order="C")
+        if qs.ndim != 2 or qs.shape[1] != self._size or qs.shape != commands.shape:
+            raise ValueError(
+                f"qs and commands must both have shape (N, {self._size}), not {qs.shape} and {commands.shape}"
+            )
+        for row in np.flatnonzero(~(np.isfinite(qs) & np.isfinite(commands)).all(axis=1)):
+            raise ValueError(f"qs and commands must be finite, but row {row} is not")
+        threads = (os.cpu_count() or 1) if threads is None else whole_number(threads, "threads")
+        velocities, statuses, gaps = np.empty_like(qs), np.empty(len(qs), dtype=np.int64), np.empty(len(qs))
+        laws = cover_laws if self.balls is None else ball_laws
+
+        def work(part: slice) -> None:
+            laws.filter_many(
+                qs[part], commands[part], velocities[part], statuses[part], gaps[part], self._new_arguments()
+            )
+
+        share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
+        if self._reference is not None:
+            for i in range(len(qs)):
+                velocities[i], statuses[i], gaps[i] = self._reference(qs[i], commands[i])
+        elif share >= len(qs):
+            work(slice(None))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(work, [slice(start, start + share) for start in range(0, len(qs), share)]))
+        return FilterResult(velocities, statuses == FEASIBLE, gaps)

@@ -1,0 +1,1 @@
+"""The Gymnasium environment, its task and its wrappers."""

@@ -1,0 +1,63 @@
+"""What `gym.make` calls for every id."""
+
+from dataclasses import replace
+
+import gymnasium as gym
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.plan import Plan
+from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
+from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.safety_filter import SafetyFilter
+from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
+from safe_el_env.scene.model import Scene
+
+
+def _scene(own: str | None, source: SceneSource | None) -> Scene:
+    """Load the id's own scene, or the user's with the id's parameters and task where it is silent."""
+    if own is None or source is None:
+        chosen = own if source is None else source
+        if chosen is None:
+            raise SceneError(f"{ANY_ARM} needs a scene: gym.make({ANY_ARM!r}, scene='cell.toml')")
+        return load_scene(chosen)
+    scene, defaults = load_scene(source), load_scene(own)
+    if scene.robot.joint_names != defaults.robot.joint_names:
+        return scene
+    preset = scene.preset or (None if scene.max_speed else defaults.preset)
+    return replace(scene, preset=preset, task=scene.task if scene.task.stated else defaults.task)
+
+
+def make_env(
+    *,
+    own_scene: str | None,
+    scene: SceneSource | None = None,
+    safety_filter: bool = True,
+    law: str | None = None,
+    solver: str = "compiled",
+    correction_penalty: float = 0.0,
+    parameters: Parameters | None = None,
+    inner_loop: str = "torque",
+    substeps: int = SUBSTEPS,
+    terminate_on_violation: bool = False,
+    render_mode: str | None = None,
+    show_covers: bool = False,
+    payload: float = 0.0,
+    mass_error: float = 0.0,
+    torque_disturbance: float = 0.0,
+    position_noise: float = 0.0,
+    velocity_noise: float = 0.0,
+) -> gym.Env[Array, Array]:
+    """Build an environment. docs/environments.md describes the arguments."""
+    mismatch = Mismatch(payload, mass_error, torque_disturbance, position_noise, velocity_noise)
+    plan = Plan(_scene(own_scene, scene), parameters)
+    plan.choose_law(law)  # refuse before any slow work
+    env = ArmEnv(
+        plan, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
+        inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch,
+    )  # fmt: skip
+    return SafetyFilter(env, law, correction_penalty, solver) if safety_filter else env
+
+
+make_env.metadata = METADATA  # type: ignore[attr-defined]  # gym.make reads the render modes here

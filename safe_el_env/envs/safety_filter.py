@@ -1,0 +1,97 @@
+"""The wrapper that puts the outer loop between a policy and the arm."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_el_env.base.arrays import Array, finite_number
+from safe_el_env.control.conditions import max_type_function
+from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.envs.arm import Info, Step, arm_of
+
+UNCHANGED = 1e-9
+
+
+class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
+    """Filters the shaped command at every physics tick.
+
+    Args:
+        env: A SafeEL environment made with `safety_filter=False`.
+        law: "nearby", "reshaped", "standard" or "smooth". The default suits the number of joints.
+        correction_penalty: This times `info["correction"]` is taken off the reward.
+        solver: "compiled", or "osqp" for the slow reference.
+
+    Attributes:
+        velocity_filter: The `VelocityFilter` that each tick calls.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Array, Array],
+        law: str | None = None,
+        correction_penalty: float = 0.0,
+        solver: str = "compiled",
+    ) -> None:
+        self._arm = arm_of(env)
+        if env.has_wrapper_attr("velocity_filter"):
+            raise ValueError("this environment is filtered already; make it with safety_filter=False")
+        gym.utils.RecordConstructorArgs.__init__(
+            self, law=law, correction_penalty=correction_penalty, solver=solver
+        )
+        gym.Wrapper.__init__(self, env)
+        self._penalty = finite_number(correction_penalty, "correction_penalty")
+        self.velocity_filter = VelocityFilter._from_plan(self._arm.plan, law, solver)
+        self._gap, self._infeasible = math.inf, 0
+
+    def _outer_loop(self, q: Array, command: Array) -> Array:
+        velocity, feasible, gap = self.velocity_filter(q, command)
+        if gap < self._gap:
+            self._gap = gap
+        if not feasible:
+            self._infeasible += 1
+        return velocity
+
+    def _annotate(self, info: Info) -> Info:
+        ticks = self._arm.ticks
+        change, lag = ticks.velocity - ticks.command, ticks.qd - ticks.velocity
+        corrections = np.sqrt(np.einsum("ij,ij->i", change, change)).tolist()
+        info["intervened"] = max(corrections) > UNCHANGED
+        info["correction"] = sum(corrections) / len(corrections)
+        info["applied_action"] = ticks.velocity.sum(axis=0) / (
+            len(corrections) * self._arm.parameters.command_limit
+        )
+        info["gap"] = self._gap
+        info["tracking_error"] = math.sqrt(np.einsum("ij,ij->i", lag, lag).max())
+        info["infeasible"], info["infeasible_ticks"] = self._infeasible > 0, self._infeasible
+        return info
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._gap, self._infeasible = math.inf, 0
+        self._outer_loop(self._arm.ticks.q[-1], self._arm.ticks.command[-1])
+        return observation, self._annotate(info)
+
+    def step(self, action: Array) -> Step:
+        self._gap, self._infeasible = math.inf, 0
+        self._arm.outer_loop = self._outer_loop
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        finally:
+            self._arm.outer_loop = None
+        self._annotate(info)
+        return observation, float(reward) - self._penalty * info["correction"], terminated, truncated, info
+
+    def max_type_function(self, lipschitz: float = 1.0) -> float:
+        """Return the paper's W at the current state, for an outer law with that Lipschitz constant.
+
+        W <= 0 says that the arm is outside every margin, and tracks closely enough to stay so.
+        """
+        plan, ticks = self._arm.plan, self._arm.ticks
+        result = self.velocity_filter(ticks.q[-1], ticks.command[-1])
+        error = plan.dynamics.coupling @ (ticks.qd[-1] - result.velocity)
+        energy = error @ plan.dynamics.evaluate(ticks.q[-1:], ticks.qd[-1:])[0][0] @ error / 2
+        return max_type_function(
+            plan.parameters, plan.tuning.inertia_bounds, len(result.velocity), lipschitz, result.gap, energy
+        )

@@ -1,0 +1,124 @@
+"""The built-in policies. Each is made anew for an episode, and maps an observation to an action.
+
+They read the true state from the environment, which a learnt policy cannot.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_el_env.base.arrays import Array, joint_vector
+from safe_el_env.envs.arm import ArmEnv, arm_of
+from safe_el_env.scene.geometry import shape_mesh
+
+Policy = Callable[[Array], Any]
+
+
+def _unit(vector: Array) -> Array:
+    return vector / (math.hypot(*vector) + 1e-12)
+
+
+class WaypointPolicy:
+    """The paper's primary controller: saturated proportional feedback, through waypoints to the goal.
+
+    Make one for each episode.
+
+    Args:
+        env: The environment to drive.
+        waypoints: Configurations to pass first. The default is the scene's, under [task].
+        gain: The feedback gain, in 1/s. The default is the paper's.
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], waypoints: Sequence[ArrayLike] | None = None, gain: float = 0.5236
+    ) -> None:
+        self._arm, self._gain = arm_of(env), gain
+        chosen = self._arm.plan.scene.task.waypoints if waypoints is None else waypoints
+        self._waypoints = [joint_vector(each, len(self._arm.joint_names), "a waypoint") for each in chosen]
+
+    def __call__(self, observation: Array) -> Array:
+        arm, q = self._arm, self._arm.ticks.q[-1]
+        while self._waypoints and math.hypot(*arm.plan.robot.difference(self._waypoints[0], q)) < 0.1:
+            self._waypoints.pop(0)
+        target = self._waypoints[0] if self._waypoints else arm.task.goal
+        action = self._gain * arm.plan.robot.difference(target, q) / arm.parameters.command_limit
+        return action / max(math.hypot(*action), 1.0)
+
+
+class _Spells:
+    """Follows one behaviour for a random spell, and then draws another."""
+
+    def __init__(
+        self, arm: ArmEnv, rng: np.random.Generator, seconds: tuple[float, float], draw: "Draw"
+    ) -> None:
+        self._arm, self._rng, self._seconds, self._draw, self._left = arm, rng, seconds, draw, 0.0
+
+    def __call__(self, observation: Array) -> Array:
+        if self._left <= 0:
+            self._left, self._act = self._rng.uniform(*self._seconds), self._draw(self._arm, self._rng)
+        self._left -= self._arm.dt
+        return self._act(self._arm.ticks.q[-1])
+
+
+Behaviour = Callable[[Array], Array]
+Draw = Callable[[ArmEnv, np.random.Generator], Behaviour]
+
+
+def _uniform(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
+    action = rng.uniform(-1, 1, len(arm.joint_names))
+    return lambda q: action
+
+
+def _extreme(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
+    action = rng.choice([-1.0, 1.0], len(arm.joint_names))
+    return lambda q: action
+
+
+def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
+    """Drive a point of an outer link, at full speed, at a point of an obstacle or under the floor."""
+    scene, covers = arm.plan.scene, arm.plan.covers
+    kinematics, choice = covers.kinematics, rng.integers(len(scene.obstacles) + scene.floor or 1)
+    center, reach = kinematics.reach
+    target = center + reach * rng.uniform(-1, 1, 3) / 2
+    if choice < len(scene.obstacles):
+        mesh = shape_mesh(scene.obstacles[choice].shape)
+        target = rng.dirichlet(np.ones(3)) @ mesh.vertices[rng.choice(mesh.faces)]
+    elif scene.floor:
+        target[2] = -0.2 * reach
+    weights = np.array([len(scene.robot.chain(link.body)) ** 2 for link in scene.robot.links])
+    link = rng.choice(len(weights), p=weights / weights.sum())
+    body, local = scene.robot.links[link].body, rng.choice(covers.spheres[link])[:3]
+
+    def act(q: Array) -> Array:
+        frames = kinematics.frames(q)
+        point = frames["origin"][body] + frames["rotation"][body] @ local
+        jacobian = kinematics.jacobian(frames, body, point[None])[0]
+        return _unit(
+            jacobian.T
+            @ np.linalg.solve(jacobian @ jacobian.T + (0.1 * reach) ** 2 * np.eye(3), target - point)
+        )
+
+    return act
+
+
+def _fold(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
+    """Drive at full speed to the nearest of some poses in which the links overlap, or else past a limit."""
+    robot, covers, q = arm.plan.robot, arm.plan.covers, arm.ticks.q[-1]
+    poses = robot.sample(rng, 200)
+    folded = poses[covers.self_pairs().gaps(poses, 0.03) <= -0.03]
+    target = folded[np.linalg.norm(folded - q, axis=1).argmin()] if len(folded) else q + 100 * (poses[0] - q)
+    return lambda q: _unit(target - q)
+
+
+BUILT_IN: dict[str, Callable[[ArmEnv, np.random.Generator], Policy]] = {
+    "random": lambda arm, rng: _Spells(arm, rng, (0.0, 1.0), _uniform),
+    "bang-bang": lambda arm, rng: _Spells(arm, rng, (0.0, 1.5), _extreme),
+    "adversarial": lambda arm, rng: _Spells(arm, rng, (1.0, 3.0), _ram_obstacle),
+    "self-collision": lambda arm, rng: _Spells(arm, rng, (2.0, 4.0), _fold),
+    "goal": lambda arm, rng: WaypointPolicy(arm, gain=4.0),
+    "waypoint": lambda arm, rng: WaypointPolicy(arm),
+}

@@ -1,0 +1,1 @@
+"""Scene files, URDFs and meshes, read into plain data."""

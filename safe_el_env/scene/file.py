@@ -1,0 +1,159 @@
+"""Scene files, and the scenes that ship with the package."""
+
+import os
+import warnings
+from pathlib import Path
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError, SceneWarning, unknown
+from safe_el_env.scene import obstacles
+from safe_el_env.scene.model import FLOOR, Robot, Scene, Task
+from safe_el_env.scene.reading import DATA, locate
+from safe_el_env.scene.robot import build_robot
+from safe_el_env.scene.table import Table
+from safe_el_env.scene.urdf import Urdf
+
+FORMAT = 1
+ANY_ARM = "SafeEL/Arm-v0"
+BUILT_IN = {
+    "SafeEL/TwoLink-v0": "two_link.toml",
+    "SafeEL/TwoLinkPaper-v0": "two_link_paper.toml",
+    "SafeEL/SixDofPaper-v0": "six_dof_paper.toml",
+    "SafeEL/SixDof-v0": "six_dof.toml",
+}
+SceneSource = str | os.PathLike[str]
+
+_TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
+_ROBOT_KEYS = (
+    "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
+    "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs",
+)  # fmt: skip
+
+
+def built_in_id(source: SceneSource) -> str | None:
+    """Return the environment id that `source` is, or None if it is a path."""
+    if not isinstance(source, str | os.PathLike):
+        raise SceneError(f"scene must be the path of a scene file, or an id, not {source!r}")
+    name = os.fspath(source).removeprefix("safe_el_env:")
+    if name == ANY_ARM:
+        raise SceneError(f"{ANY_ARM} has no scene of its own; give the path of a scene file")
+    if name.lower().startswith("safeel/") and name not in BUILT_IN and not os.path.exists(name):
+        raise SceneError(unknown("id", name, BUILT_IN))
+    return name if name in BUILT_IN else None
+
+
+def scene_path(source: SceneSource) -> Path:
+    """Return the absolute path of a scene file, or of an id's scene."""
+    name = built_in_id(source)
+    return DATA / "assets" / BUILT_IN[name] if name else Path(os.path.abspath(os.path.expanduser(source)))
+
+
+def _robot(table: Table, base: Path, package_dirs: list[Path]) -> tuple[Robot, Urdf]:
+    name = table.text("urdf") or table.refuse("urdf", "the path of a URDF")
+    arguments = table.table("xacro_args", None).values
+    urdf = Urdf(
+        locate(name, base, package_dirs, f"{table.where}: urdf"),
+        package_dirs,
+        {
+            key: str(value).lower() if isinstance(value, bool) else str(value)
+            for key, value in arguments.items()
+        },
+    )
+    locked, torques = table.table("locked", None), table.table("max_torque", None)
+    robot = build_robot(
+        urdf,
+        obstacles.read_pose(table),
+        table.texts("active_joints"),
+        {joint: locked.number(joint) for joint in locked.values},
+        {joint: torques.number(joint, above=0.0) for joint in torques.values},
+        table.text("tip"),
+        table.where,
+    )
+    return robot, urdf
+
+
+def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[frozenset[str]]:
+    for pair in table.items(key):
+        if not isinstance(pair, list) or len(pair) != 2 or pair[0] == pair[1]:
+            table.refuse(key, 'a list of pairs of names, such as [["link1", "link3"]]')
+        for name in pair:
+            if name not in links + others:
+                raise SceneError(
+                    f"{table.where}: {key}: {unknown('solid link or obstacle', name, links + others)}"
+                )
+    return {frozenset(pair) for pair in table.items(key)}
+
+
+def _task(table: Table, robot: Robot) -> Task:
+    def configuration(source: Table, key: str) -> Array:
+        q = source.vector(key, len(robot.joint_names))
+        if (q < robot.lower).any() or (q > robot.upper).any():
+            source.refuse(key, f"within the joint limits, {robot.lower} to {robot.upper}")
+        return q
+
+    start, goal = (configuration(table, key) if key in table.values else None for key in ("start", "goal"))
+    waypoints = [
+        configuration(Table({"waypoints": q}, table.where, None), "waypoints")
+        for q in table.items("waypoints")
+    ]
+    space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
+    return Task(
+        space,
+        table.positive("tolerance") or Task.tolerance,
+        start,
+        goal,
+        tuple(waypoints),
+        bool(table.values),
+    )
+
+
+def load_scene(source: SceneSource) -> Scene:
+    """Read a scene file, or an id's scene. Each repair is also issued as a `SceneWarning`."""
+    path = scene_path(source)
+    top = Table.read(path)
+    if top.values.get("format", FORMAT) != FORMAT:
+        top.refuse("format", f"{FORMAT} for this release; upgrade safe-el-env")
+    top = Table(top.values, top.where, _TOP_KEYS)
+    table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell"))
+    package_dirs = [
+        Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
+        for name in table.texts("package_dirs") or []
+    ]
+    robot, urdf = _robot(table, path.parent, package_dirs)
+    if isinstance(top.values.get("obstacles"), dict):
+        raise SceneError(f"{path}: write [[obstacles]], with double brackets, before each obstacle")
+    things = []
+    for number, values in enumerate(top.items("obstacles"), 1):
+        entry = Table(values, f"{path}: obstacle {number}", obstacles.KEYS)
+        things.append(obstacles.read_obstacle(entry, number, path.parent, package_dirs, urdf.notes))
+    links, others = [link.name for link in robot.links], [FLOOR, *(thing.name for thing in things)]
+    for name in others[1:]:
+        if (links + others).count(name) > 1:
+            raise SceneError(f"{path}: the name {name!r} is taken; give each obstacle a name of its own")
+    scene = Scene(
+        path=path,
+        robot=robot,
+        obstacles=things,
+        floor=top.flag("floor", True),
+        max_speed=table.positive("max_speed"),
+        preset=settings.text("parameters", ("paper_simulation", "paper_experiment")),
+        cell=settings.positive("cell"),
+        ignore_pairs=_pairs(table, "ignore_pairs", links, others),
+        check_pairs=_pairs(table, "check_pairs", links, others),
+        task=_task(top.table("task", ("space", "tolerance", "start", "goal", "waypoints")), robot),
+        notes=[],
+    )
+    if scene.preset and scene.max_speed:
+        raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
+    for pair in scene.ignore_pairs & scene.check_pairs:
+        raise SceneError(f"{table.where}: {sorted(pair)} is in both ignore_pairs and check_pairs; choose one")
+    for note in urdf.notes:
+        add_note(scene, note)
+    return scene
+
+
+def add_note(scene: Scene, note: str) -> None:
+    """Tell the user of something repaired or assumed."""
+    if note not in scene.notes:
+        scene.notes.append(note)
+        warnings.warn(note, SceneWarning, stacklevel=2)

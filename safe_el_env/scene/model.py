@@ -1,0 +1,174 @@
+"""A scene as plain data. Lengths are metres, angles radians, and poses 4x4 matrices."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.files import digest
+
+Color = tuple[float, ...]
+FLOOR = "floor"
+GRAVITY = 9.81
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    vertices: Array
+    faces: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A solid at a pose.
+
+    `size` is the full sides of a box, (radius,) of a sphere, or (radius, length) of a cylinder or
+    capsule along z. A shape of kind "mesh" has `mesh` instead.
+    """
+
+    kind: str
+    pose: Array
+    size: tuple[float, ...] = ()
+    mesh: Mesh | None = None
+
+    def content(self) -> tuple[object, ...]:
+        return self.kind, self.pose, self.size, self.mesh and (self.mesh.vertices, self.mesh.faces)
+
+
+@dataclass(frozen=True, eq=False)
+class MeshFile:
+    """A mesh that has been named, but is not sought or read until it is needed."""
+
+    name: str
+    base: Path
+    package_dirs: tuple[Path, ...]
+    scale: Array
+    pose: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Visual:
+    geometry: Shape | MeshFile
+    color: Color
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A URDF link that has geometry. Its shapes are convex, and given in its body's frame."""
+
+    name: str
+    body: int
+    shapes: list[Shape]
+    visuals: list[Visual]
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """Links that move as one, and the joint that moves them.
+
+    The joint's position is `ratio * q[source] + offset`, which makes a mimic joint follow its
+    leader. `max_torque` is NaN where no file states it. Body 0 is the world, and has no joint.
+    """
+
+    joint: str = ""
+    parent: int = -1
+    origin: Array = field(default_factory=lambda: np.eye(4))
+    axis: Array = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
+    prismatic: bool = False
+    source: int = -1
+    ratio: float = 1.0
+    offset: float = 0.0
+    damping: float = 0.0
+    max_torque: float = np.nan
+    mass: float = 0.0
+    com: Array = field(default_factory=lambda: np.zeros(3))
+    inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Robot:
+    """A fixed-base arm, with parents before children. Joint vectors hold the active joints.
+
+    The limits are infinite for a continuous joint, and for a velocity that is not stated.
+    """
+
+    name: str
+    joint_names: list[str]
+    lower: Array
+    upper: Array
+    max_velocity: Array
+    bodies: list[Body]
+    links: list[Link]
+    neighbours: set[frozenset[str]]
+    locked: dict[str, float]
+    tip_link: str
+    tip_body: int
+    tip_point: Array
+
+    def span(self) -> tuple[Array, Array]:
+        """Return the joint limits, with one turn for a continuous joint."""
+        endless = np.isinf(self.lower)
+        return np.where(endless, -np.pi, self.lower), np.where(endless, np.pi, self.upper)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Return `count` configurations, uniform within the joint limits."""
+        return rng.uniform(*self.span(), size=(count, len(self.joint_names)))
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """Return a - b, the short way round for a continuous joint."""
+        return np.where(np.isinf(self.lower), (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
+
+    def chain(self, body: int) -> list[int]:
+        """Return the moving bodies from the base to `body`."""
+        return [*self.chain(self.bodies[body].parent), body] if body > 0 else []
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacle:
+    """A fixed obstacle. A mesh is closed and has an inside, unless it is `hollow`."""
+
+    name: str
+    shape: Shape
+    color: Color
+    hollow: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to reach. A start or goal of None is drawn at random for each episode."""
+
+    space: str = "tip"
+    tolerance: float = 0.05
+    start: Array | None = None
+    goal: Array | None = None
+    waypoints: tuple[Array, ...] = ()
+    stated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A robot among obstacles. `notes` tell the user what was repaired or assumed."""
+
+    path: Path
+    robot: Robot
+    obstacles: list[Obstacle]
+    floor: bool
+    max_speed: float | None
+    preset: str | None
+    cell: float | None
+    ignore_pairs: set[frozenset[str]]
+    check_pairs: set[frozenset[str]]
+    task: Task
+    notes: list[str]
+
+    def geometry_digest(self) -> str:
+        """Hash everything that decides which configurations collide."""
+        robot = self.robot
+        return digest(
+            (robot.lower, robot.upper, self.floor),
+            [(b.parent, b.origin, b.axis, b.prismatic, b.source, b.ratio, b.offset) for b in robot.bodies],
+            [(link.name, link.body, [shape.content() for shape in link.shapes]) for link in robot.links],
+            [(each.name, each.hollow, each.shape.content()) for each in self.obstacles],
+            [sorted(map(sorted, pairs)) for pairs in (robot.neighbours, self.ignore_pairs, self.check_pairs)],
+        )

@@ -1,0 +1,211 @@
+"""From a URDF and the user's choice of joints to rigid bodies."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.scene import inertia
+from safe_el_env.scene.geometry import shape_mesh, transform, turn
+from safe_el_env.scene.model import Body, Link, Robot
+from safe_el_env.scene.urdf import Urdf, UrdfJoint
+
+MAX_PARTS = 120  # PyBullet holds 128 links a body
+
+
+def _tree(urdf: Urdf) -> tuple[str, list[UrdfJoint]]:
+    """Return the root link, and the joints with parents first."""
+    above: dict[str, str] = {}
+    for joint in urdf.joints.values():
+        if above.setdefault(joint.child, joint.name) != joint.name:
+            raise SceneError(
+                f"{urdf.path}: link {joint.child!r} is the child of both {above[joint.child]!r} and "
+                f"{joint.name!r}; closed loops are not supported, so remove one of the joints"
+            )
+    roots = [name for name in urdf.links if name not in above]
+    if len(roots) > 1:
+        raise SceneError(f"{urdf.path}: no joint connects {', '.join(roots)}; join them, or remove the spare")
+    reached, order = list(roots), []
+    for link in reached:
+        below = [joint for joint in urdf.joints.values() if joint.parent == link]
+        order += below
+        reached += [joint.child for joint in below]
+    if len(order) < len(urdf.joints):
+        loop = ", ".join(name for name in urdf.links if name not in reached)
+        raise SceneError(f"{urdf.path}: the links {loop} form a closed loop; remove one of its joints")
+    return roots[0], order
+
+
+def _leader(urdf: Urdf, joint: UrdfJoint) -> tuple[str, float, float]:
+    """Return (leader, ratio, offset), such that the joint's position is ratio * leader + offset."""
+    ratio, offset, seen = 1.0, 0.0, {joint.name}
+    while joint.mimic:
+        name, factor, shift = joint.mimic
+        if name not in urdf.joints:
+            raise SceneError(
+                f"{urdf.path}: joint {joint.name!r}: <mimic>: {unknown('joint', name, urdf.joints)}"
+            )
+        if name in seen:
+            raise SceneError(f"{urdf.path}: joint {name!r} mimics itself; remove one <mimic>")
+        seen.add(name)
+        joint, ratio, offset = urdf.joints[name], ratio * factor, offset + ratio * shift
+    return joint.name, ratio, offset
+
+
+def _choose(urdf: Urdf, active: list[str] | None, locked: dict[str, float], where: str) -> dict[str, float]:
+    """Return the position of every independent joint that is not active."""
+    free = {name: j for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic}
+    for name in [*(active or []), *locked]:
+        if name in urdf.joints and name not in free:
+            mimic = urdf.joints[name].mimic
+            if mimic and name in locked and mimic[0] not in (active or free.keys() - locked.keys()):
+                continue  # locked with its leader, which decides where
+            why = f"follows {mimic[0]!r}; name that joint instead" if mimic else "is fixed; leave it out"
+            raise SceneError(f"{where}: joint {name!r} {why}")
+        if name not in free:
+            raise SceneError(f"{where}: {unknown('joint', name, free)}")
+        joint = free[name]
+        if name in locked and name in (active or []):
+            raise SceneError(f"{where}: joint {name!r} is both active and locked; choose one")
+        if name in locked and not joint.lower <= locked[name] <= joint.upper:
+            raise SceneError(
+                f"{where}: lock {name!r} within [{joint.lower}, {joint.upper}], not at {locked[name]}"
+            )
+    held = {
+        name: locked.get(name, min(max(0.0, joint.lower), joint.upper))
+        for name, joint in free.items()
+        if name in locked or joint.lower == joint.upper or (active is not None and name not in active)
+    }
+    if len(held) == len(free):
+        raise SceneError(f"{where}: no joint is active; the robot needs a joint that moves and is not locked")
+    return held
+
+
+def _motion(joint: UrdfJoint, position: float) -> Array:
+    pose = np.eye(4)
+    if joint.kind == "prismatic":
+        pose[:3, 3] = position * joint.axis
+    elif joint.kind != "fixed":
+        pose[:3, :3] = turn(joint.axis, position)
+    return pose
+
+
+def _limits(urdf: Urdf, names: list[str], bodies: list[Body]) -> Array:
+    """Return rows of lower, upper and velocity limits, tight enough for the joints' followers too."""
+    limits = np.array([[-math.inf], [math.inf], [math.inf]]).repeat(len(names), axis=1)
+    for body in bodies[1:]:
+        joint, column = urdf.joints[body.joint], limits[:, body.source]
+        low, high = sorted((end - body.offset) / body.ratio for end in (joint.lower, joint.upper))
+        column[:] = (
+            max(column[0], low),
+            min(column[1], high),
+            min(column[2], joint.velocity / abs(body.ratio)),
+        )
+        if column[0] >= column[1]:
+            raise SceneError(
+                f"{urdf.path}: the limits of {joint.name!r} and its leader leave no room; widen them"
+            )
+    for body in bodies[1:]:
+        if np.isinf(limits[0, body.source]) and (body.prismatic or body.ratio % 1):
+            raise SceneError(
+                f"{urdf.path}: {body.joint!r} is geared to a continuous joint; give that one limits"
+            )
+    for name in np.array(names)[np.isinf(limits[2])].tolist():
+        urdf.notes.append(f"{urdf.path}: joint {name!r} states no velocity limit; max_speed alone bounds it")
+    return limits
+
+
+def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
+    """Return the pairs of solid links with no other solid link between them."""
+    solid_above: dict[str, str | None] = {}
+    for joint in order:
+        solid = bool(urdf.links[joint.parent].shapes)
+        solid_above[joint.child] = joint.parent if solid else solid_above.get(joint.parent)
+    return {
+        frozenset((link, above)) for link, above in solid_above.items() if above and urdf.links[link].shapes
+    }
+
+
+def _tip(urdf: Urdf, order: list[UrdfJoint], name: str | None, where: str) -> tuple[str, Array]:
+    """Return the tip's link and point: a frame's origin, or by default the far end of the last link."""
+    if name is not None:
+        if name not in urdf.links:
+            raise SceneError(f"{where}: tip: {unknown('link', name, urdf.links)}")
+        return name, np.zeros(3)
+    depth: dict[str, int] = {}
+    for joint in order:
+        depth[joint.child] = depth.get(joint.parent, 0) + 1
+    name = max(reversed(urdf.links), key=lambda link: depth.get(link, 0))
+    if not urdf.links[name].shapes:
+        return name, np.zeros(3)
+    points = np.vstack([shape_mesh(shape).vertices for shape in urdf.links[name].shapes])
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    outward = middle / max(float(np.linalg.norm(middle)), 1e-3)
+    return name, outward * (points @ outward).max()
+
+
+def _weigh(urdf: Urdf, bodies: list[Body], frames: dict[str, tuple[int, Array]]) -> None:
+    """Give each body the mass of its links."""
+    for index, body in enumerate(bodies[1:], 1):
+        parts = [urdf.links[name].inertial.placed(pose) for name, (at, pose) in frames.items() if at == index]
+        total = inertia.combine(parts)
+        if total.mass == 0:
+            urdf.notes.append(f"{urdf.path}: joint {body.joint!r} moves a link with no mass; 0.01 kg is used")
+            total = inertia.small_ball(0.01, np.zeros(3))
+        bodies[index] = replace(body, mass=total.mass, com=total.com, inertia=total.tensor)
+
+
+def build_robot(
+    urdf: Urdf,
+    mount: Array,
+    active: list[str] | None,
+    locked: dict[str, float],
+    max_torque: dict[str, float],
+    tip: str | None,
+    where: str,
+) -> Robot:
+    """Merge the links that fixed and locked joints join, and place the robot at `mount`."""
+    root, order = _tree(urdf)
+    held = _choose(urdf, active, locked, where)
+    names = [
+        name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held
+    ]
+    for name in max_torque.keys() - urdf.joints.keys():
+        raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")
+    bodies, frames = [Body()], {root: (0, mount)}
+    for joint in order:
+        parent, pose = frames[joint.parent]
+        leader, ratio, offset = _leader(urdf, joint)
+        if leader not in names or ratio == 0:
+            position = ratio * held.get(leader, 0.0) + offset
+            frames[joint.child] = parent, pose @ joint.origin @ _motion(joint, position)
+            continue
+        frames[joint.child] = len(bodies), np.eye(4)
+        drive = (names.index(leader), ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort))
+        bodies.append(
+            Body(joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", *drive)
+        )
+    _weigh(urdf, bodies, frames)
+
+    links = []
+    for name, (body, pose) in frames.items():
+        link = urdf.links[name]
+        shapes = [replace(shape, pose=pose @ shape.pose) for shape in link.shapes]
+        visuals = [
+            replace(v, geometry=replace(v.geometry, pose=pose @ v.geometry.pose)) for v in link.visuals
+        ]
+        if shapes:
+            links.append(Link(name, body, shapes, visuals))
+    if not any(link.body for link in links):
+        raise SceneError(f"{urdf.path}: no moving link has geometry to protect; add <collision> elements")
+    if len(links) + len(bodies) - len({link.body for link in links}) > MAX_PARTS:
+        raise SceneError(f"{urdf.path}: has over {MAX_PARTS} moving or solid links; merge some")
+    tip, point = _tip(urdf, order, tip, where)
+    lower, upper, velocity = _limits(urdf, names, bodies)
+    tip_body, pose = frames[tip]
+    return Robot(
+        urdf.name, names, lower, upper, velocity, bodies, links, _neighbours(urdf, order), held,
+        tip, tip_body, transform(pose, point),
+    )  # fmt: skip

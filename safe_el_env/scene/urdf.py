@@ -1,0 +1,267 @@
+"""A URDF's links and joints, checked one by one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.scene import inertia
+from safe_el_env.scene.geometry import convex_hull, make_pose
+from safe_el_env.scene.inertia import Inertial
+from safe_el_env.scene.meshes import read_mesh
+from safe_el_env.scene.model import Color, Mesh, MeshFile, Shape, Visual
+from safe_el_env.scene.reading import locate
+from safe_el_env.scene.xml_files import read_robot_xml
+
+MAX_LINKS = 1000
+MAX_LINK_SIZE = 10.0
+GREY = (0.72, 0.74, 0.78, 1.0)
+_JOINT_KINDS = ("revolute", "continuous", "prismatic", "fixed")
+_SIZES = {
+    "box": ["size"],
+    "sphere": ["radius"],
+    "cylinder": ["radius", "length"],
+    "capsule": ["radius", "length"],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class UrdfLink:
+    shapes: list[Shape]
+    visuals: list[Visual]
+    inertial: Inertial
+
+
+@dataclass(frozen=True, eq=False)
+class UrdfJoint:
+    """A joint. Limits that are not stated are infinite, and the effort NaN."""
+
+    name: str
+    kind: str
+    parent: str
+    child: str
+    origin: Array
+    axis: Array
+    lower: float = -math.inf
+    upper: float = math.inf
+    velocity: float = math.inf
+    effort: float = math.nan
+    damping: float = 0.0
+    mimic: tuple[str, float, float] | None = None
+
+
+def load_mesh_file(file: MeshFile, where: str) -> list[Mesh]:
+    """Find and read a mesh that a URDF names."""
+    return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale)
+
+
+def _numbers(element: Element | None, key: str, where: str, default: Sequence[float] | int) -> Array:
+    """Read an attribute. `default` is its values if it is optional, and their count if not."""
+    count = default if isinstance(default, int) else len(default)
+    text = "" if element is None else element.get(key, "")
+    if not text.strip() and not isinstance(default, int):
+        return np.array(default, dtype=float)
+    try:
+        values = np.array([float(word) for word in text.replace(", ", " ").split()])
+    except ValueError:
+        values = np.zeros(0)
+    if key == "scale" and len(values) == 1:
+        values = np.repeat(values, 3)
+    unbounded = key in ("lower", "upper", "effort", "velocity")
+    if len(values) != count or np.isnan(values).any() or (np.isinf(values).any() and not unbounded):
+        raise SceneError(f"{where}: {key}={text!r} must be {count} finite number(s), such as 0.5")
+    return values
+
+
+def _number(element: Element | None, key: str, where: str, default: float = 0.0) -> float:
+    return float(_numbers(element, key, where, [default])[0])
+
+
+def _origin(element: Element, where: str) -> Array:
+    origin = element.find("origin")
+    for key in origin.attrib if origin is not None else ():
+        if key not in ("xyz", "rpy"):
+            raise SceneError(f"{where}: <origin>: {unknown('attribute', key, ('xyz', 'rpy'))}")
+    return make_pose(_numbers(origin, "xyz", where, (0, 0, 0)), _numbers(origin, "rpy", where, (0, 0, 0)))
+
+
+class Urdf:
+    """The links and joints of a URDF, by name and in the file's order. Repairs go into `notes`."""
+
+    def __init__(self, path: Path, package_dirs: Sequence[Path], xacro_args: dict[str, str]) -> None:
+        self.path = path
+        self.notes: list[str] = []
+        self._package_dirs = tuple(package_dirs)
+        root = read_robot_xml(path, package_dirs, xacro_args)
+        self.name = root.get("name", path.stem)
+        self._colors = {m.get("name"): m.find("color") for m in root.iter("material") if len(m)}
+        if any(element.tag in ("loop_joint", "drake:ball_constraint") for element in root):
+            raise SceneError(f"{path}: has a closed loop; only trees of links are supported")
+        self.links = {name: self._link(each, name) for name, each in self._named(root, "link").items()}
+        self.joints = {name: self._joint(each, name) for name, each in self._named(root, "joint").items()}
+
+    def _named(self, root: Element, tag: str) -> dict[str, Element]:
+        found: dict[str, Element] = {}
+        for element in root.findall(tag):
+            name = element.get("name", "").strip()
+            if not name or name in found:
+                raise SceneError(f"{self.path}: each <{tag}> needs a name of its own; see {name!r}")
+            found[name] = element
+        if not 0 < len(found) <= MAX_LINKS:
+            raise SceneError(
+                f"{self.path}: has {len(found)} <{tag}> elements; 1 to {MAX_LINKS} are supported"
+            )
+        return found
+
+    def _geometries(self, element: Element, where: str) -> list[Shape | MeshFile]:
+        pose, found = _origin(element, where), list[Shape | MeshFile]()
+        for shape in element.findall("geometry/*"):
+            if shape.tag == "mesh":
+                scale = _numbers(shape, "scale", where, (1, 1, 1))
+                if not scale.all():
+                    raise SceneError(f"{where}: a mesh's scale must not be zero")
+                found.append(
+                    MeshFile(shape.get("filename", ""), self.path.parent, self._package_dirs, scale, pose)
+                )
+                continue
+            if shape.tag not in _SIZES:
+                raise SceneError(f"{where}: {unknown('geometry', shape.tag, [*_SIZES, 'mesh'])}")
+            size = np.hstack(
+                [_numbers(shape, key, where, 3 if key == "size" else 1) for key in _SIZES[shape.tag]]
+            )
+            if not 0 <= size.min() <= size.max() <= MAX_LINK_SIZE:
+                raise SceneError(
+                    f"{where}: a <{shape.tag}> of {size} m; sizes lie in 0 to {MAX_LINK_SIZE:g} m"
+                )
+            found.append(Shape(shape.tag, pose, tuple(np.maximum(size, 1e-4).tolist())))
+        if not found and element.tag == "collision":
+            raise SceneError(f"{where}: a <collision> has no <geometry>; give it one, or remove it")
+        return found
+
+    def _convex(self, geometry: Shape | MeshFile, where: str) -> list[Shape]:
+        if isinstance(geometry, Shape):
+            return [geometry]
+        parts = load_mesh_file(geometry, where)
+        size = np.ptp(np.vstack([part.vertices for part in parts]), axis=0).max()
+        if size > MAX_LINK_SIZE:
+            raise SceneError(
+                f"{where}: {geometry.name!r} is {size:.0f} m across; "
+                'if it is in millimetres, add scale="0.001 0.001 0.001"'
+            )
+        return [Shape("mesh", geometry.pose, mesh=convex_hull(part.vertices)) for part in parts]
+
+    def _color(self, visual: Element, where: str) -> Color:
+        material = visual.find("material")
+        if material is None:
+            return GREY
+        color = material.find("color") if len(material) else self._colors.get(material.get("name"))
+        try:
+            return tuple(_numbers(color, "rgba", where, GREY).tolist())
+        except SceneError:  # a colour is no reason to refuse a robot
+            return GREY
+
+    def _link(self, element: Element, name: str) -> UrdfLink:
+        where = f"{self.path}: link {name!r}"
+        for child in element:
+            if child.tag != "collision" and child.find("geometry") is not None and child.tag != "visual":
+                self.notes.append(
+                    f"{where}: skipped an {unknown('element', child.tag, ('collision', 'visual'))}"
+                )
+        visuals = [
+            Visual(geometry, self._color(visual, where))
+            for visual in element.findall("visual")
+            for geometry in self._geometries(visual, where)
+        ]
+        solid = [
+            geometry for each in element.findall("collision") for geometry in self._geometries(each, where)
+        ]
+        if visuals and not solid:
+            self.notes.append(f"{where} has no <collision>; its visual geometry is used")
+            solid = [visual.geometry for visual in visuals]
+        shapes = [shape for geometry in solid for shape in self._convex(geometry, where)]
+        return UrdfLink(shapes, visuals, self._inertial(element.find("inertial"), shapes, where))
+
+    def _inertial(self, element: Element | None, shapes: list[Shape], where: str) -> Inertial:
+        if element is None or element.find("mass") is None:
+            if not shapes:
+                return inertia.NOTHING
+            guess = inertia.estimate(shapes)
+            self.notes.append(
+                f"{where} has no inertial; {guess.mass:.3g} kg is used, as if it were solid water"
+            )
+            return guess
+        mass = float(_numbers(element.find("mass"), "value", where, 1)[0])
+        if mass < 0:
+            raise SceneError(f"{where}: the mass is {mass} kg; it must not be negative")
+        if mass == 0:
+            return inertia.NOTHING
+        keys = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
+        tensor = np.reshape([_number(element.find("inertia"), key, where) for key in keys], (3, 3))
+        stated = Inertial(mass, np.zeros(3), tensor).placed(_origin(element, where))
+        repaired = inertia.repair(stated, shapes)
+        if repaired:
+            self.notes.append(f"{where} has an impossible inertia tensor; it was repaired")
+        return repaired or stated
+
+    def _end(self, element: Element, tag: str, where: str) -> str:
+        end = element.find(tag)
+        name = "" if end is None else end.get("link", "").strip()
+        if name not in self.links:
+            raise SceneError(f"{where}: <{tag}>: {unknown('link', name, self.links)}")
+        return name
+
+    def _joint(self, element: Element, name: str) -> UrdfJoint:
+        where = f"{self.path}: joint {name!r}"
+        kind = element.get("type", "").strip().lower()
+        if kind in ("floating", "planar"):
+            raise SceneError(
+                f'{where} is {kind}; only fixed-base arms are supported, so make it type="fixed"'
+            )
+        if kind not in _JOINT_KINDS:
+            raise SceneError(f"{where}: {unknown('joint type', kind, _JOINT_KINDS)}")
+        common = (name, kind, self._end(element, "parent", where), self._end(element, "child", where))
+        if kind == "fixed":
+            return UrdfJoint(*common, _origin(element, where), np.zeros(3))
+        axis = _numbers(element.find("axis"), "xyz", where, (1, 0, 0))
+        if not axis.any():
+            raise SceneError(f"{where}: the axis is zero; give it a direction")
+        limit, tag = element.find("limit"), element.find("mimic")
+        mimic = None
+        if tag is not None:
+            mimic = (
+                tag.get("joint", "").strip(),
+                _number(tag, "multiplier", where, 1),
+                _number(tag, "offset", where),
+            )
+        effort = abs(_number(limit, "effort", where))
+        return UrdfJoint(
+            *common,
+            _origin(element, where),
+            axis / np.linalg.norm(axis),
+            *self._range(limit, kind, where, follows=mimic is not None),
+            velocity=abs(_number(limit, "velocity", where)) or math.inf,
+            effort=effort if 0 < effort < math.inf else math.nan,
+            damping=max(_number(element.find("dynamics"), "damping", where), 0.0),
+            mimic=mimic,
+        )
+
+    def _range(self, limit: Element | None, kind: str, where: str, follows: bool) -> tuple[float, float]:
+        if kind == "continuous":
+            return -math.inf, math.inf
+        lower, upper = _number(limit, "lower", where), _number(limit, "upper", where)
+        if lower > upper:
+            raise SceneError(f"{where}: lower={lower} is above upper={upper}; swap them")
+        if (lower or upper) and upper - lower < 1e3:
+            return lower, upper
+        if follows:
+            return -math.inf, math.inf
+        if kind == "prismatic":
+            self.notes.append(f"{where} states no travel; -0.5 to 0.5 m is used")
+            return -0.5, 0.5
+        self.notes.append(f"{where} states no position limits; it is treated as continuous")
+        return -math.inf, math.inf

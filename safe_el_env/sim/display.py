@@ -1,0 +1,105 @@
+"""What a person sees of a world: the camera, the markers, and the window's sliders."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from safe_el_env.barriers.kinematics import Kinematics
+from safe_el_env.base.arrays import Array
+from safe_el_env.scene.geometry import shape_mesh, transform
+from safe_el_env.scene.model import Color, Scene
+from safe_el_env.sim.client import Client, bullet
+
+WIDTH, HEIGHT, FIELD_OF_VIEW = 480, 368, 30.0
+GOAL, IDLE, ACTING, VIOLATING = (
+    (0.1, 0.75, 0.25, 1),
+    (0.55, 0.57, 0.6, 1),
+    (1, 0.75, 0, 1),
+    (0.9, 0.05, 0.05, 1),
+)
+
+
+def _outline(scene: Scene, kinematics: Kinematics) -> Array:
+    """Return points that the picture must hold: the arm in many poses, and the obstacles around it."""
+    robot, (center, reach) = scene.robot, kinematics.reach
+    poses = [kinematics.poses(q) for q in robot.sample(np.random.default_rng(0), 100)]
+    hulls = [(link.body, shape_mesh(shape).vertices[::5]) for link in robot.links for shape in link.shapes]
+    parts = [transform(pose[body], points) for pose in poses for body, points in hulls]
+    parts += [
+        shape_mesh(each.shape).vertices.clip(center - 3 * reach, center + 3 * reach)
+        for each in scene.obstacles
+    ]
+    return np.vstack(parts).clip([-np.inf, -np.inf, 0.0 if scene.floor else -np.inf])
+
+
+def _viewpoint(scene: Scene, kinematics: Kinematics) -> tuple[float, float]:
+    """Return the yaw and pitch in degrees: along the axes of a planar arm, else from above one corner."""
+    spins = kinematics.frames(np.zeros(len(scene.robot.joint_names)))["spin"][1:]
+    if not np.allclose(np.abs(spins @ spins[0]), 1):
+        return -35.0, -24.0
+    if abs(spins[0, 2]) > 0.7:
+        return 0.0, -70.0
+    return (np.degrees(np.arctan2(spins[0, 0], -spins[0, 1])) + 90) % 180 - 90 - 8, -10.0
+
+
+class Display:
+    """Frames a scene, and marks the goal and the filter's state: grey if idle, amber if acting, red on a violation."""
+
+    def __init__(self, client: Client, scene: Scene, kinematics: Kinematics) -> None:
+        self._client, self._due = client, 0.0
+        points = _outline(scene, kinematics)
+        yaw, pitch = _viewpoint(scene, kinematics)
+        self.target = (points.min(axis=0) + points.max(axis=0)) / 2
+        turned = bullet.computeViewMatrixFromYawPitchRoll(self.target, 1, yaw, pitch, 0, 2)
+        self.axes = np.reshape(turned, (4, 4))[:3, :3].T  # right, up, and towards the camera
+        right, up, near = self.axes @ (points - self.target).T
+        slope = np.tan(np.radians(FIELD_OF_VIEW / 2))
+        self.distance = 1.05 * float((near + np.maximum(abs(right) * HEIGHT / WIDTH, abs(up)) / slope).max())
+        self.size = self.distance * slope  # half the picture's height, at the target
+        self._view = bullet.computeViewMatrixFromYawPitchRoll(self.target, self.distance, yaw, pitch, 0, 2)
+        self._projection = bullet.computeProjectionMatrixFOV(
+            FIELD_OF_VIEW, WIDTH / HEIGHT, self.distance / 20, self.distance * 20
+        )
+        client.resetDebugVisualizerCamera(2.6 * self.size, yaw, pitch, self.target)
+        for preview in ("RGB_BUFFER", "DEPTH_BUFFER", "SEGMENTATION_MARK"):
+            client.configureDebugVisualizer(getattr(bullet, f"COV_ENABLE_{preview}_PREVIEW"), 0)
+        client.configureDebugVisualizer(bullet.COV_ENABLE_MOUSE_PICKING, 0)
+        self._goal, self._lamp = self.marker(0.035, GOAL), self.marker(0.06, IDLE)
+        self.move(self._lamp, self.target + self.size * np.array([-1.15, 0.86, 0]) @ self.axes)
+
+    def marker(self, radius: float, color: Color) -> int:
+        """Add a sphere that nothing collides with. `radius` is a share of the picture's half height."""
+        look = self._client.createVisualShape(bullet.GEOM_SPHERE, radius=radius * self.size, rgbaColor=color)
+        return self._client.createMultiBody(0, -1, look)
+
+    def move(self, marker: int, position: Array) -> None:
+        self._client.resetBasePositionAndOrientation(marker, position, (0, 0, 0, 1))
+
+    def show(self, goal: Array, state: Color) -> None:
+        self.move(self._goal, goal)
+        self._client.changeVisualShape(self._lamp, -1, rgbaColor=state)
+
+    def frame(self) -> Array:
+        """Return an (H, W, 3) uint8 picture. It needs no display."""
+        pixels = self._client.getCameraImage(
+            WIDTH, HEIGHT, self._view, self._projection, lightDirection=np.array([0.3, 0.8, 1]) @ self.axes * 10,
+            lightAmbientCoeff=0.6, lightDiffuseCoeff=0.45, lightSpecularCoeff=0.03,
+            renderer=bullet.ER_TINY_RENDERER, flags=bullet.ER_NO_SEGMENTATION_MASK,
+        )[2]  # fmt: skip
+        return np.array(pixels, dtype=np.uint8).reshape(HEIGHT, WIDTH, 4)[:, :, :3].copy()
+
+    def pace(self, seconds: float) -> None:
+        """Wait, so that calls come no faster than real time."""
+        self._due = max(self._due + seconds, time.monotonic())
+        time.sleep(max(self._due - time.monotonic(), 0.0))
+
+    def add_sliders(self, names: Sequence[str]) -> list[int]:
+        return [self._client.addUserDebugParameter(f" {name}", -1.0, 1.0, 0.0) for name in names]
+
+    def read_sliders(self, sliders: Sequence[int]) -> Array:
+        return np.array([self._client.readUserDebugParameter(slider) for slider in sliders])
+
+    def add_points(self, points: Array, color: Color) -> None:
+        """Draw dots, in the window only."""
+        self._client.addUserDebugPoints(points.tolist(), [color[:3]] * len(points), pointSize=3)

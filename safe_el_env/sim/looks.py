@@ -1,0 +1,47 @@
+"""What is drawn for each link."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError
+from safe_el_env.scene.file import add_note
+from safe_el_env.scene.geometry import convex_hull, join, shape_mesh, spiral
+from safe_el_env.scene.model import Link, Mesh, Scene, Shape
+from safe_el_env.scene.urdf import GREY, load_mesh_file
+from safe_el_env.sim.export import Look
+
+COVER_COLOR = (0.2, 0.8, 0.5, 0.35)
+
+
+def _own_looks(scene: Scene, link: Link) -> list[Look]:
+    looks = []
+    try:
+        for visual in link.visuals:
+            shape = visual.geometry
+            if not isinstance(shape, Shape):
+                shape = Shape("mesh", shape.pose, mesh=join(load_mesh_file(shape, f"link {link.name!r}")))
+            looks.append((shape, visual.color))
+    except SceneError as error:
+        add_note(scene, f"the collision shapes of {link.name!r} are drawn in place of its visuals: {error}")
+        looks = []
+    return looks or [(shape, GREY) for shape in link.shapes]
+
+
+def link_looks(scene: Scene, covers: list[Array] | None = None) -> dict[str, list[Look]]:
+    """Read the visual meshes, and add each link's cover spheres if they are given."""
+    looks, ball = {}, convex_hull(spiral(60))
+    for index, link in enumerate(scene.robot.links):
+        # As meshes, primitives are drawn alike by both of PyBullet's renderers.
+        own = [
+            (replace(s, kind="mesh", pose=np.eye(4), mesh=shape_mesh(s)), c)
+            for s, c in _own_looks(scene, link)
+        ]
+        if covers:
+            spheres = join(
+                [Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in covers[index]]
+            )
+            own.append((Shape("mesh", np.eye(4), mesh=spheres), COVER_COLOR))
+        looks[link.name] = own
+    return looks

@@ -1,0 +1,1 @@
+"""Figures, animations, the live view and the report."""
