@@ -5,17 +5,21 @@ The names here, the environment ids and the command line are the public interfac
 
 import gymnasium
 
+from safe_el_env.api import evaluate
 from safe_el_env.barriers.balls import Balls
 from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.control.filter import FilterResult, VelocityFilter
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
+from safe_el_env.evaluation.policies import WaypointPolicy
 from safe_el_env.scene import file as _scenes
+from safe_el_env.viz.joint_space import JointSpaceView
 
 __all__ = [
     "Balls",
     "FilterResult",
+    "JointSpaceView",
     "Parameters",
     "SafetyFilter",
     "SafetyGymnasiumAdapter",
@@ -23,6 +27,8 @@ __all__ = [
     "SceneError",
     "SceneWarning",
     "VelocityFilter",
+    "WaypointPolicy",
+    "evaluate",
 ]
 
 for _id in (*_scenes.BUILT_IN, _scenes.ANY_ARM):

@@ -10,17 +10,17 @@
 
   <link name="base">
     <inertial>
-      <origin xyz="0 0 0.045"/>
+      <origin xyz="0 0 0.025"/>
       <mass value="4.0"/>
-      <inertia ixx="0.006925" iyy="0.006925" izz="0.008450" ixy="0" ixz="0" iyz="0.000000"/>
+      <inertia ixx="0.006458" iyy="0.006458" izz="0.011250" ixy="0" ixz="0" iyz="0.000000"/>
     </inertial>
     <collision>
-      <origin xyz="0 0 0.045" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.065" length="0.09"/></geometry>
+      <origin xyz="0 0 0.025" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.075" length="0.05"/></geometry>
     </collision>
     <visual>
-      <origin xyz="0 0 0.045" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.065" length="0.09"/></geometry>
+      <origin xyz="0 0 0.025" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.075" length="0.05"/></geometry>
       <material name="steel"/>
     </visual>
   </link>
@@ -35,21 +35,21 @@
 
   <link name="shoulder">
     <inertial>
-      <origin xyz="0 0 -0.005"/>
+      <origin xyz="0 0 -0.024"/>
       <mass value="3.7"/>
-      <inertia ixx="0.008949" iyy="0.008949" izz="0.006660" ixy="0" ixz="0" iyz="0.000000"/>
+      <inertia ixx="0.012773" iyy="0.012773" izz="0.006660" ixy="0" ixz="0" iyz="0.000000"/>
     </inertial>
     <collision>
-      <origin xyz="0 0 -0.005" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.06" length="0.135"/></geometry>
+      <origin xyz="0 0 -0.024" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.06" length="0.175"/></geometry>
     </collision>
     <visual>
-      <origin xyz="0 0 -0.013" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.06" length="0.119"/></geometry>
+      <origin xyz="0 0 -0.032" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.06" length="0.159"/></geometry>
       <material name="shell"/>
     </visual>
     <visual>
-      <origin xyz="0 0 0.0545" rpy="0 0 0"/>
+      <origin xyz="0 0 0.0555" rpy="0 0 0"/>
       <geometry><cylinder radius="0.058" length="0.016"/></geometry>
       <material name="cap"/>
     </visual>
@@ -171,31 +171,31 @@
 
   <link name="wrist_1">
     <inertial>
-      <origin xyz="0 0.1088 -0.0025"/>
+      <origin xyz="0 0.1214 -0.0023"/>
       <mass value="1.35"/>
-      <inertia ixx="0.001700" iyy="0.001509" izz="0.001217" ixy="0" ixz="0" iyz="0.000021"/>
+      <inertia ixx="0.001982" iyy="0.001454" izz="0.001535" ixy="0" ixz="0" iyz="0.000036"/>
     </inertial>
     <collision>
-      <origin xyz="0 0.115 -0.003" rpy="0 0 0"/>
+      <origin xyz="0 0.133 -0.003" rpy="0 0 0"/>
       <geometry><cylinder radius="0.04" length="0.1"/></geometry>
     </collision>
     <collision>
-      <origin xyz="0 0.08 0" rpy="1.5707963267949 0 0"/>
-      <geometry><cylinder radius="0.034" length="0.03"/></geometry>
+      <origin xyz="0 0.085 0" rpy="1.5707963267949 0 0"/>
+      <geometry><cylinder radius="0.034" length="0.044"/></geometry>
     </collision>
     <visual>
-      <origin xyz="0 0.115 0.005" rpy="0 0 0"/>
+      <origin xyz="0 0.133 0.005" rpy="0 0 0"/>
       <geometry><cylinder radius="0.04" length="0.084"/></geometry>
       <material name="shell"/>
     </visual>
     <visual>
-      <origin xyz="0 0.115 -0.045" rpy="0 0 0"/>
+      <origin xyz="0 0.133 -0.045" rpy="0 0 0"/>
       <geometry><cylinder radius="0.038" length="0.016"/></geometry>
       <material name="cap"/>
     </visual>
     <visual>
-      <origin xyz="0 0.08 0" rpy="1.5707963267949 0 0"/>
-      <geometry><cylinder radius="0.034" length="0.03"/></geometry>
+      <origin xyz="0 0.085 0" rpy="1.5707963267949 0 0"/>
+      <geometry><cylinder radius="0.034" length="0.044"/></geometry>
       <material name="alloy"/>
     </visual>
   </link>
@@ -203,38 +203,38 @@
   <joint name="wrist_2_joint" type="revolute">
     <parent link="wrist_1"/>
     <child link="wrist_2"/>
-    <origin xyz="0 0.115 0"/>
+    <origin xyz="0 0.133 0"/>
     <axis xyz="0 0 1"/>
     <limit lower="-3.1416" upper="3.1416" effort="28" velocity="3.1416"/>
   </joint>
 
   <link name="wrist_2">
     <inertial>
-      <origin xyz="0 0.0025 0.0938"/>
+      <origin xyz="0 0.0023 0.1043"/>
       <mass value="1.3"/>
-      <inertia ixx="0.001637" iyy="0.001172" izz="0.001453" ixy="0" ixz="0" iyz="-0.000020"/>
+      <inertia ixx="0.001855" iyy="0.001421" izz="0.001407" ixy="0" ixz="0" iyz="-0.000032"/>
     </inertial>
     <collision>
-      <origin xyz="0 0.003 0.1" rpy="1.5707963267949 0 0"/>
+      <origin xyz="0 0.003 0.115" rpy="1.5707963267949 0 0"/>
       <geometry><cylinder radius="0.04" length="0.1"/></geometry>
     </collision>
     <collision>
-      <origin xyz="0 0 0.065" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.034" length="0.03"/></geometry>
+      <origin xyz="0 0 0.069" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.034" length="0.042"/></geometry>
     </collision>
     <visual>
-      <origin xyz="0 0.011 0.1" rpy="1.5707963267949 0 0"/>
+      <origin xyz="0 0.011 0.115" rpy="1.5707963267949 0 0"/>
       <geometry><cylinder radius="0.04" length="0.084"/></geometry>
       <material name="shell"/>
     </visual>
     <visual>
-      <origin xyz="0 -0.039 0.1" rpy="1.5707963267949 0 0"/>
+      <origin xyz="0 -0.039 0.115" rpy="1.5707963267949 0 0"/>
       <geometry><cylinder radius="0.038" length="0.016"/></geometry>
       <material name="cap"/>
     </visual>
     <visual>
-      <origin xyz="0 0 0.065" rpy="0 0 0"/>
-      <geometry><cylinder radius="0.034" length="0.03"/></geometry>
+      <origin xyz="0 0 0.069" rpy="0 0 0"/>
+      <geometry><cylinder radius="0.034" length="0.042"/></geometry>
       <material name="alloy"/>
     </visual>
   </link>
@@ -242,7 +242,7 @@
   <joint name="wrist_3_joint" type="revolute">
     <parent link="wrist_2"/>
     <child link="wrist_3"/>
-    <origin xyz="0 0 0.1"/>
+    <origin xyz="0 0 0.115"/>
     <axis xyz="0 1 0"/>
     <limit lower="-3.1416" upper="3.1416" effort="28" velocity="3.1416"/>
   </joint>

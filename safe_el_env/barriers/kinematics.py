@@ -74,6 +74,12 @@ def world_point(frame: Any, point: Vec) -> Vec:
     return add(vec(frame.origin), rotate(mat(frame.rotation), point))
 
 
+@entry
+def _place_point(joints: Array, q: Array, frames: Array, body: int, point: Array) -> Vec:
+    place_bodies(joints, q, frames)
+    return world_point(frames[body], vec(point))
+
+
 @kernel
 def add_gradient(joints: Array, frames: Array, body: int, point: Vec, direction: Vec, row: Array) -> None:
     """Add to `row` how fast a point of `body` moves along `direction`, for each unit joint speed."""
@@ -106,6 +112,8 @@ class Kinematics:
             dtype=JOINT,
         )
 
+        self._scratch = self.new_frames()
+
     def new_frames(self) -> Array:
         """Return scratch frames for the kernels."""
         frames = np.zeros(len(self.joints), dtype=FRAME)
@@ -125,8 +133,12 @@ class Kinematics:
         return poses
 
     def tip(self, q: Array) -> Array:
-        frame = self.frames(q)[self.robot.tip_body]
-        return frame["origin"] + frame["rotation"] @ self.robot.tip_point
+        robot = self.robot
+        return np.array(
+            _place_point(
+                self.joints, np.array(q, dtype=float), self._scratch, robot.tip_body, robot.tip_point
+            )
+        )
 
     def jacobian(self, frames: Array, body: int, points: Array) -> Array:
         """Return d(point)/dq, of shape (points, 3, joints), for world points that move with `body`."""

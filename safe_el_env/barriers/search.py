@@ -48,8 +48,8 @@ def alpha(curve: Curve, gap: float) -> float:
 
 
 @inlined
-def _closing_speed(a: Any, b: Any, x: Vec, distance: float, away: Vec, velocity: Vec, spin: float) -> float:
-    """Bound how fast any sphere below `a` nears any piece below `b`. It is exact for two leaves."""
+def _closing_speed(a: Any, b: Any, x: Vec, distance: float, away: Vec, velocity: Vec) -> float:
+    """Bound how fast a sphere below `a`, moving at `velocity`, nears a piece below `b`. Exact for leaves."""
     speed, spread = norm(velocity), a.spread
     if b.kind == BOUNDS:
         ahead = dot(sub(vec(b.center), x), velocity) + spread * speed
@@ -60,7 +60,7 @@ def _closing_speed(a: Any, b: Any, x: Vec, distance: float, away: Vec, velocity:
         closing = -dot(away, velocity)
         if spread > 0:  # the direction can turn by this much within the nodes
             closing = closing + speed * spread / (distance - spread / 2) if distance > spread else speed
-    return min(closing, speed) + spin * a.spread
+    return closing
 
 
 @inlined
@@ -100,7 +100,8 @@ def search(
             gap = -math.inf
         bound = alpha(curve, gap * scale) - curve[3]
         velocity = add(drift, cross(omega, x))
-        broken = limit > 0 and not scale * _closing_speed(a, b, x, distance, away, velocity, spin) <= bound
+        allowed = bound * pair.lever - spin * a.spread if limit else math.inf
+        broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if not (broken or gap < least):
             continue
         if a.left or b.left:  # split the larger, and take its nearer half first

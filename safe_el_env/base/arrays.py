@@ -1,5 +1,6 @@
 """Array types, and checks on numbers that come from callers."""
 
+import math
 import numbers
 from typing import Any
 
@@ -17,7 +18,7 @@ def joint_vector(value: ArrayLike, size: int, name: str) -> Array:
         raise ValueError(f"{name} must be {size} numbers, not {value!r}") from None
     if vector.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
-    if not np.isfinite(vector).all():
+    if not all(map(math.isfinite, vector.tolist())):
         raise ValueError(f"{name} must be finite, not {vector}")
     return vector
 

@@ -64,9 +64,9 @@ def digest(*parts: object) -> str:
 
 
 @functools.cache
-def code_digest(*layers: str) -> str:
-    """Hash the source of some layers, so that nothing cached outlives the code that made it."""
-    sources = [path for layer in layers for path in sorted((PACKAGE / layer).glob("*.py"))]
+def code_digest(*patterns: str) -> str:
+    """Hash some of the package's source, so that nothing cached outlives the code that made it."""
+    sources = [path for pattern in patterns for path in sorted(PACKAGE.glob(f"{pattern}.py"))]
     return digest([path.read_bytes() for path in sources])[:16]
 
 
@@ -77,7 +77,7 @@ def cache_folder() -> Path:
 
 def cached(kind: str, key: object, build: Callable[[], dict[str, Array]]) -> dict[str, Array]:
     """Return the arrays stored under `key`; build and store them if they are absent or damaged."""
-    name = digest(key, code_digest("base", "scene", "barriers"))
+    name = digest(key, code_digest("base/*", "scene/*", "barriers/*"))
     path = cache_folder() / "data" / f"{kind}-{name}.npz"
     # A damaged archive can raise nearly anything, and every case has the same remedy.
     with contextlib.suppress(Exception):

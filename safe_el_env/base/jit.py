@@ -15,7 +15,13 @@ from numba.core import event
 from safe_el_env.base.files import cache_folder, code_digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract", "nsz"},
+}
+_SOURCES = ("base/*", "scene/model", "barriers/*", "control/*", "envs/ticks")
 
 
 def kernel(function: Function) -> Function:
@@ -37,7 +43,7 @@ def entry(function: Function, nogil: bool = False) -> Function:
     compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     config: Any = numba.config
     theirs = config.CACHE_DIR
-    config.CACHE_DIR = str(cache_folder() / "kernels" / code_digest("base", "barriers", "control"))
+    config.CACHE_DIR = str(cache_folder() / "kernels" / code_digest(*_SOURCES))
     try:
         with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
             compiled.enable_caching()

@@ -37,11 +37,14 @@ def _reshape(
 
 @entry
 def filter_one(
-    q: Array, command: Array, v: Array, config: Array, limits: Array, table: Array, boxes: Array, starts: Array,
+    position: Array, wanted: Array, v: Array, config: Array, limits: Array, table: Array, boxes: Array, starts: Array,
     columns: Array, shaped_normals: Array, shaped_bounds: Array, normals: Array, bounds: Array, keys: Array,
     stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array,
 ) -> tuple[int, float]:  # fmt: skip
-    """Write v*, and return its status and the least gap. Overwrites q and the command."""
+    """Write v*, and return its status and the least gap."""
+    q, command = vectors[3], vectors[4]
+    assign(q, position, 1.0)
+    assign(command, wanted, 1.0)
     if not is_finite(q, command):
         return INVALID, math.nan
     settings, rows, scratch = (

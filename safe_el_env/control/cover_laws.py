@@ -26,11 +26,13 @@ BATCH = 4  # rows found between solves: the first few change the velocity most
 
 @entry
 def filter_one(
-    q: Array, command: Array, v: Array, config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array,
+    q: Array, wanted: Array, v: Array, config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array,
     probes: Array, triangles: Array, boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array,
     keys: Array, stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array,
 ) -> tuple[int, float]:  # fmt: skip
-    """Write v*, and return its status and the least gap. Overwrites the command."""
+    """Write v*, and return its status and the least gap."""
+    command = vectors[3]
+    assign(command, wanted, 1.0)
     if not is_finite(q, command):
         return INVALID, math.nan
     settings, rows, scratch = (

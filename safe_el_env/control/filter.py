@@ -107,6 +107,13 @@ class VelocityFilter:
             return ball_laws.arguments(self._settings, self._limits, self._barriers, self._basis)
         return cover_laws.arguments(self._settings, self._limits, self._barriers)
 
+    def _solve(self, q: Array, command: Array, out: Array) -> tuple[int, float]:
+        """Write v* to `out`, and return its status and the least gap. The arrays are not checked."""
+        if self._reference:
+            out[:], feasible, gap = self._reference(q, command)
+            return int(feasible), gap
+        return (cover_laws if self.balls is None else ball_laws).filter_one(q, command, out, *self._arguments)
+
     def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
         n = self._size
@@ -117,13 +124,11 @@ class VelocityFilter:
             plain = False
         if not plain or self._reference:  # these checks are slower, and name the cause
             at, wanted = joint_vector(q, n, "q"), joint_vector(command, n, "command")
-        if self._reference:
-            return FilterResult(*self._reference(at, wanted))
-        velocity, laws = np.empty(n), cover_laws if self.balls is None else ball_laws
-        status, gap = laws.filter_one(at, wanted, velocity, *self._arguments)
+        velocity = np.empty(n)
+        status, gap = self._solve(at, wanted, velocity)
         if status == INVALID:
             raise ValueError(f"q and command must be finite, not {q} and {command}")
-        return FilterResult(velocity, status == FEASIBLE, gap)
+        return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
 
     def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:
         """Filter rows of configurations and commands, on `threads` threads (default: every core).
@@ -149,7 +154,7 @@ class VelocityFilter:
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:
             for i in range(len(qs)):
-                velocities[i], statuses[i], gaps[i] = self._reference(qs[i], commands[i])
+                statuses[i], gaps[i] = self._solve(qs[i], commands[i], velocities[i])
         elif share >= len(qs):
             work(slice(None))
         else:

@@ -23,7 +23,7 @@ class Scratch(NamedTuple):
 
 def new_scratch(capacity: int, n: int) -> Scratch:
     return Scratch(
-        np.zeros((2, n + 1, n + 1)), np.zeros((6, n)), np.zeros(n, dtype=np.int64), np.empty((2, capacity))
+        np.zeros((2, n + 1, n + 1)), np.zeros((5, n)), np.zeros(n, dtype=np.int64), np.empty((2, capacity))
     )
 
 

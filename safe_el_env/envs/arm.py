@@ -1,9 +1,8 @@
 """The bare environment: a command shaper, the inner loop and the physics, with a slot for an outer loop."""
 
-import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -15,6 +14,7 @@ from safe_el_env.control.plan import Plan
 from safe_el_env.control.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.task import Reach
+from safe_el_env.envs.ticks import ROUNDING, distances, new_ticks, record_states, shape_commands
 from safe_el_env.sim import display
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.looks import link_looks
@@ -24,19 +24,8 @@ Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
 SUBSTEPS = 12
 METADATA = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
-CAUSES = ("collision", "joint_limit", "speed")
+COSTS = ("cost_collision", "cost_joint_limit", "cost_speed")
 INNER_LOOPS = ("torque", "servo")
-_ROUNDING = 1e-9
-
-
-class Ticks(NamedTuple):
-    """The last step, with a row for each tick. States are the true ones at the tick's end."""
-
-    command: Array
-    velocity: Array
-    q: Array
-    qd: Array
-    torque: Array
 
 
 class ArmEnv(gym.Env[Array, Array]):
@@ -46,7 +35,8 @@ class ArmEnv(gym.Env[Array, Array]):
         joint_names: The active joints, in URDF order.
         max_speed: The bound on the Euclidean norm of qd.
         dt: Seconds a step.
-        outer_loop: Maps (q, shaped command) to v* at each tick. `SafetyFilter` sets it while it steps.
+        outer_loop: Given (q, shaped command, out) at each tick, writes v* to out. `SafetyFilter` sets it
+            while it steps.
     """
 
     metadata = METADATA
@@ -64,7 +54,7 @@ class ArmEnv(gym.Env[Array, Array]):
         self.joint_names, self.max_speed = list(plan.robot.joint_names), plan.parameters.max_speed
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.outer_loop: Callable[[Array, Array], Array] | None = None
+        self.outer_loop: Callable[[Array, Array, Array], None] | None = None
         self.task = Reach(plan, MAX_JOINT_SPEED)
         self.observation_space = self.task.observation_space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (len(self.joint_names),), np.float32)
@@ -74,11 +64,17 @@ class ArmEnv(gym.Env[Array, Array]):
             mismatch,
         )
         self._inner = InnerLoop(plan.dynamics, plan.tuning.max_torque, plan.parameters.gain, TICK)
-        self._active: Any = plan.dynamics.active
-        if self._active.tolist() == list(range(len(plan.dynamics.offsets))):
-            self._active = slice(None)  # a view is quicker than a copy
-        self._ramp = plan.parameters.command_rate * TICK * np.arange(1, self._substeps + 1)[:, None]
-        self._state: Array | None = None
+        self._active, robot, moving = plan.dynamics.active, plan.robot, len(plan.dynamics.offsets)
+        self._coupled = self._active.tolist() != list(range(moving))
+        self._limits = np.array([robot.lower, robot.upper, robot.max_velocity])
+        self.ticks = ticks = new_ticks(self._substeps, len(self.joint_names), moving)
+        # Each tick starts from the row before it; the first, from the last row of the step before.
+        self._states = states = np.zeros((self._substeps, 2, moving))
+        before = [states[t - 1] for t in range(self._substeps)]
+        self._rows = list(
+            zip(before, [state[0] for state in before], ticks.command, ticks.velocity, ticks.torque, states)
+        )
+        self._started = False
         self._build_world(show_covers)
 
     def _build_world(self, show_covers: bool) -> None:
@@ -121,93 +117,83 @@ class ArmEnv(gym.Env[Array, Array]):
             self.task.draw_goal(self.np_random, start)
         else:
             self.task.aim(goal)
-        positions, rest = self.plan.dynamics.expand(start), np.zeros((1, len(start)))
+        positions = self.plan.dynamics.expand(start)
         self.world.place(positions)
-        self._state = np.array([positions, 0 * positions])
-        self._inside, self._error = self.world.is_inside_mesh(start), self.task.error(start)
-        self.ticks = Ticks(rest, rest, start[None], rest, np.zeros((1, len(positions))))
-        return self._report(self._state, (False, False, False), False)
-
-    def _shape(self, action: Array) -> Array:
-        """Return each tick's command: on a ramp from the last one to the action's, limited in size and rate."""
-        length, last = math.hypot(*action), self.ticks.command[-1]
-        change = action / max(length, 1.0) * self.parameters.command_limit - last
-        return last + np.minimum(self._ramp / (math.hypot(*change) + 1e-300), 1.0) * change
+        for record in self.ticks:
+            record[:] = 0.0
+        self.ticks.q[:], self._states[:] = start, [positions, 0 * positions]
+        self._inside, self._error, self._started = (
+            self.world.is_inside_mesh(start),
+            self.task.error(start),
+            True,
+        )
+        return self._report((False, False, False), False)
 
     def _measure(self, state: Array) -> Array:
-        spread = self._mismatch.position_noise, self._mismatch.velocity_noise
-        return (
-            state + self.np_random.normal(size=state.shape) * np.reshape(spread, (2, 1))
-            if any(spread)
-            else state
-        )
+        spread = [[self._mismatch.position_noise], [self._mismatch.velocity_noise]]
+        return state + self.np_random.normal(size=state.shape) * spread
 
-    def _run_ticks(self, state: Array, commands: Array) -> tuple[Array, bool]:
-        """Run the cascade, and fill in `ticks`. Return the last state, and whether there was any contact."""
-        world, outer, active, limits = self.world, self.outer_loop, self._active, self.plan.tuning.max_torque
-        states, torques = np.empty((len(commands), *state.shape)), np.empty((len(commands), len(limits)))
-        velocities, touched = commands.copy(), False
-        noisy, shake = (
-            self._mismatch.position_noise or self._mismatch.velocity_noise,
-            self._mismatch.torque_disturbance,
-        )
+    def _run_ticks(self) -> bool:
+        """Run the cascade on the shaped commands. Return whether there was any contact."""
+        world, outer, inner, limits = self.world, self.outer_loop, self._inner, self.plan.tuning.max_torque
+        noisy, shake, touched = self._mismatch.noisy, self._mismatch.torque_disturbance, False
         disturbance = shake * self.np_random.uniform(-limits, limits) if shake else None
-        for velocity, torque, after in zip(velocities, torques, states):
-            seen = self._measure(state) if noisy else state
+        for state, q, command, velocity, torque, after in self._rows:
+            if noisy:
+                state = self._measure(state)
+                q = state[0]
             if outer:
-                velocity[:] = outer(seen[0, active], velocity)
+                outer(q[self._active] if self._coupled else q, command, velocity)
             if self._servo:
-                self._inner.servo_targets(seen, velocity, torque)
+                inner.servo_targets(state, velocity, torque)
                 world.servo(torque, limits)
                 if disturbance is not None:
                     world.push(disturbance)
             else:
-                self._inner.torque(seen, velocity, torque)
+                inner.torque(state, velocity, torque)
                 world.push(torque if disturbance is None else torque + disturbance)
             touched |= world.tick()
-            world.read(state := after)
+            world.read(after)
             if self._servo:
                 torque[:] = world.servo_torques()
-        self.ticks = Ticks(commands, velocities, states[:, 0, active], states[:, 1, active], torques)
-        return state, touched
+        return touched
 
     def step(self, action: Array) -> Step:
         """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
         self._require_open()
-        if self._state is None:
+        if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
-        commands = self._shape(joint_vector(action, len(self.joint_names), "action"))
-        self._state, touched = self._run_ticks(self._state, commands)
-        robot, q, qd = self.plan.robot, self.ticks.q, self.ticks.qd
+        p, ticks, action = self.parameters, self.ticks, joint_vector(action, len(self.joint_names), "action")
+        shape_commands(action, p.command_limit, p.command_rate * TICK, ticks.command, ticks.velocity)
+        collided = self._run_ticks() or self._inside
         violations = (
-            touched or self._inside,
-            np.maximum(robot.lower - q, q - robot.upper).max() > _ROUNDING,
-            np.einsum("ij,ij->i", qd, qd).max() > self.max_speed**2
-            or (np.abs(qd) > robot.max_velocity).any(),
+            collided,
+            *record_states(self._states, self._active, self._limits, p.max_speed, ticks.q, ticks.qd),
         )
-        if violations[0]:  # nothing gets into a mesh without touching it
-            self._inside = self.world.is_inside_mesh(q[-1])
-        before, self._error = self._error, self.task.error(q[-1])
+        if collided:  # nothing gets into a mesh without touching it
+            self._inside = self.world.is_inside_mesh(ticks.q[-1])
+        before, self._error = self._error, self.task.error(ticks.q[-1])
         reward, reached = self.task.score(before, self._error)
-        observation, info = self._report(self._state, violations, reached)
+        observation, info = self._report(violations, reached)
         return observation, reward, reached or (self._terminate_on_violation and any(violations)), False, info
 
-    def _report(self, state: Array, violations: tuple[Any, ...], reached: bool) -> tuple[Array, Info]:
-        info: Info = {"q": self.ticks.q[-1].copy(), "qd": self.ticks.qd[-1].copy(), "is_success": reached}
-        info["cost"] = float(any(violations))
-        info.update({f"cost_{cause}": float(happened) for cause, happened in zip(CAUSES, violations)})
+    def _report(self, violations: tuple[bool, ...], reached: bool) -> tuple[Array, Info]:
+        ticks, error = self.ticks, self._error
+        q, qd = ticks.q[-1].copy(), ticks.qd[-1].copy()
+        info: Info = {"q": q, "qd": qd, "is_success": reached, "cost": float(any(violations))}
+        info.update(zip(COSTS, map(float, violations)))
         if self.display:
-            acting = np.abs(self.ticks.velocity - self.ticks.command).max() > _ROUNDING
+            acting = distances(ticks.velocity, ticks.command)[1] > ROUNDING
             self.display.show(
                 self.task.goal_tip,
                 display.VIOLATING if info["cost"] else display.ACTING if acting else display.IDLE,
             )
             if self._window:
                 self.display.pace(self.dt)
-        seen = self._measure(state)
-        q, qd = seen[:, self._active]
-        error = self._error if seen is state else self.task.error(q)
-        return self.task.observe(q, qd, self.ticks.command[-1], error), info
+        if self._mismatch.noisy:
+            q, qd = self._measure(np.array([q, qd]))
+            error = self.task.error(q)
+        return self.task.observe(q, qd, ticks.command[-1], error), info
 
     def render(self) -> Any:
         """Return a picture in "rgb_array" mode. In "human" mode the window draws itself."""

@@ -31,6 +31,10 @@ class Mismatch:
         for field in fields(self):
             finite_number(getattr(self, field.name), field.name, -0.9 if field.name == "mass_error" else 0.0)
 
+    @property
+    def noisy(self) -> bool:
+        return bool(self.position_noise or self.velocity_noise)
+
     def true_scene(self, scene: Scene) -> Scene:
         """Return the scene with the masses that the physics is to have."""
         robot, scale = scene.robot, 1 + self.mass_error

@@ -9,9 +9,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.control.conditions import max_type_function
 from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.laws import FEASIBLE
 from safe_el_env.envs.arm import Info, Step, arm_of
-
-UNCHANGED = 1e-9
+from safe_el_env.envs.ticks import ROUNDING, distances
 
 
 class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -44,33 +44,29 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self._penalty = finite_number(correction_penalty, "correction_penalty")
         self.velocity_filter = VelocityFilter._from_plan(self._arm.plan, law, solver)
         self._gap, self._infeasible = math.inf, 0
+        count = len(self._arm.ticks.velocity)
+        self._mean_action = np.full(count, 1 / (count * self._arm.parameters.command_limit))
 
-    def _outer_loop(self, q: Array, command: Array) -> Array:
-        velocity, feasible, gap = self.velocity_filter(q, command)
+    def _outer_loop(self, q: Array, command: Array, out: Array) -> None:
+        status, gap = self.velocity_filter._solve(q, command, out)
         if gap < self._gap:
             self._gap = gap
-        if not feasible:
+        if status != FEASIBLE:
             self._infeasible += 1
-        return velocity
 
     def _annotate(self, info: Info) -> Info:
         ticks = self._arm.ticks
-        change, lag = ticks.velocity - ticks.command, ticks.qd - ticks.velocity
-        corrections = np.sqrt(np.einsum("ij,ij->i", change, change)).tolist()
-        info["intervened"] = max(corrections) > UNCHANGED
-        info["correction"] = sum(corrections) / len(corrections)
-        info["applied_action"] = ticks.velocity.sum(axis=0) / (
-            len(corrections) * self._arm.parameters.command_limit
-        )
-        info["gap"] = self._gap
-        info["tracking_error"] = math.sqrt(np.einsum("ij,ij->i", lag, lag).max())
+        correction, greatest = distances(ticks.velocity, ticks.command)
+        info["intervened"], info["correction"] = greatest > ROUNDING, correction
+        info["applied_action"] = self._mean_action @ ticks.velocity
+        info["gap"], info["tracking_error"] = self._gap, distances(ticks.qd, ticks.velocity)[1]
         info["infeasible"], info["infeasible_ticks"] = self._infeasible > 0, self._infeasible
         return info
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._gap, self._infeasible = math.inf, 0
-        self._outer_loop(self._arm.ticks.q[-1], self._arm.ticks.command[-1])
+        self._outer_loop(self._arm.ticks.q[-1], self._arm.ticks.command[-1], np.empty(len(info["q"])))
         return observation, self._annotate(info)
 
     def step(self, action: Array) -> Step:

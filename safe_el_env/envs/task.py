@@ -56,9 +56,9 @@ class Reach:
 
     def score(self, before: Array, after: Array) -> tuple[float, bool]:
         """Return the reward for a change of error, and whether the goal is reached."""
-        distance = math.hypot(*after)
+        distance = math.hypot(*after.tolist())
         reached = distance <= self._task.tolerance
-        return (math.hypot(*before) - distance) / self._unit + reached, reached
+        return (math.hypot(*before.tolist()) - distance) / self._unit + reached, reached
 
     def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:
         wrapped = self._robot.difference(q, 0 * q) if self._endless else q

@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.envs.arm import CAUSES, Info, Step, arm_of
+from safe_el_env.envs.arm import COSTS, Info, Step, arm_of
 
-_SUMMED = ("cost", *(f"cost_{cause}" for cause in CAUSES), "infeasible_ticks")
+_SUMMED = ("cost", *COSTS, "infeasible_ticks")
 _AVERAGED = {"intervention_rate": "intervened", "mean_correction": "correction"}
 
 

@@ -6,9 +6,13 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 import weakref
 from collections.abc import Iterator
 from typing import Any
+
+
+_redirecting = threading.RLock()  # descriptors belong to the process, not the thread
 
 
 def _flush() -> None:
@@ -23,7 +27,7 @@ def _flush() -> None:
 def quiet() -> Iterator[None]:
     """Silence what C code prints."""
     _flush()
-    with open(os.devnull, "w") as sink, contextlib.ExitStack() as undo:
+    with _redirecting, open(os.devnull, "w") as sink, contextlib.ExitStack() as undo:
         for descriptor in (1, 2):
             with contextlib.suppress(OSError):  # a daemon may have closed it
                 saved = os.dup(descriptor)
@@ -75,6 +79,15 @@ class Client:
     def is_open(self) -> bool:
         """Return False once closed, by `close` or by the user closing the window."""
         return self.id >= 0 and bool(bullet.isConnected(self.id))
+
+    @contextlib.contextmanager
+    def until_closed(self) -> Iterator[None]:
+        """End the block quietly if it fails because the user has closed the window."""
+        try:
+            yield
+        except Exception:
+            if self.is_open():
+                raise
 
     def close(self) -> None:
         self._disconnect()

@@ -61,12 +61,17 @@ class Display:
         self._projection = bullet.computeProjectionMatrixFOV(
             FIELD_OF_VIEW, WIDTH / HEIGHT, self.distance / 20, self.distance * 20
         )
-        client.resetDebugVisualizerCamera(2.6 * self.size, yaw, pitch, self.target)
+        self._angles = yaw, pitch
+        self.look_at(self.target, 2.0 * self.size)
         for preview in ("RGB_BUFFER", "DEPTH_BUFFER", "SEGMENTATION_MARK"):
             client.configureDebugVisualizer(getattr(bullet, f"COV_ENABLE_{preview}_PREVIEW"), 0)
         client.configureDebugVisualizer(bullet.COV_ENABLE_MOUSE_PICKING, 0)
         self._goal, self._lamp = self.marker(0.035, GOAL), self.marker(0.06, IDLE)
         self.move(self._lamp, self.target + self.size * np.array([-1.15, 0.86, 0]) @ self.axes)
+
+    def look_at(self, target: Array, distance: float) -> None:
+        """Aim the window's camera."""
+        self._client.resetDebugVisualizerCamera(distance, *self._angles, target)
 
     def marker(self, radius: float, color: Color) -> int:
         """Add a sphere that nothing collides with. `radius` is a share of the picture's half height."""

@@ -149,7 +149,7 @@ class World:
     def tick(self) -> bool:
         """Advance one tick. Return whether anything touched or pushed the arm."""
         bullet.stepSimulation(self.client.id)
-        for contact in bullet.getContactPoints(physicsClientId=self.client.id):
+        for contact in bullet.getContactPoints(-1, -1, -2, -2, self.client.id):
             if contact[8] <= 0 or contact[9] > 0:
                 return True
         return False

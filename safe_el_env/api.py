@@ -1,0 +1,50 @@
+"""`evaluate`, which joins the evaluation layer to the report."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from safe_el_env.evaluation.loading import PolicySource
+from safe_el_env.evaluation.run import run_evaluation
+from safe_el_env.evaluation.store import write_episodes, write_summary
+from safe_el_env.scene.file import SceneSource
+
+
+def evaluate(
+    scene: SceneSource,
+    policy: PolicySource = "random",
+    laws: Sequence[str] | None = None,
+    *,
+    episodes: int = 100,
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Play the same seeds under each law, and return what `summary.json` holds.
+
+    Args:
+        scene: A scene file or an environment id.
+        policy: A built-in's name, a callable from observation to action or its "module:callable",
+            or the path of a Stable-Baselines3 model. Loading a model runs code stored in it.
+        laws: "none" is the bare arm. The default is that, and the scene's default law.
+        episodes: Episodes for each law, on the seeds from `seed` up.
+        workers: The number of local processes; by default, one for each core. They are spawned, so a
+            script needs `if __name__ == "__main__":`. With 1, all runs in this process.
+        executor: Runs the episodes in place of local processes.
+        out: The folder for `summary.json`, `episodes.csv` and `report.html`. A run into a folder
+            that holds part of the same evaluation resumes it.
+        options: Passed to `gym.make`, such as `payload` or `max_episode_steps`.
+    """
+    folder = None if out is None else Path(out)
+    summary, rows = run_evaluation(scene, policy, laws, episodes, seed, workers, executor, folder, options)
+    if folder:
+        from safe_el_env.viz.report import write_report  # Matplotlib is slow to import
+
+        write_episodes(folder / "episodes.csv", rows)
+        write_summary(folder, summary)
+        write_report(folder / "report.html", summary, rows)
+    return summary

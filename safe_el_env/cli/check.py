@@ -1,0 +1,100 @@
+"""`safe-el check`."""
+
+import dataclasses
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from safe_el_env.control import conditions
+from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.laws import RESHAPING
+from safe_el_env.control.plan import Plan
+from safe_el_env.envs.task import Reach
+from safe_el_env.scene.file import load_scene
+from safe_el_env.sim.world import MAX_JOINT_SPEED
+from safe_el_env.viz.tables import aligned
+
+
+def _section(title: str, table: list[list[str]]) -> None:
+    lines = aligned(table).splitlines() if table else ["none"]
+    print(f"\n{title}", *(f"  {line}" for line in lines), sep="\n")
+
+
+def _joints(plan: Plan) -> list[list[str]]:
+    robot, table = plan.robot, [["joint", "range", "velocity limit", "torque limit", "gravity needs"]]
+    for body, limit, load in zip(robot.bodies[1:], plan.tuning.max_torque, plan.tuning.gravity):
+        j, leader = body.source, robot.joint_names[body.source]
+        span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"
+        speed = (
+            "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
+        )
+        table.append(
+            [
+                body.joint,
+                span if leader == body.joint else f"follows {leader}",
+                speed,
+                f"{limit:.3g}",
+                f"{load:.2f}",
+            ]
+        )
+    return table + [[name, f"locked at {position:g}", "", "", ""] for name, position in robot.locked.items()]
+
+
+def _obstacles(plan: Plan) -> list[list[str]]:
+    table = []
+    for each in plan.scene.obstacles:
+        mesh = each.shape.mesh
+        size = " x ".join(
+            f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size)
+        )
+        kind = f"mesh of {len(mesh.faces):,} triangles" if mesh else each.shape.kind
+        table.append([each.name, kind, f"{size} m", f"at {each.shape.pose[:3, 3].round(4).tolist()}"])
+    return table + ([["floor", "plane z = 0", "", ""]] if plan.scene.floor else [])
+
+
+def _conditions(plan: Plan) -> None:
+    p, joints = plan.parameters, len(plan.robot.joint_names)
+    found = [conditions.gain_condition(p, plan.tuning.inertia_bounds, joints)]
+    if plan.default_law in RESHAPING:
+        balls = plan.balls
+        margins = (balls.margins.min(), balls.margins.max()) if len(balls) else (p.ball_margin, p.ball_margin)
+        found += [*conditions.parameter_conditions(p, margins), conditions.basis_condition(p, joints)]
+        found += [conditions.distance_condition(p, balls, *plan.robot.span())] if len(balls) else []
+    rows = [[c.name, "held" if c.held else "NOT held", f"{c.slack:.3g}", c.meaning] for c in found]
+    _section("The paper's conditions", [["condition", "state", "slack", "meaning"], *rows])
+    if plan.default_law not in RESHAPING:
+        print(
+            "  The other conditions concern balls and a basis. 'smooth' has neither, and is not the paper's law."
+        )
+    if plan.default_law not in RESHAPING or not all(c.held for c in found):
+        print("  So the theorem does not cover this scene. Measure its safety with safe-el evaluate.")
+
+
+def run(arguments: Namespace) -> None:
+    plan = Plan(load_scene(arguments.scene))
+    scene, robot, covers = plan.scene, plan.robot, plan.covers
+    Reach(plan, MAX_JOINT_SPEED).draw_start(np.random.default_rng(0))
+    print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
+    _section("Joints", _joints(plan))
+    _section(
+        "Link covers",
+        [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, covers.spheres)],
+    )
+    _section("Obstacles", _obstacles(plan))
+    _section(
+        "Pairs left out of the barriers and the cost (change with ignore_pairs and check_pairs under [robot])",
+        [[a, b, why] for (a, b), why in covers.left_out.items()],
+    )
+    origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
+    _section(
+        f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()]
+    )
+    qs = robot.sample(np.random.default_rng(0), 2000)
+    admitted = (VelocityFilter._from_plan(plan).batch(qs, 0 * qs).gap >= 0).mean()
+    barriers = f"{len(plan.balls):,} balls" if plan.default_law in RESHAPING else "link covers"
+    print(
+        f"\nThe default law is {plan.default_law!r}, on {barriers}. It admits {admitted:.0%} of all configurations."
+    )
+    _conditions(plan)
+    _section("Notes", [[note] for note in scene.notes])

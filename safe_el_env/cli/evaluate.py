@@ -1,0 +1,41 @@
+"""`safe-el evaluate`."""
+
+import contextlib
+import dataclasses
+import sys
+from argparse import Namespace
+
+from safe_el_env.api import evaluate
+from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.evaluation.executors import dask_executor
+from safe_el_env.viz.tables import aligned, results_table
+
+_OPTIONS = (
+    "max_episode_steps",
+    "substeps",
+    "inner_loop",
+    *(field.name for field in dataclasses.fields(Mismatch)),
+)
+
+
+def run(a: Namespace) -> int:
+    options = {name: getattr(a, name) for name in _OPTIONS if getattr(a, name) is not None}
+    with dask_executor(a.scheduler) if a.scheduler else contextlib.nullcontext() as executor:
+        summary = evaluate(
+            a.scene, a.policy, a.law, episodes=a.episodes, seed=a.seed, workers=a.workers, executor=executor,
+            out=a.out, **options,
+        )  # fmt: skip
+    print(
+        f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {a.out}"
+    )
+    errors = [
+        f"law {run['law']}, seed {each['seed']}: {each['error']}"
+        for run in summary["runs"]
+        for each in run["errors"]
+    ]
+    if errors:
+        heading = (
+            f"safe-el: the policy failed in {len(errors)} episodes, which do not count as safe. The first:"
+        )
+        print(heading, *errors[:10], sep="\n  ", file=sys.stderr)
+    return 1 if errors else 0

@@ -1,0 +1,98 @@
+"""The `safe-el` command: its arguments, and how it fails."""
+
+import argparse
+import dataclasses
+import importlib
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+from typing import Any
+
+from safe_el_env.base.errors import SceneWarning
+from safe_el_env.control.laws import LAWS
+from safe_el_env.envs.arm import INNER_LOOPS
+from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.evaluation.job import BARE
+from safe_el_env.evaluation.policies import BUILT_IN
+
+_POLICY_HELP = (
+    f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
+)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="safe-el", description="A safety filter for robot arms.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    laws = (BARE, *LAWS)
+
+    def command(name: str, summary: str, scene: bool = True) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if scene:
+            sub.add_argument(
+                "scene", metavar="SCENE", help="a scene file, or an id such as SafeEL/TwoLink-v0"
+            )
+        return sub.add_argument
+
+    add = command("demo", "run the paper's simulation with and without the filter", scene=False)
+    add("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: %(default)s")
+    add("--experiment", action="store_true", help="run the paper's 6-DOF experiment instead")
+    add("--inner-loop", choices=INNER_LOOPS, default="torque", help="default: %(default)s")
+
+    command("check", "say what was loaded, the parameters chosen, and which conditions hold")
+
+    add = command("rasterize", "write the joint-space balls, and a picture of them beside the file")
+    add("--out", type=Path, required=True, metavar="FILE", help="the .npz file to write")
+
+    add = command("view", "open the PyBullet window; sliders or a policy drive the arm")
+    add("--policy", help=f"default: sliders. {_POLICY_HELP}")
+    add("--law", choices=laws, help="default: the scene's")
+    add("--seed", type=int, default=0)
+    add("--seconds", type=float, default=math.inf, help="stop after this long")
+    add("--covers", action="store_true", help="show the link covers")
+    add("--joint-space", action="store_true", help="for two joints, show the joint space too")
+
+    add = command("evaluate", "measure safety statistics; run it again to resume")
+    add("--policy", default="random", help=f"default: %(default)s. {_POLICY_HELP}")
+    add("--law", choices=laws, nargs="+", action="extend", help="default: none, and the scene's")
+    add("--episodes", type=int, default=100, metavar="N", help="for each law; default: %(default)s")
+    add("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
+    add("--workers", type=int, metavar="W", help="local processes; default: one for each core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    add("--out", type=Path, default=Path("out/evaluation"), metavar="DIR", help="default: %(default)s")
+    add("--max-episode-steps", type=int, metavar="N")
+    add("--substeps", type=int, metavar="N")
+    add("--inner-loop", choices=INNER_LOOPS)
+    for field in dataclasses.fields(Mismatch):
+        add(f"--{field.name.replace('_', '-')}", type=float, metavar="X", help="unknown to the controller")
+
+    add = command("replay", "write an episode of an evaluation as a video", scene=False)
+    add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
+    add("--seed", type=int, help="default: the first")
+    add("--law", choices=laws, nargs="+", action="extend", help="default: all that were run, side by side")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .gif or .mp4")
+    add("--joint-space", action="store_true", help="for two joints, show the joint space too")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0; 1 if a policy or worker failed; 2 for bad input; or 130 if interrupted."""
+    arguments = _parser().parse_args(argv)
+    module = importlib.import_module(f"safe_el_env.cli.{arguments.command}")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore" if arguments.command == "check" else "default", SceneWarning)
+            warnings.showwarning = lambda message, *_: print(f"safe-el: note: {message}", file=sys.stderr)  # type: ignore[assignment]
+            return module.run(arguments) or 0
+    except (ValueError, OSError) as error:
+        print(f"safe-el: {error}", file=sys.stderr)
+        return 2
+    except (KeyboardInterrupt, BrokenExecutor) as error:
+        stopped = isinstance(error, KeyboardInterrupt)
+        resume = "; finished episodes are kept, and the same command resumes" * (
+            arguments.command == "evaluate"
+        )
+        print(f"safe-el: {'interrupted' if stopped else 'a worker died'}{resume}", file=sys.stderr)
+        return 130 if stopped else 1

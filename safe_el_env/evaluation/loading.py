@@ -1,0 +1,102 @@
+"""From the name of a policy to the policy."""
+
+import functools
+import importlib
+import inspect
+import json
+import os
+import sys
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_el_env.base.errors import missing_extra, unknown
+from safe_el_env.base.files import digest
+from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.evaluation.policies import BUILT_IN, Policy
+
+PolicySource = str | Callable[..., Any]
+
+
+def _is_model(source: PolicySource) -> bool:
+    return isinstance(source, str) and source.lower().endswith(".zip")
+
+
+def normalize(source: PolicySource | os.PathLike[str]) -> PolicySource:
+    """Make a model's path absolute, since workers and replays may start elsewhere."""
+    name = os.fspath(source) if isinstance(source, os.PathLike) else source
+    if isinstance(name, str) and name not in BUILT_IN and os.path.isfile(f"{name}.zip"):
+        name = f"{name}.zip"  # Stable-Baselines3 adds the suffix when it saves
+    return os.path.abspath(str(name)) if _is_model(name) else name
+
+
+def policy_name(source: PolicySource) -> str:
+    if isinstance(source, str):
+        return source
+    named: Any = source if hasattr(source, "__qualname__") else type(source)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def _import(name: str, folder: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if not attribute:
+        raise ValueError(f"{unknown('policy', name, BUILT_IN)}; or module:callable, or a model's .zip")
+    if folder not in sys.path:
+        sys.path.append(folder)
+    try:
+        found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+    except Exception as error:
+        raise ValueError(f"cannot load the policy {name!r}: {type(error).__name__}: {error}") from None
+    if not callable(found):
+        raise ValueError(f"the policy {name!r} is not callable")
+    return found
+
+
+@functools.lru_cache(maxsize=2)
+def _load_model(path: str, content: str) -> Any:
+    """Load a Stable-Baselines3 model, which runs code stored in it. `content` keys the cache."""
+    try:
+        import stable_baselines3 as sb3
+        import torch
+    except ImportError:
+        raise ValueError(missing_extra("loading a Stable-Baselines3 model", "sb3")) from None
+    torch.set_num_threads(1)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            family = json.loads(archive.read("data"))["policy_class"]["__module__"]
+        algorithm = sb3.SAC if ".sac." in family else sb3.TD3 if ".td3." in family else sb3.PPO
+        return algorithm.load(path, device="cpu")
+    except Exception as error:
+        raise ValueError(f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model: {error}") from None
+
+
+def policy_digest(source: PolicySource, folder: str) -> str:
+    """Check that a policy can be found, and hash the file that defines it."""
+    if isinstance(source, str) and source in BUILT_IN:
+        return ""
+    if _is_model(source):
+        if not os.path.isfile(str(source)):
+            raise ValueError(f"{source}: no such model file")
+        return digest(Path(str(source)).read_bytes())
+    found = _import(source, folder) if isinstance(source, str) else source
+    if not callable(found):
+        raise ValueError(f"a policy is a name or a callable, not {found!r}")
+    file = getattr(inspect.getmodule(found), "__file__", None)
+    return digest(Path(file).read_bytes()) if file and os.path.isfile(file) else ""
+
+
+def policy_factory(source: PolicySource, folder: str, content: str, arm: ArmEnv) -> Callable[[int], Policy]:
+    """Return a function that makes the policy for the episode of a seed."""
+    if isinstance(source, str) and source in BUILT_IN:
+        return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
+    if _is_model(source):
+        model = _load_model(source, content)
+        if model.observation_space.shape != arm.observation_space.shape:
+            shapes = f"{model.observation_space.shape}, and this scene gives {arm.observation_space.shape}"
+            raise ValueError(f"{source}: the model takes observations of shape {shapes}")
+        return lambda seed: lambda observation: model.predict(observation, deterministic=True)[0]
+    found = _import(source, folder) if isinstance(source, str) else source
+    return lambda seed: found() if inspect.isclass(found) else found

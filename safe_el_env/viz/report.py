@@ -1,0 +1,102 @@
+"""The self-contained HTML report of an evaluation."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from safe_el_env.base.files import write_text
+from safe_el_env.evaluation.episode import Row
+from safe_el_env.viz.figures import COLORS
+from safe_el_env.viz.tables import Run, results_table
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: #fff; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+.table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .9rem; border-bottom: 1px solid #dde1e6; text-align: left; white-space: pre }
+th { background: #f2f4f7 } img { width: 30rem; max-width: 100% } code { background: #f2f4f7; padding: .1rem .3rem }
+"""
+_SPREADS = {"clearance": "least clearance (m)", "return": "return", "peak_speed": "peak speed (rad/s)"}
+
+
+def _table(rows: Sequence[Sequence[object]]) -> str:
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(["th"] + ["td"] * len(rows), rows)
+    ]
+    return f'<div class="table"><table>{"".join(lines)}</table></div>'
+
+
+def _image(figure: Figure, description: str) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=150)
+    return (
+        f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+    )
+
+
+def _rates_plot(runs: Sequence[Run]) -> str:
+    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for run in runs:
+        axes.plot(
+            100 * np.array(run["violation_rate_ci95"]),
+            [run["law"]] * 2,
+            linewidth=8,
+            color=COLORS[run["law"]],
+            solid_capstyle="butt",
+        )
+        axes.plot(100 * run["violating_episodes"] / run["episodes"], run["law"], "k|", markersize=16)
+    axes.set(
+        xlim=(-2, 102), ylim=(len(runs) - 0.5, -0.5), xlabel="episodes with a violation (%), and 95% interval"
+    )
+    return _image(figure, "Violation rates with their intervals")
+
+
+def _spread_plot(runs: Sequence[Run], rows: Sequence[Row], key: str) -> str:
+    figure = Figure(figsize=(5.2, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for law in (run["law"] for run in runs):
+        axes.ecdf([row[key] for row in rows if row["law"] == law], color=COLORS[law], label=law)
+    axes.set(xlabel=_SPREADS[key], ylabel="share of episodes at or below")
+    axes.legend()
+    return _image(figure, f"Distribution of {_SPREADS[key]}")
+
+
+def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
+    job, runs, seeds = summary["job"], summary["runs"], summary["seeds"]
+    unsafe = sorted(
+        (row for row in rows if row["cost"] or row["error"]),
+        key=lambda row: (not row["error"], row["law"] == "none"),
+    )
+    listed = [(row["law"], row["seed"], row["cost"], row["error"]) for row in unsafe[:20]]
+    settings = [
+        *job["options"].items(),
+        *((k, f"{v:.6g}") for k, v in summary["parameters"].items()),
+        *summary["versions"].items(),
+    ]
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        f"<title>Safety evaluation</title><style>{_STYLE}</style><h1>Safety evaluation</h1>",
+        f"<p>Policy <code>{escape(job['policy'])}</code> in <code>{escape(job['scene'])}</code>, on seeds "
+        f"{seeds['first']} to {seeds['last']} under each law. Violations are measured in the physics at every tick. "
+        "Intervals are exact (Clopper-Pearson), so no violation in N episodes gives an upper bound.</p>",
+        _table(results_table(runs)),
+        "<h2>Plots</h2>",
+        _rates_plot(runs),
+        *(_spread_plot(runs, rows, key) for key in _SPREADS),
+        f"<h2>Episodes with a violation or an error: {len(unsafe)}</h2>",
+        "<p><code>episodes.csv</code> has every episode. To watch one, run "
+        "<code>safe-el replay FOLDER --seed SEED --out episode.gif</code>.</p>",
+        _table([("law", "seed", "violating steps", "policy error"), *listed]) if listed else "",
+        "<h2>Settings and versions</h2>",
+        _table([("name", "value"), *settings]),
+        "</html>\n",
+    ]
+    write_text(path, "\n".join(parts))
