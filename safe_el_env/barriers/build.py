@@ -3,20 +3,23 @@
 import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from safe_el_env.barriers import close_pairs
+from safe_el_env.barriers.convex import HullPair
 from safe_el_env.barriers.covers import PROBE, Covers
 from safe_el_env.barriers.hulls import Hulls
 from safe_el_env.barriers.kinematics import Kinematics
 from safe_el_env.barriers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.barriers.pairs import (
+    EXACT_WASTE,
     TOUCH,
     TOUCHING,
     Pair,
     all_pairs,
-    may_always_touch,
     never_touches,
     room_needed,
 )
@@ -29,22 +32,38 @@ from safe_el_env.base.files import cached
 from safe_el_env.base.progress import progress
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.geometry import components, shape_mesh, transform
-from safe_el_env.scene.model import FLOOR, Scene
+from safe_el_env.scene.model import FLOOR, Body, Scene
 
 MESH_TOLERANCE = 0.005
 FINEST = 0.0005
-MARGIN = 0.2  # of the tolerance, added to each sphere
-POSES = 300
+POSES = 500
+
+
+class _Barrier(NamedTuple):
+    """A row of `Covers.pairs`, and its levers."""
+
+    record: tuple[object, ...]
+    levers: Array
+
+
+def _arrays(barriers: list[_Barrier], joints: int) -> dict[str, Array]:
+    return {
+        "pairs": np.array([each.record for each in barriers], dtype=PAIR),
+        "levers": np.reshape([each.levers for each in barriers], (-1, joints)),
+    }
 
 
 class _Builder:
-    """Covers each link coarsely, judges each pair on sampled poses, and refines where it is tight."""
+    """Covers each link coarsely, judges each pair on sampled poses, and takes more care where it is tight."""
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.kinematics = scene, Kinematics(scene.robot)
+        self.scene, self.robot, self.kinematics = scene, scene.robot, Kinematics(scene.robot)
         self.links = {link.name: link for link in scene.robot.links}
+        self.joints = len(scene.robot.joint_names)
         # A raster adds margins of its own, so the covers of arms that can have one are finer.
-        self.tolerance = 0.005 if len(scene.robot.joint_names) <= 3 else 0.01
+        self.tolerance = min(
+            0.005 if self.joints <= 3 else 0.01, max(0.012 * self.kinematics.reach[1], 0.002)
+        )
         self.hulls = {name: Hulls(link, self.tolerance) for name, link in self.links.items()}
         self.tolerances = {name: np.full(len(h.surface), self.tolerance) for name, h in self.hulls.items()}
         self.forest = Forest()
@@ -56,18 +75,21 @@ class _Builder:
         self.closed = [each for each in scene.obstacles if each.shape.mesh and not each.hollow]
         self.solids = build_solids([shape_mesh(each.shape) for each in self.closed])
         self.left_out = {pair: why for pair, why in all_pairs(scene) if why}
-        self.checked = [pair for pair, why in all_pairs(scene) if not why]
+        self.by_spheres = [pair for pair, why in all_pairs(scene) if not why]
+        self.by_balls: list[_Barrier] = []
+        self.sliders: list[tuple[int, int, float, int]] = []  # virtual bodies: parent, joint, ratio, axis
+        self.jammed: list[Pair] = []
         self.qs = scene.robot.sample(np.random.default_rng(0), POSES)
 
     def cover_links(self, names: list[str]) -> Covers:
         """Cover some links, and return the trees so far, with no pairs."""
         with progress("covering links", len(names), "link") as bar:
             for name in names:
-                found = cover(self.hulls[name], self.tolerances[name])
-                centers, radii = found[:, :3], found[:, 3] + MARGIN * found[:, 4] + SKIN
-                self.spheres[name] = np.column_stack([centers, radii])
+                found = self.spheres[name] = cover(self.hulls[name], self.tolerances[name]) + np.array(
+                    [0, 0, 0, SKIN]
+                )
                 self.roots[name] = self.forest.plant(
-                    make_nodes(SPHERE, len(found), center=centers, radius=radii)
+                    make_nodes(SPHERE, len(found), center=found[:, :3], radius=found[:, 3])
                 )
                 bar.update()
         nothing = np.zeros(0, dtype=PAIR), np.zeros(0), np.zeros(0, dtype=PROBE)
@@ -76,63 +98,85 @@ class _Builder:
     def body(self, name: str) -> int:
         return self.links[name].body if name in self.links else 0
 
-    def pair_arrays(self, pairs: list[Pair]) -> dict[str, Array]:
-        levers = np.zeros((len(pairs), len(self.scene.robot.joint_names)))
-        for row, pair in zip(levers, pairs):
-            for name, other in (pair, pair[::-1]):
-                if name in self.links:
-                    row += self.kinematics.levers(
-                        self.body(name), self.spheres[name][:, :3], self.body(other)
-                    )
-        records = [
-            (
-                self.roots[a],
-                self.roots[b],
-                self.body(a),
-                self.body(b),
-                max(math.hypot(*row), 0.01),
-                b in self.links,
-            )
-            for (a, b), row in zip(pairs, levers)
-        ]
-        return {"pairs": np.array(records, dtype=PAIR), "levers": levers}
+    def barrier(self, a: str, b: str) -> _Barrier:
+        levers = self.kinematics.levers(self.body(a), self.spheres[a][:, :3], self.body(b))
+        if b in self.links:
+            levers += self.kinematics.levers(self.body(b), self.spheres[b][:, :3], self.body(a))
+        lever = max(math.hypot(*levers), 0.01)
+        return _Barrier(
+            (self.roots[a], self.roots[b], self.body(a), self.body(b), lever, b in self.links), levers
+        )
 
     def alone(self, trees: Covers, pair: Pair) -> Covers:
-        arrays = self.pair_arrays([pair])
-        return replace(trees, pairs=arrays["pairs"], levers=arrays["levers"])
+        barrier = self.barrier(*pair)
+        return replace(trees, pairs=np.array([barrier.record], dtype=PAIR), levers=barrier.levers[None])
 
     def distances(self, trees: Covers, pair: Pair, cutoff: float, sample: int) -> list[Array]:
+        """Return the distance from each link's surface points to the other of the pair, in a sampled pose."""
         poses, sides = self.kinematics.poses(self.qs[sample]), []
         for name, other in (pair, pair[::-1]):
             if name in self.links:
-                pose = np.linalg.solve(poses[self.body(other)], poses[self.body(name)])
-                points = transform(pose, self.hulls[name].surface)
-                if other in self.links:
-                    sides.append(self.hulls[other].distances(points, cutoff)[0])
-                else:
-                    sides.append(trees.point_gaps(self.roots[other], points, cutoff))
+                points = transform(
+                    np.linalg.solve(poses[self.body(other)], poses[self.body(name)]), self.hulls[name].surface
+                )
+                is_link = other in self.links
+                sides.append(
+                    self.hulls[other].distances(points, cutoff)[0]
+                    if is_link
+                    else trees.point_gaps(self.roots[other], points, cutoff)
+                )
         return sides
 
+    def add_balls(self, exact: HullPair) -> None:
+        balls, body = close_pairs.pair_balls(self.robot, exact, 0.35 * self.tolerance), 0
+        if len(balls):
+            for axis, joint in enumerate(np.flatnonzero(exact.levers)):
+                self.sliders.append((body, joint, exact.levers[joint], axis))
+                body = len(self.robot.bodies) + len(self.sliders) - 1
+            roots = self.forest.plant(make_nodes(SPHERE)), self.forest.plant(balls)
+            self.by_balls.append(_Barrier((*roots, body, 0, exact.levers.max(), True), exact.levers))
+
+    def settle(self, pair: Pair, blocked: Array) -> bool:
+        """Leave a pair out if it always touches, or give it balls if it is close. Return whether either was done."""
+        (a, b), exact, touching = pair, None, np.zeros_like(blocked)
+        if b in self.links:
+            exact = HullPair(self.kinematics, self.body(a), self.hulls[a], self.body(b), self.hulls[b])
+            touching[blocked] = exact.clearances(self.qs[blocked], 2 * TOUCH) <= TOUCH
+        elif (
+            b == FLOOR and self.robot.bodies[self.body(a)].parent == 0 and blocked.all()
+        ):  # a hub in the floor
+            corners = np.vstack([mesh.vertices for mesh in self.hulls[a].meshes])
+            heights = [
+                transform(self.kinematics.poses(q)[self.body(a)], corners)[:, 2].min() for q in self.qs
+            ]
+            touching = np.array(heights) <= TOUCH
+        if touching.all() and frozenset(pair) not in self.scene.check_pairs:
+            self.left_out[pair] = TOUCHING
+            return True
+        wasteful = (blocked & ~touching).sum() > EXACT_WASTE * (~touching).sum()
+        if exact and wasteful and np.count_nonzero(exact.levers) <= close_pairs.MAX_JOINTS:
+            self.add_balls(exact)
+            self.jammed += [pair] * bool(touching.mean() > 0.95)
+            return True
+        return False
+
     def judge(self, trees: Covers) -> list[str]:
-        """Leave out the pairs that always touch, and return the links that need finer covers."""
-        finer = {}
-        for pair in list(self.checked):
-            fatness = 2 * (1.3 * self.tolerance + SKIN)
+        """Settle the pairs that can be settled, and return the links that need finer covers."""
+        finer, fatness = {}, 2 * (1.3 * self.tolerance + SKIN)
+        for pair in list(self.by_spheres):
             gaps = self.alone(trees, pair).gaps(self.qs, fatness)
-            verdict = room_needed(gaps, fatness, functools.partial(self.distances, trees, pair, 2 * fatness))
-            if isinstance(verdict, list):
-                for name, room in zip(pair, verdict):
-                    wanted = np.maximum(0.3 * (room - TOUCH), FINEST)
-                    finer[name] = self.tolerances[name] = np.minimum(self.tolerances[name], wanted)
-            elif verdict and may_always_touch(self.scene, self.links[pair[0]], pair[1]):
-                self.left_out[pair] = verdict
-                self.checked.remove(pair)
+            if (gaps < 0).any() and self.settle(pair, gaps < 0):
+                self.by_spheres.remove(pair)
+                continue
+            measure = functools.partial(self.distances, trees, pair, 2 * fatness)
+            for name, room in zip(pair, room_needed(gaps, fatness, measure)):
+                wanted = np.maximum(0.3 * (room - TOUCH), FINEST)
+                finer[name] = self.tolerances[name] = np.minimum(self.tolerances[name], wanted)
         return list(finer)
 
     def merged(self, pairs: list[Pair]) -> list[Pair]:
         """Give each link one tree of all its obstacles, so that distant ones cost nothing."""
-        obstacles = {each.name for each in self.scene.obstacles}
-        merged = []
+        obstacles, merged = {each.name for each in self.scene.obstacles}, []
         for link in dict.fromkeys(a for a, b in pairs if b in obstacles):
             names = [b for a, b in pairs if a == link and b in obstacles]
             group = "\0".join(["", *names])
@@ -144,28 +188,31 @@ class _Builder:
     def probes(self) -> Array:
         found = []
         for name, spheres in self.spheres.items():
-            if self.body(name) and all((name, each.name) in self.checked for each in self.closed):
+            if self.body(name) and not any((name, each.name) in self.left_out for each in self.closed):
                 overlap = cdist(spheres[:, :3], spheres[:, :3]) < spheres[:, 3] + spheres[:, 3:]
                 firsts = np.unique(components(np.argwhere(overlap), len(spheres)), return_index=True)[1]
                 found += [(self.body(name), spheres[i, :3], spheres[i, 3]) for i in firsts]
         return np.array(found, dtype=PROBE)
 
     def build(self) -> dict[str, Array]:
-        trees = self.cover_links(self.judge(self.cover_links(list(self.links))))
-        pairs = self.merged([pair for pair in self.checked if not never_touches(self.alone(trees, pair))])
+        trees, pairs = self.cover_links(self.judge(self.cover_links(list(self.links)))), []
+        for pair in self.by_spheres:
+            alone = self.alone(trees, pair)
+            share = (alone.gaps(self.qs, 1e-9) < 0).mean()
+            pairs += [pair] * bool(share or not never_touches(alone))
+            self.jammed += [pair] * bool(share > 0.95)
+        barriers = [self.barrier(*pair) for pair in self.merged(pairs)] + self.by_balls
         spheres = [self.spheres[name] for name in self.links]
-        blocked = [(self.alone(trees, pair).gaps(self.qs, 1e-9) < 0).mean() for pair in self.checked]
         return {
             "nodes": self.forest.nodes(),
-            **self.pair_arrays(pairs),
+            **_arrays(barriers, self.joints),
+            "sliders": np.array(self.sliders),
             "probes": self.probes(),
             **self.solids._asdict(),
             "spheres": np.vstack(spheres),
             "sphere_ends": np.cumsum([len(each) for each in spheres]),
             "left_out": np.array([(*pair, why) for pair, why in self.left_out.items()], dtype=str),
-            "jammed": np.array(
-                [pair for pair, share in zip(self.checked, blocked) if share > 0.95], dtype=str
-            ),
+            "jammed": np.array(self.jammed, dtype=str),
         }
 
 
@@ -185,8 +232,12 @@ def build_covers(scene: Scene) -> Covers:
             f"{scene.path}: {a!r} is in or against {b!r} in nearly every pose; move one of them, "
             f'or allow the contact with ignore_pairs = [["{a}", "{b}"]] under [robot]',
         )
+    sliders = [
+        Body(parent=int(parent), source=int(joint), ratio=ratio, axis=np.eye(3)[int(axis)], prismatic=True)
+        for parent, joint, ratio, axis in arrays["sliders"]
+    ]
     return Covers(
-        Kinematics(scene.robot),
+        Kinematics(replace(scene.robot, bodies=scene.robot.bodies + sliders)),
         arrays["nodes"].view(NODE),
         arrays["pairs"].view(PAIR),
         arrays["levers"],

@@ -33,7 +33,7 @@ class Hulls:
         self.planes = [rng.permutation(hull_planes(mesh.vertices)) for mesh in self.meshes]
         self._all_planes = np.vstack(self.planes)
         self._starts = np.cumsum([0, *map(len, self.planes)])
-        self.surface = self._sample(rng, spacing)
+        self.surface, self.normals, self.spacing = self._sample(rng, spacing)
 
     def distances(self, points: Array, cutoff: float = np.inf) -> tuple[Array, Array]:
         """Return each point's distance, up to `cutoff`, and its nearest hull.
@@ -50,7 +50,7 @@ class Hulls:
             [np.insert(m.vertices[m.faces], 0, m.vertices.mean(axis=0), axis=1) for m in self.meshes]
         )
 
-    def _sample(self, rng: np.random.Generator, spacing: float) -> Array:
+    def _sample(self, rng: np.random.Generator, spacing: float) -> tuple[Array, Array, float]:
         corners = np.vstack([mesh.vertices[mesh.faces] for mesh in self.meshes])
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         areas = np.linalg.norm(normals, axis=1) / 2
@@ -63,8 +63,9 @@ class Hulls:
         weights = [np.tile(np.eye(3), (len(corners), 1)), on_edges, rng.dirichlet((1, 1, 1), len(faces[2]))]
         face = np.concatenate(faces)
         points = np.einsum("nk,nkj->nj", np.vstack(weights), corners[face])
+        normals = normals[face] / (2 * areas[face, None] + 1e-300)
         if len(self.meshes) > 1:  # drop the walls between hulls
-            beyond = points + normals[face] * (spacing / 6 / (areas[face, None] + 1e-300))
-            points = points[self.distances(beyond, 0.0)[0] >= 0]
-        voxels = np.floor(points / spacing) @ [1.0, 2**14, 2**28]
-        return points[np.unique(voxels, return_index=True)[1]]
+            exposed = self.distances(points + normals * spacing / 3, 0.0)[0] >= 0
+            points, normals = points[exposed], normals[exposed]
+        kept = np.unique(np.floor(points / spacing) @ [1.0, 2**14, 2**28], return_index=True)[1]
+        return points[kept], normals[kept], spacing

@@ -8,12 +8,27 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
-from safe_el_env.base.vectors import ZERO, Mat, Vec, add, compose, cross, dot, mat, rotate, store, times, vec
+from safe_el_env.base.vectors import (
+    ZERO,
+    Mat,
+    Vec,
+    add,
+    compose,
+    cross,
+    dot,
+    mat,
+    rotate,
+    store,
+    sub,
+    times,
+    transpose,
+    vec,
+)
 from safe_el_env.scene.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
 
 JOINT = np.dtype(
-    [("parent", "i8"), ("source", "i8"), ("prismatic", "i8"), ("ratio", "f8"), ("offset", "f8"),
+    [("parent", "i8"), ("source", "i8"), ("prismatic", "i8"), ("wraps", "i8"), ("ratio", "f8"), ("offset", "f8"),
      ("rotation", "f8", (3, 3)), ("position", "f8", 3), ("axis", "f8", 3)]
 )  # fmt: skip
 # At unit joint speed, a point p of the body moves at sweep + spin x p. In all, it moves at
@@ -44,7 +59,8 @@ def place_bodies(joints: Array, q: Array, frames: Array) -> None:
         rotation = compose(mat(above.rotation), mat(joint.rotation))
         origin = add(vec(above.origin), rotate(mat(above.rotation), vec(joint.position)))
         axis = rotate(rotation, vec(joint.axis))
-        position = joint.ratio * q[joint.source] + joint.offset
+        angle = (q[joint.source] + math.pi) % (2 * math.pi) - math.pi if joint.wraps else q[joint.source]
+        position = joint.ratio * angle + joint.offset
         if joint.prismatic:
             origin = add(origin, times(axis, position))
             spin, sweep = ZERO, axis
@@ -74,6 +90,13 @@ def world_point(frame: Any, point: Vec) -> Vec:
     return add(vec(frame.origin), rotate(mat(frame.rotation), point))
 
 
+@inlined
+def relative_pose(first: Any, second: Any) -> tuple[Mat, Vec]:
+    """Return the rotation and shift that take points of the first frame into the second."""
+    into = transpose(mat(second.rotation))
+    return compose(into, mat(first.rotation)), rotate(into, sub(vec(first.origin), vec(second.origin)))
+
+
 @entry
 def _place_point(joints: Array, q: Array, frames: Array, body: int, point: Array) -> Vec:
     place_bodies(joints, q, frames)
@@ -95,23 +118,14 @@ class Kinematics:
 
     def __init__(self, robot: Robot) -> None:
         self.robot = robot
-        self.joints = np.array(
-            [
-                (
-                    b.parent,
-                    b.source,
-                    b.prismatic,
-                    b.ratio,
-                    b.offset,
-                    b.origin[:3, :3],
-                    b.origin[:3, 3],
-                    b.axis,
-                )
-                for b in robot.bodies
-            ],
-            dtype=JOINT,
-        )
-
+        endless = np.isinf(robot.lower)
+        # Only a virtual body of `close_pairs` slides with an endless joint.
+        drives = [
+            (b.parent, b.source, b.prismatic, b.prismatic and endless[b.source], b.ratio, b.offset)
+            for b in robot.bodies
+        ]
+        places = [(b.origin[:3, :3], b.origin[:3, 3], b.axis) for b in robot.bodies]
+        self.joints = np.array([drive + place for drive, place in zip(drives, places)], dtype=JOINT)
         self._scratch = self.new_frames()
 
     def new_frames(self) -> Array:

@@ -8,13 +8,14 @@ import numpy as np
 from safe_el_env.barriers.covers import CENTER_BLOCKED, FREE, Covers
 from safe_el_env.barriers.patches import SKIN
 from safe_el_env.base.arrays import Array
-from safe_el_env.scene.model import FLOOR, Link, Scene
+from safe_el_env.scene.model import FLOOR, Scene
 
 Pair = tuple[str, str]
 RIGID, NEIGHBOURS, TOUCHING, BY_USER = "rigidly joined", "neighbours", "always touching", "in ignore_pairs"
 TOUCH = 2 * SKIN  # what the physics calls contact between two meshes
-# A pair's covers are refined if they block more than this share of its contact-free poses.
-WASTE = 0.15
+# The share of its contact-free poses that a pair's covers may block: before it gets balls of its own,
+# if it can; and otherwise before its covers are refined.
+EXACT_WASTE, WASTE = 0.04, 0.15
 
 
 def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
@@ -31,15 +32,6 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
             (a.name, b.name),
             RIGID if a.body == b.body else BY_USER if key in scene.ignore_pairs else adjacent,
         )
-
-
-def may_always_touch(scene: Scene, a: Link, other: str) -> bool:
-    """Return whether a pair is to be left out if it touches in every pose, as a hub does its floor."""
-    if frozenset((a.name, other)) in scene.check_pairs:
-        return False
-    if other == FLOOR:
-        return scene.robot.bodies[a.body].parent == 0
-    return any(link.name == other for link in scene.robot.links)
 
 
 def never_touches(pair: Covers, budget: int = 6000) -> bool:
@@ -59,24 +51,20 @@ def never_touches(pair: Covers, budget: int = 6000) -> bool:
     return False
 
 
-def room_needed(
-    gaps: Array, fatness: float, distances: Callable[[int], list[Array]]
-) -> list[Array] | str | None:
+def room_needed(gaps: Array, fatness: float, distances: Callable[[int], list[Array]]) -> list[Array]:
     """Judge a pair by its covers' `gaps` in sampled poses.
 
     `fatness` is the most by which those understate the clearance, and `distances(i)` gives the true
     distance, in pose i, from each side's surface points to the other side.
 
     Returns:
-        TOUCHING; or None if the covers are fine enough; or, for each side, how much room each of
-        its points has in the poses that ought to be admitted.
+        For each side, how much room each of its points has in the poses that ought to be admitted;
+        or nothing, if finer covers are not needed or would not help.
     """
     doubtful, clear = np.flatnonzero((gaps < 0) & (gaps > -fatness)), int((gaps >= 0).sum())
-    if clear and len(doubtful) <= WASTE * (len(doubtful) + clear):
-        return None
+    if len(doubtful) <= WASTE * (len(doubtful) + clear):
+        return []
     measured = [(min(side.min() for side in sides), sides) for sides in map(distances, doubtful)]
     wasted = sorted((each for each in measured if each[0] > TOUCH), key=lambda each: each[0])
-    if not clear and not wasted:
-        return TOUCHING
     admitted = [sides for _, sides in wasted[int(WASTE * (len(wasted) + clear)) :]]
-    return [np.min(side, axis=0) for side in zip(*admitted)] if admitted else None
+    return [np.min(side, axis=0) for side in zip(*admitted)]

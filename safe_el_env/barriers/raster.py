@@ -5,6 +5,7 @@ within the cell. Cells that are in doubt are split, so the work follows the boun
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from safe_el_env.scene.model import Robot, Scene
 MAX_JOINTS, MAX_CELLS = 3, 20_000_000
 MAX_UNIFORM_BALLS = 15_000  # beyond this, larger balls fill the inside of the unsafe region
 _COARSEST, _BATCH = 4, 5000
+Classify = Callable[[Array, Array], Array]
 
 
 def cell_count(robot: Robot, cell: float) -> float:
@@ -42,17 +44,17 @@ def _children(cells: Array) -> Array:
     return (2 * cells[:, None] + np.array(list(np.ndindex(*[2] * joints)))).reshape(-1, joints)
 
 
-def _classify(covers: Covers, cells: Array, low: Array, side: Array) -> Array:
+def _classify(classify: Classify, cells: Array, low: Array, side: Array) -> Array:
     states = [np.zeros(0, dtype=np.int64)]
-    with progress(f"rasterizing at {side.max():.3g} rad", len(cells), "cell") as bar:
+    with progress(f"rasterizing cells of {side.max():.3g}", len(cells), "cell") as bar:
         for start in range(0, len(cells), _BATCH):
-            states.append(covers.classify(low + (cells[start : start + _BATCH] + 0.5) * side, side / 2))
+            states.append(classify(low + (cells[start : start + _BATCH] + 0.5) * side, side / 2))
             bar.update(len(states[-1]))
     return np.concatenate(states)
 
 
-def _blocked_cells(covers: Covers, low: Array, side: Array, shape: Array) -> Array:
-    """Return a grid that is True wherever a cell is not proved free."""
+def blocked_cells(classify: Classify, low: Array, side: Array, shape: Array, depth: int) -> Array:
+    """Return a grid that is True wherever a cell is not proved free, whole or halved `depth` times."""
     blocked = np.zeros(-(-shape >> _COARSEST + 1), dtype=bool)
     doubtful = np.argwhere(~blocked)
     for level in range(_COARSEST, -1, -1):
@@ -60,14 +62,13 @@ def _blocked_cells(covers: Covers, low: Array, side: Array, shape: Array) -> Arr
             blocked = blocked.repeat(2, axis)
         cells = _children(doubtful)
         cells = cells[(cells << level < shape).all(axis=1)]
-        states = _classify(covers, cells, low, side * 2**level)
+        states = _classify(classify, cells, low, side * 2**level)
         blocked[tuple(cells[states >= (BLOCKED if level else CENTER_BLOCKED)].T)] = True
         doubtful = cells[(states >= CENTER_FREE) & ~blocked[tuple(cells.T)]]
     # A cell whose centre is free may yet be proved free piece by piece.
-    depth = 3 if len(shape) < 3 else 1
     for level in range(1, depth + 1):
         cells = _children(doubtful)
-        states = _classify(covers, cells, low, side / 2**level)
+        states = _classify(classify, cells, low, side / 2**level)
         blocked[tuple((cells[states >= (CENTER_BLOCKED if level < depth else CENTER_FREE)] >> level).T)] = (
             True
         )
@@ -75,25 +76,28 @@ def _blocked_cells(covers: Covers, low: Array, side: Array, shape: Array) -> Arr
     return blocked[tuple(slice(size) for size in shape)]
 
 
-def _blocks(blocked: Array) -> tuple[Array, Array]:
-    """Return the centres and sides, in cells, of blocks that tile the blocked cells."""
-    from scipy.ndimage import distance_transform_edt
+def cells_to_balls(blocked: Array, side: Array, margin: float, merge: bool) -> tuple[Array, Array]:
+    """Return centres, from the grid's corner, and radii of balls that hold the blocked cells.
 
-    joints, centers, sides = blocked.ndim, [], []
+    With `merge`, one ball holds a block of cells wherever that does not bulge out of the region.
+    """
+    joints, centers, sizes = blocked.ndim, [], []
     left = np.pad(blocked, [(0, -size % 2**_COARSEST) for size in blocked.shape])
     depth = np.zeros(left.shape)
-    if blocked.sum() > MAX_UNIFORM_BALLS:
+    if merge:
+        from scipy.ndimage import distance_transform_edt
+
         depth = distance_transform_edt(np.pad(left, 1))[(slice(1, -1),) * joints]
-    for side in 2 ** np.arange(_COARSEST, -1, -1):
-        tiled = [count for size in left.shape for count in (size // side, side)]
-        bulge = side * (math.sqrt(joints) - 1) / 2 + 0.5 if side > 1 else -1.0
+    for size in 2 ** np.arange(_COARSEST, -1, -1):
+        tiled = [count for length in left.shape for count in (length // size, size)]
+        bulge = size * (math.sqrt(joints) - 1) / 2 + 0.5 if size > 1 else -1.0
         whole = (
             (left & (depth > bulge)).reshape(tiled).all(axis=tuple(range(1, 2 * joints, 2)), keepdims=True)
         )
         left &= ~np.broadcast_to(whole, tiled).reshape(left.shape)
-        centers.append((np.argwhere(whole)[:, ::2] + 0.5) * side)
-        sides.append(np.full(len(centers[-1]), side))
-    return np.vstack(centers), np.concatenate(sides)
+        centers.append((np.argwhere(whole)[:, ::2] + 0.5) * size * side)
+        sizes.append(np.full(len(centers[-1]), size))
+    return np.vstack(centers), np.maximum(margin, (np.concatenate(sizes) + 0.2) * np.linalg.norm(side) / 2)
 
 
 def rasterize(scene: Scene, covers: Covers, cell: float, margin: float) -> Balls:
@@ -106,12 +110,12 @@ def rasterize(scene: Scene, covers: Covers, cell: float, margin: float) -> Balls
 
     def build() -> dict[str, Array]:
         shell = (~periodic).astype(int)
-        blocked = np.pad(
-            _blocked_cells(covers, low, side, shape), [(s, s) for s in shell], constant_values=True
+        blocked = blocked_cells(covers.classify, low, side, shape, depth=3 if len(shape) < 3 else 1)
+        blocked = np.pad(blocked, [(s, s) for s in shell], constant_values=True)
+        centers, margins = cells_to_balls(
+            blocked, side, margin, merge=bool(blocked.sum() > MAX_UNIFORM_BALLS)
         )
-        centers, sides = _blocks(blocked)
-        margins = np.maximum(margin, (sides + 0.2) * np.linalg.norm(side) / 2)
-        return {"centers": low + (centers - shell) * side, "margins": margins}
+        return {"centers": centers + low - shell * side, "margins": margins}
 
     arrays = cached("raster", (scene.geometry_digest(), cell, margin), build)
     return Balls(arrays["centers"], arrays["margins"], periodic)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_el_env.barriers.box_tree import STACK
-from safe_el_env.barriers.kinematics import add_gradient, world_point
+from safe_el_env.barriers.kinematics import add_gradient, relative_pose, world_point
 from safe_el_env.barriers.nodes import BOUNDS, PLANE, SPHERE, separation
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import (
-    Vec, add, compose, cross, dot, mat, norm, rotate, sub, times, transpose, unrotate, vec,
+    Vec, add, cross, dot, mat, norm, rotate, sub, times, transpose, unrotate, vec,
 )  # fmt: skip
 
 # A link's tree `a` against another tree `b`. `lever` bounds the norm of the gap's gradient, so
@@ -83,8 +83,7 @@ def search(
     """
     first, second = frames[pair.body_a], frames[pair.body_b]
     into = transpose(mat(second.rotation))  # all is done in b's frame
-    rotation = compose(into, mat(first.rotation))
-    shift = rotate(into, sub(vec(first.origin), vec(second.origin)))
+    rotation, shift = relative_pose(first, second)
     omega = sub(vec(first.omega), vec(second.omega))
     drift = add(sub(vec(first.velocity), vec(second.velocity)), cross(omega, vec(second.origin)))
     omega, drift, spin, scale = rotate(into, omega), rotate(into, drift), norm(omega), 1 / pair.lever

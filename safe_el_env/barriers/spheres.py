@@ -4,6 +4,8 @@ The link's hulls are cut into tetrahedra, and each is bisected until it lies wit
 Where that fails, spheres are added by a greedy set cover, and the proof goes on from there.
 """
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -12,6 +14,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import Vec, add, dot, norm, store, sub, times, vec
 
+MARGIN = 0.2  # of the tolerance, added to each sphere after the proof
 _SEEDS, _TARGETS = 250, 2500
 
 
@@ -61,6 +64,22 @@ def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int
     return top, failures
 
 
+@entry
+def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array, spheres: Array) -> None:
+    """Give each centre the largest radius that, with its margin, keeps every sample's tolerance.
+
+    A sample stands for a disc of the surface, `spacing` in radius.
+    """
+    for sphere in spheres:
+        best = math.inf
+        for i in range(len(surface)):
+            offset, room = sub(vec(surface[i]), vec(sphere)), (1 + MARGIN) * tolerances[i]
+            squared = max(dot(offset, offset) - spacing**2, dot(offset, vec(normals[i])) ** 2)
+            if best > room and squared < (best - room) ** 2:
+                best = math.sqrt(squared) + room
+                sphere[3], sphere[4] = best - MARGIN * tolerances[i], tolerances[i]
+
+
 def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
     """Return rows (centre, radius, tolerance) of spheres ever deeper below the seeds."""
     nearest = cdist(seeds, hulls.surface, "sqeuclidean").argmin(axis=1)
@@ -76,15 +95,9 @@ def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
             found.append(points)
             step = step * 1.6
     centers = np.vstack(found)
-    depths = -hulls.distances(centers)[0]
-    centers, depths = centers[depths > -1e-9], depths[depths > -1e-9]
-    reach = cdist(centers, hulls.surface)
-    reach += tolerances
-    touch = reach.argmin(axis=1)
-    radii, local = reach[np.arange(len(centers)), touch], tolerances[touch]
-    # The surface's samples overstate the depth a little, and one hull's planes understate a union's.
-    allowance = 0.0 if len(hulls.meshes) == 1 else np.where(local < tolerances.max(), 0.0, np.inf)
-    return np.column_stack([centers, np.minimum(radii, depths + local + allowance), local])
+    spheres = np.pad(centers[hulls.distances(centers)[0] < 1e-9], ((0, 0), (0, 2)))
+    _fit_radii(hulls.surface, hulls.normals, hulls.spacing, tolerances, spheres)
+    return spheres
 
 
 def _choose(candidates: Array, targets: Array) -> Array:
@@ -100,7 +113,7 @@ def _choose(candidates: Array, targets: Array) -> Array:
 
 
 def cover(hulls: Hulls, tolerances: Array) -> Array:
-    """Return rows (x, y, z, radius, tolerance) of spheres whose union holds the whole solid.
+    """Return rows (x, y, z, radius) of spheres whose union holds the whole solid, with a margin.
 
     The spheres stand out from each point of `hulls.surface` by about its tolerance.
     """
@@ -114,4 +127,4 @@ def cover(hulls: Hulls, tolerances: Array) -> Array:
         left, failures = _prove(spheres, pending, len(unproved), failed)
         unproved = np.vstack([failed[:failures], pending[:left]])
         targets = failed[:failures].mean(axis=1) if failures else targets
-    return spheres
+    return np.column_stack([spheres[:, :3], spheres[:, 3] + MARGIN * spheres[:, 4]])

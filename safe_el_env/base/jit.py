@@ -57,6 +57,14 @@ def threaded_entry(function: Function) -> Function:
     return entry(function, nogil=True)
 
 
+def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..., Any]:
+    """Fix an entry's leading arguments, and skip Numba's check of types, which costs a microsecond.
+
+    The other arguments must then have exactly the types of the examples in `trailing`.
+    """
+    return functools.partial(function.compile(tuple(map(numba.typeof, (*leading, *trailing)))), *leading)
+
+
 @functools.cache
 def _announce() -> None:
     log.warning("safe-el: compiling kernels. This takes up to a minute, once; they are then cached.")

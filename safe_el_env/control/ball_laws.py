@@ -10,7 +10,7 @@ from safe_el_env.barriers.box_tree import STACK
 from safe_el_env.barriers.search import Rows, alpha, new_rows
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
-from safe_el_env.base.vectors import assign
+from safe_el_env.base.vectors import assign, inner
 from safe_el_env.control.laws import (
     FEASIBLE, INFEASIBLE, INVALID, RESHAPED, add_limit_rows, curve_of, fall_back, is_finite, shorten, solve_rows,
 )  # fmt: skip
@@ -18,28 +18,44 @@ from safe_el_env.control.solvers import Scratch, new_scratch, project
 
 
 @inlined
+def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: float, r: Array) -> None:
+    """In the plane, a ball matters only to an arc of the basis: walk it from the middle, both ways."""
+    start = int((math.atan2(y, x) / (2 * math.pi) + 1) * size) % size
+    for k, turn in ((start, size - 1), (start + 1, 1)):
+        for _ in range(size // 2 + 1):
+            k -= size if k >= size else 0
+            value = gap + settings.phi_slope * max(settings.cosine - x * basis[k, 0] - y * basis[k, 1], 0.0)
+            if value >= settings.horizon:
+                break
+            r[k] = min(r[k], value)
+            k += turn
+
+
+@inlined
 def _reshape(
-    settings: Any, columns: Array, directions: Array, gaps: Array, count: int, bounds: Array
+    settings: Any, basis: Array, size: int, directions: Array, gaps: Array, count: int, bounds: Array
 ) -> None:
     """Set the bound of each basis direction, from r_k = min_i h_i + phi(l_i.l_k)."""
-    curve, cosine, slope, n = curve_of(settings), settings.cosine, settings.phi_slope, directions.shape[1]
-    xs, ys, zs, ceiling = columns[0], columns[1], columns[2], settings.ceiling
-    for k in range(len(xs)):
+    curve, cosine, ceiling = curve_of(settings), settings.cosine, settings.ceiling
+    for k in range(size):
         bounds[k] = settings.horizon
     for i in range(count):
-        gap, x = gaps[i], directions[i, 0]
-        y, z = directions[i, 1] if n > 1 else 0.0, directions[i, 2] if n > 2 else 0.0
-        for k in range(len(xs)):
-            bounds[k] = min(bounds[k], gap + slope * max(cosine - x * xs[k] - y * ys[k] - z * zs[k], 0.0))
-    for k in range(len(xs)):
+        if basis.shape[1] == 2:
+            _lower_arc(settings, basis, size, directions[i, 0], directions[i, 1], gaps[i], bounds)
+            continue
+        for k in range(size):
+            bounds[k] = min(
+                bounds[k], gaps[i] + settings.phi_slope * max(cosine - inner(directions[i], basis[k]), 0.0)
+            )
+    for k in range(size):
         bounds[k] = min(cosine * alpha(curve, bounds[k]) - curve[3], ceiling)
 
 
 @entry
 def filter_one(
-    position: Array, wanted: Array, v: Array, config: Array, limits: Array, table: Array, boxes: Array, starts: Array,
-    columns: Array, shaped_normals: Array, shaped_bounds: Array, normals: Array, bounds: Array, keys: Array,
-    stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array,
+    config: Array, limits: Array, table: Array, boxes: Array, starts: Array,
+    shaped_normals: Array, shaped_bounds: Array, normals: Array, bounds: Array, keys: Array,
+    stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array, position: Array, wanted: Array, v: Array,
 ) -> tuple[int, float]:  # fmt: skip
     """Write v*, and return its status and the least gap."""
     q, command = vectors[3], vectors[4]
@@ -52,7 +68,7 @@ def filter_one(
         Rows(normals, bounds, keys),
         Scratch(matrices, vectors, active, by_row),
     )
-    curve, size = curve_of(settings), columns.shape[1]
+    curve, size = curve_of(settings), len(shaped_bounds) - 2 * len(q)
     speed = settings.max_speed - curve[3]
     for j in range(len(q)):
         q[j] = (q[j] + math.pi) % (2 * math.pi) - math.pi if limits[j].periodic else q[j]
@@ -61,7 +77,7 @@ def filter_one(
     assign(v, command, 1.0)
     solved = False
     if settings.law >= RESHAPED:
-        _reshape(settings, columns, normals, bounds, count, shaped_bounds)
+        _reshape(settings, shaped_normals, size, normals, bounds, count, shaped_bounds)
         size = add_limit_rows(settings, limits, q, Rows(shaped_normals, shaped_bounds, keys), size)[0]
         solved = project(shaped_normals, shaped_bounds, size, v, scratch)
     for i in range(count):
@@ -78,16 +94,14 @@ def filter_one(
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(qs[i], commands[i], vs[i], *arguments)
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])
 
 
 def arguments(settings: Array, limits: Array, balls: Balls, basis: Array) -> tuple[Any, ...]:
-    """Return the kernels' trailing arguments, with fresh working memory."""
+    """Return the kernels' leading arguments, with fresh working memory."""
     (size, n), index = basis.shape, balls._index
-    columns = np.zeros((3, size))
-    columns[: min(n, 3)] = basis.T[:3]
     shaped = new_rows(size + 2 * n, n)
     shaped.normals[:size] = basis
     capacity = len(index[0]) + size + 2 * n + 1
     work = (*new_rows(capacity, n), np.empty((STACK, 2)), *new_scratch(capacity, n))
-    return (settings, limits, *index, columns, shaped.normals, shaped.bounds, *work)
+    return (settings, limits, *index, shaped.normals, shaped.bounds, *work)

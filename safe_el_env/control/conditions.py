@@ -83,7 +83,7 @@ def gain_condition(p: Parameters, inertia: Bounds, joints: int) -> Condition:
 
 
 def distance_condition(
-    p: Parameters, balls: Balls, lower: np.ndarray, upper: np.ndarray, samples: int = 40_000
+    p: Parameters, balls: Balls, lower: np.ndarray, upper: np.ndarray, samples: int = 200_000
 ) -> Condition:
     """Test the distance assumption at sampled states next to the balls, within the joint limits."""
     rng, n = np.random.default_rng(0), balls.centers.shape[1]

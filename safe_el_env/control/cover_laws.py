@@ -26,9 +26,9 @@ BATCH = 4  # rows found between solves: the first few change the velocity most
 
 @entry
 def filter_one(
-    q: Array, wanted: Array, v: Array, config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array,
+    config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array,
     probes: Array, triangles: Array, boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array,
-    keys: Array, stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array,
+    keys: Array, stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array,
 ) -> tuple[int, float]:  # fmt: skip
     """Write v*, and return its status and the least gap."""
     command = vectors[3]
@@ -73,11 +73,11 @@ def filter_one(
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(qs[i], commands[i], vs[i], *arguments)
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])
 
 
 def arguments(settings: Array, limits: Array, covers: Covers) -> tuple[Any, ...]:
-    """Return the kernels' trailing arguments, with fresh working memory."""
+    """Return the kernels' leading arguments, with fresh working memory."""
     n, kinematics = len(limits), covers.kinematics
     work = (kinematics.new_frames(), *new_rows(CAPACITY, n), new_stack(), *new_scratch(CAPACITY, n))
     return (

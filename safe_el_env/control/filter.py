@@ -1,7 +1,9 @@
 """The outer loop, as a function of a configuration and a command."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from safe_el_env.barriers.balls import Balls
 from safe_el_env.barriers.covers import Covers
 from safe_el_env.base.arrays import Array, joint_vector, whole_number
 from safe_el_env.base.errors import unknown
+from safe_el_env.base.jit import bind
 from safe_el_env.control import ball_laws, cover_laws
 from safe_el_env.control.basis import positive_basis
 from safe_el_env.control.laws import FEASIBLE, INVALID, RESHAPING, make_limits, make_settings
@@ -20,6 +23,7 @@ from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import Robot
 
 SOLVERS = ("compiled", "osqp")
+_FLOAT = np.dtype(float)
 
 
 class FilterResult(NamedTuple):
@@ -95,7 +99,6 @@ class VelocityFilter:
             make_limits(n, parameters.max_speed, robot),
         )
         self._limits["periodic"] = isinstance(barriers, Balls) and barriers.periodic
-        self._arguments = self._new_arguments()
         self._reference = None
         if solver == "osqp":
             from safe_el_env.control.reference import Reference
@@ -107,18 +110,20 @@ class VelocityFilter:
             return ball_laws.arguments(self._settings, self._limits, self._barriers, self._basis)
         return cover_laws.arguments(self._settings, self._limits, self._barriers)
 
-    def _solve(self, q: Array, command: Array, out: Array) -> tuple[int, float]:
-        """Write v* to `out`, and return its status and the least gap. The arrays are not checked."""
-        if self._reference:
-            out[:], feasible, gap = self._reference(q, command)
-            return int(feasible), gap
-        return (cover_laws if self.balls is None else ball_laws).filter_one(q, command, out, *self._arguments)
+    @cached_property
+    def _solve(self) -> Callable[[Array, Array, Array], tuple[int, float]]:
+        """Given contiguous float64 (q, command, out), writes v* and returns its status and the least gap."""
+        laws = cover_laws if self.balls is None else ball_laws
+        return self._reference or bind(laws.filter_one, self._new_arguments(), *np.zeros((3, self._size)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solve"}
 
     def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
         n = self._size
         try:
-            at, wanted = np.array(q, float), np.array(command, float)
+            at, wanted = np.ascontiguousarray(q, _FLOAT), np.ascontiguousarray(command, _FLOAT)
             plain = at.shape == wanted.shape == (n,)
         except (TypeError, ValueError):
             plain = False

@@ -4,7 +4,7 @@ import numpy as np
 
 from safe_el_env.barriers.kinematics import place_bodies
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry
+from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import clamp, inner, solve_definite
 from safe_el_env.control.dynamics import Dynamics, add_bias, fill_mass_matrix
 from safe_el_env.scene.model import GRAVITY
@@ -32,8 +32,8 @@ def _reference(drives: Array, q: Array, velocity: Array, reference: Array) -> No
 
 @entry
 def _torque(
-    state: Array, velocity: Array, u: Array, drives: Array, joints: Array, bodies: Array, frames: Array,
-    gain: float, dt: float, matrices: Array, vectors: Array,
+    drives: Array, joints: Array, bodies: Array, frames: Array,
+    gain: float, dt: float, matrices: Array, vectors: Array, state: Array, velocity: Array, u: Array,
 ) -> None:  # fmt: skip
     q, qd, mass, stiff = state[0], state[1], matrices[0], matrices[1]
     reference, mean, error, feedback = vectors[0], vectors[1], vectors[2], vectors[3]
@@ -69,6 +69,9 @@ class InnerLoop:
     """Turns the active joints' v* into torques for every moving joint.
 
     A `state` has the moving joints' positions and velocities as its two rows.
+
+    Attributes:
+        torque: Given contiguous float64 (state, v*, out), writes torques within their limits to out.
     """
 
     def __init__(self, dynamics: Dynamics, max_torque: Array, gain: float, dt: float) -> None:
@@ -82,11 +85,8 @@ class InnerLoop:
         )
         self._drives = np.array(list(zip(*columns, max_torque)), dtype=DRIVE)
         model = (dynamics.joints, dynamics.bodies, dynamics.frames)
-        self._arguments = (self._drives, *model, gain, dt, np.zeros((2, n, n)), np.zeros((4, n)))
-
-    def torque(self, state: Array, velocity: Array, out: Array) -> None:
-        """Write torques, within their limits, to `out`."""
-        _torque(state, velocity, out, *self._arguments)
+        leading = (self._drives, *model, gain, dt, np.zeros((2, n, n)), np.zeros((4, n)))
+        self.torque = bind(_torque, leading, np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def servo_targets(self, state: Array, velocity: Array, out: Array) -> None:
         """Write to `out` the velocities for a robot's own servo, which then replaces `torque`."""

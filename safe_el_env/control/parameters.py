@@ -1,6 +1,5 @@
 """The controller's parameters."""
 
-import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -93,13 +92,13 @@ class Parameters:
         slope = min(0.6 * max_acceleration / max_speed, 14.0)
         knee_speed, steep = max_speed / 4, 2.5 * slope
         horizon = knee_speed / steep + (max_speed - knee_speed) / slope
-        cell = 0.015 if joints <= 2 else 0.05
+        cell, cells_a_margin = (0.015, 2.0) if joints <= 2 else (0.05, 1.5)
         return cls(
             max_speed=max_speed, command_limit=0.95 * max_speed, command_rate=slope * max_speed,
             robust_margin=0.03 * max_speed, outer_slope=slope, knee_gap=knee_speed / steep,
             knee_speed=knee_speed, phi_slope=1.5 * horizon, basis_cosine=0.9965 if joints <= 2 else 0.981,
-            nearby_range=horizon, cell=cell, ball_margin=(2.5 if joints <= 2 else 1.5) * cell,
-            pair_distance=math.sqrt(5 if joints <= 2 else 2) * cell, close_gap=2 * horizon, depth=2e-5,
+            nearby_range=horizon, cell=cell, ball_margin=cells_a_margin * cell,
+            pair_distance=0.9 * cells_a_margin * cell, close_gap=2 * horizon, depth=2e-5,
         )  # fmt: skip
 
     def _curve(self) -> Curve:

@@ -26,6 +26,13 @@ def _separations(nodes: Array, points: Array, distances: Array, aways: Array) ->
             store(aways[i, j], away)
 
 
+def separations(nodes: Array, points: Array) -> tuple[Array, Array]:
+    """Return the distance and direction from every node's core to every point."""
+    distances, aways = np.empty((len(points), len(nodes))), np.empty((len(points), len(nodes), 3))
+    _separations(nodes, points, distances, aways)
+    return distances, aways
+
+
 @entry
 def _fall_back(settings: Array, rows: Rows, command: Array, v: Array, scratch: Scratch) -> None:
     fall_back(settings[0], rows, len(rows.bounds), command, v, scratch)
@@ -39,8 +46,7 @@ def cover_barriers(covers: Covers, q: Array, horizon: float) -> tuple[Array, Arr
         a, b = (covers.nodes[list(covers.leaves(pair[side]))] for side in "ab")
         first, second = frames[pair["body_a"]], frames[pair["body_b"]]
         points = a["center"] @ first["rotation"].T + first["origin"]
-        distances, aways = np.empty((len(a), len(b))), np.empty((len(a), len(b), 3))
-        _separations(b, (points - second["origin"]) @ second["rotation"], distances, aways)
+        distances, aways = separations(b, (points - second["origin"]) @ second["rotation"])
         distances -= a["radius"][:, None] + b["radius"]
         i, j = np.nonzero(distances <= horizon * pair["lever"])
         moves = [kinematics.jacobian(frames, pair[side], points[i]) for side in ("body_a", "body_b")]
@@ -106,7 +112,11 @@ class Reference:
             return c0 * p.alpha(np.minimum(r, p.nearby_range)) - p.robust_margin
         return np.minimum(c0 * p.alpha(r) - p.robust_margin, c0 * (p.max_speed - p.robust_margin))
 
-    def __call__(self, q: Array, command: Array) -> tuple[Array, bool, float]:
+    def __call__(self, q: Array, command: Array, out: Array) -> tuple[int, float]:
+        out[:], feasible, gap = self._velocity(q, command)
+        return int(feasible), gap
+
+    def _velocity(self, q: Array, command: Array) -> tuple[Array, bool, float]:
         p, horizon = self.p, float(self.settings["horizon"][0])
         speed = p.max_speed - p.robust_margin
         command = _shorten(command, 1e3 * speed if self.law in RESHAPING else speed)

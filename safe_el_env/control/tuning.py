@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from safe_el_env.barriers.kinematics import Kinematics
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.control.dynamics import Dynamics
@@ -103,7 +104,8 @@ def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
             )
         parameters = Parameters.from_limits(speed, acceleration(speed), len(robot.joint_names))
         low, high = robot.span()
-        parameters = replace(_with_cell(parameters, min(parameters.cell, (high - low).min() / 30)), gain=gain)
+        cell = min(parameters.cell * min(0.7 / Kinematics(robot).reach[1], 1.0), (high - low).min() / 30)
+        parameters = replace(_with_cell(parameters, cell), gain=gain)
         parameters = replace(
             parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed))
         )

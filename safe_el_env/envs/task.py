@@ -71,15 +71,22 @@ class Reach:
     def _filter(self) -> VelocityFilter:
         return VelocityFilter._from_plan(self._plan)
 
-    def _is_roomy(self, q: Array) -> bool:
-        return all(self._filter(near, 0 * q).gap > 0 for near in (q, *(q + self._room), *(q - self._room)))
+    def _is_roomy(self, q: Array, share: float = 1.0) -> bool:
+        """Return whether q is admitted, and stays so if any joint moves by `share` of its room."""
+        nearby, robot = np.vstack([q, q + share * self._room, q - share * self._room]), self._robot
+        if self._filter.balls is not None:
+            return all(self._filter(each, 0 * q).gap > 0 for each in nearby)
+        return bool(
+            ((robot.lower < nearby) & (nearby < robot.upper)).all()
+            and self._plan.covers.gaps(nearby, 1e-9).min() > 0
+        )
 
     def draw_start(self, rng: np.random.Generator) -> Array:
         if self._task.start is not None:
             return self._task.start.copy()
-        for _ in range(_TRIES):
+        for attempt in range(_TRIES):
             q = self._robot.sample(rng, 1)[0]
-            if self._is_roomy(q):
+            if self._is_roomy(q, 1.0 if attempt < _TRIES / 2 else 0.1):
                 return q
         scene = self._plan.scene
         causes = "".join(f"\n  {note}" for note in scene.notes if "ignore_pairs" in note)

@@ -35,7 +35,7 @@ def _outline(scene: Scene, kinematics: Kinematics) -> Array:
 
 def _viewpoint(scene: Scene, kinematics: Kinematics) -> tuple[float, float]:
     """Return the yaw and pitch in degrees: along the axes of a planar arm, else from above one corner."""
-    spins = kinematics.frames(np.zeros(len(scene.robot.joint_names)))["spin"][1:]
+    spins = kinematics.frames(np.zeros(len(scene.robot.joint_names)))["spin"][1 : len(scene.robot.bodies)]
     if not np.allclose(np.abs(spins @ spins[0]), 1):
         return -35.0, -24.0
     if abs(spins[0, 2]) > 0.7:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from xml.etree.ElementTree import Element, ElementTree, SubElement
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
@@ -102,6 +102,7 @@ class Exporter:
                 if number:
                     _joint(root, name, "fixed", own)
         path = self._folder / "robot.urdf"
+        indent(root)  # PyBullet breaks long lines, wherever that falls
         ElementTree(root).write(path)
         return str(path), names
 

@@ -30,7 +30,7 @@ DASHES = {BARE: ":", "reshaped": "-", "nearby": "--"}
 
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as draft:
-        figure.savefig(draft, dpi=110)
+        figure.savefig(draft, dpi=110, bbox_inches="tight")
 
 
 def _style(law: str) -> dict[str, Any]:
@@ -107,13 +107,13 @@ def workspace_figure(traces: Sequence[Trace]) -> Figure:
         obstacles = [_silhouette(shape_mesh(each.shape).vertices) for each in scene.obstacles]
         axes.add_collection(PolyCollection(obstacles, facecolor="#333333", label="obstacle"))
         tips = np.array([kinematics.tip(q) for q in trace.q[::12]])[:, ::2]
-        axes.plot(*tips.T, color=style["color"], label="tip")
+        axes.plot(*tips.T, color="k", linewidth=1, label="tip")
         axes.plot(*tips[0], "ko", label="start")
         axes.plot(*kinematics.tip(np.asarray(scene.task.goal))[::2], "g*", markersize=13, label="target")
         axes.axhline(0, color="k", linewidth=1)
         axes.set(aspect="equal", xlabel="x (m)", title=style["label"])
     figure.axes[0].set_ylabel("z (m)")
-    figure.axes[0].legend(loc="lower left")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
