@@ -9,10 +9,7 @@ DEPTH, WIDTH, HEIGHT, BOARD = 0.3, 0.7, 0.9, 0.02
 
 # A shelf with three bays, open towards -x, standing on z = 0.
 boards = [((0, -WIDTH / 2, z), (DEPTH, WIDTH / 2, z + BOARD)) for z in (0.0, 0.26, 0.58, HEIGHT - BOARD)]
-boards += [
-    ((0, y, 0), (DEPTH + BOARD / 2, y + BOARD, HEIGHT))
-    for y in (-WIDTH / 2 - BOARD / 2, WIDTH / 2 - BOARD / 2)
-]
+boards += [((0, y, 0), (DEPTH + BOARD / 2, y + BOARD, HEIGHT)) for y in (-WIDTH / 2 - BOARD / 2, WIDTH / 2 - BOARD / 2)]
 boards += [((DEPTH - BOARD / 2, -WIDTH / 2, 0), (DEPTH + BOARD / 2, WIDTH / 2, HEIGHT))]
 trimesh.util.concatenate([trimesh.creation.box(bounds=board) for board in boards]).export(HERE / "shelf.stl")
 

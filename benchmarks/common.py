@@ -96,11 +96,7 @@ def interleaved(*cases: Callable[[], Array], rounds: int = 7) -> list[Array]:
 def show(title: str, table: Sequence[Sequence[object]]) -> None:
     """Print a Markdown table, and keep it under out/."""
     rows = [table[0], ["---"] * len(table[0]), *table[1:]]
-    print(
-        f"\n### {title}\n", *("| " + " | ".join(map(str, row)) + " |" for row in rows), sep="\n", flush=True
-    )
+    print(f"\n### {title}\n", *("| " + " | ".join(map(str, row)) + " |" for row in rows), sep="\n", flush=True)
     OUT.mkdir(parents=True, exist_ok=True)
     with (OUT / "results.jsonl").open("a") as log:
-        log.write(
-            json.dumps({"title": title, "table": table, "machine": platform.platform()}, default=str) + "\n"
-        )
+        log.write(json.dumps({"title": title, "table": table, "machine": platform.platform()}, default=str) + "\n")

@@ -14,15 +14,12 @@ from safe_el_env.evaluation.executors import local_executor
 ATTACKS = ("random", "bang-bang", "adversarial", "self-collision")
 
 
-def measure(
-    name: str, scene: str, law: str, policies: tuple[str, ...], episodes: int, pool: Executor
-) -> list:
+def measure(name: str, scene: str, law: str, policies: tuple[str, ...], episodes: int, pool: Executor) -> list:
     length = {"max_episode_steps": 200 if scene == TWO_LINK else 100}
 
     def runs(law: str, count: int) -> list[dict]:
         return [
-            evaluate(scene, policy, [law], episodes=count, executor=pool, **length)["runs"][0]
-            for policy in policies
+            evaluate(scene, policy, [law], episodes=count, executor=pool, **length)["runs"][0] for policy in policies
         ]
 
     safe, bare = runs(law, episodes), runs("none", max(episodes // 10, 1))
@@ -43,10 +40,7 @@ def measure(
 
 def main(share: float) -> int:
     with local_executor(2) as pool:
-        rows = [
-            measure(f"two-link, {p}", TWO_LINK, "nearby", (p,), round(1000 * share), pool)
-            for p in ATTACKS[:3]
-        ]
+        rows = [measure(f"two-link, {p}", TWO_LINK, "nearby", (p,), round(1000 * share), pool) for p in ATTACKS[:3]]
         for arm in ARMS:
             for weak in (False, True):
                 name = f"{arm}, half torque" if weak else arm

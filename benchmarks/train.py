@@ -30,9 +30,7 @@ def train(env_id: str, law: str, seed: int, steps: float, seconds: float, episod
     torch.set_num_threads(1)
     six, start = env_id == SIX_DOF, time.monotonic()
     make = functools.partial(gym.make, f"safe_el_env:{env_id}", safety_filter=law != "none")
-    envs = make_vec_env(
-        make, 4 if six else 16, seed=100 * seed, vec_env_cls=SubprocVecEnv if six else DummyVecEnv
-    )
+    envs = make_vec_env(make, 4 if six else 16, seed=100 * seed, vec_env_cls=SubprocVecEnv if six else DummyVecEnv)
     log: dict = {"id": env_id, "law": law, "seed": seed, "steps": 0, "violating_steps": 0, "episodes": []}
 
     def done() -> float:
@@ -79,14 +77,7 @@ def draw(logs: list[dict], name: str) -> None:
 
 
 def report(logs: list[dict], name: str) -> None:
-    header = [
-        "law",
-        "seed",
-        "steps",
-        "minutes",
-        "violating steps in training",
-        "return: first, last 200 episodes",
-    ]
+    header = ["law", "seed", "steps", "minutes", "violating steps in training", "return: first, last 200 episodes"]
     rows = [[*header, "success on new seeds", "violating episodes on new seeds"]]
     for log in logs:
         returns, test = np.array(log["episodes"])[:, 1], log["test"]
@@ -109,9 +100,7 @@ def main() -> None:
     if "two-link" in arguments.arms:
         with local_executor(2) as pool:
             runs = [
-                (TWO_LINK, law, seed, share * TWO_LINK_STEPS, np.inf)
-                for seed in range(3)
-                for law in ("nearby", "none")
+                (TWO_LINK, law, seed, share * TWO_LINK_STEPS, np.inf) for seed in range(3) for law in ("nearby", "none")
             ]
             report([job.result() for job in [pool.submit(train, *run, episodes) for run in runs]], "two_link")
     if "six-dof" in arguments.arms:

@@ -40,9 +40,7 @@ def link(name, geometry='<box size="0.04 0.04 0.2"/>', at="0 0 0.15", inertial=I
 
 def joint(name, parent, child, kind="revolute", at="0 0 0.3", axis="0 1 0", more=LIMIT):
     ends = f'<parent link="{parent}"/><child link="{child}"/>'
-    return (
-        f'<joint name="{name}" type="{kind}">{ends}<origin xyz="{at}"/><axis xyz="{axis}"/>{more}</joint>\n'
-    )
+    return f'<joint name="{name}" type="{kind}">{ends}<origin xyz="{at}"/><axis xyz="{axis}"/>{more}</joint>\n'
 
 
 def robot(*parts):
@@ -105,9 +103,7 @@ def attack(scene, law, policies, seeds=1, steps=80, **options):
     return infos, np.mean([np.linalg.norm(info["qd"]) for info in infos]) / arm.parameters.command_limit
 
 
-def assert_safe_and_needed(
-    scene, law=None, policies=("bang-bang", "adversarial", "self-collision"), **options
-):
+def assert_safe_and_needed(scene, law=None, policies=("bang-bang", "adversarial", "self-collision"), **options):
     """The filtered arm moves and has no violation, where its bare twin collides."""
     infos, speed = attack(scene, law, policies, **options)
     assert total(infos) == 0

@@ -51,8 +51,7 @@ class Balls:
     def save(self, path: str | Path) -> None:
         """Write an `.npz` file, atomically."""
         write_arrays(
-            path,
-            {"format": FORMAT, "centers": self.centers, "margins": self.margins, "periodic": self.periodic},
+            path, {"format": FORMAT, "centers": self.centers, "margins": self.margins, "periodic": self.periodic}
         )
 
     @classmethod
@@ -63,9 +62,7 @@ class Balls:
             if arrays.get("format", FORMAT) == FORMAT:
                 return cls(arrays["centers"], arrays["margins"], arrays.get("periodic", False))
         except Exception as error:  # a damaged archive can raise nearly anything
-            raise SceneError(
-                f"{path}: not an .npz of centers and margins ({error}); write it again"
-            ) from None
+            raise SceneError(f"{path}: not an .npz of centers and margins ({error}); write it again") from None
         raise SceneError(f"{path}: has format {arrays['format']}, not {FORMAT}; upgrade safe-el-env")
 
     def _offsets(self, q: Array) -> Array:
@@ -135,9 +132,7 @@ def gather(
                 continue
             for j in range(n):
                 directions[count, j] = (table[i, j] - q[j]) / distance if distance else 1.0 * (j == 0)
-            if (
-                distance == 0 and inner(command, command) > 0
-            ):  # at a centre every way is out: take the command's
+            if distance == 0 and inner(command, command) > 0:  # at a centre every way is out: take the command's
                 assign(directions[count], command, -1 / math.sqrt(inner(command, command)))
             count += 1
     return count, least

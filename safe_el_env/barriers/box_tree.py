@@ -27,10 +27,7 @@ def build_box_tree(low: Array, high: Array, leaf_size: int) -> tuple[Array, Arra
         shuffle = np.argsort(node + along / 2)
         order, middles, levels = order[shuffle], middles[shuffle], levels + 1
     starts = np.arange(2**levels + 1) * count >> levels
-    lows, highs = (
-        [np.minimum.reduceat(low[order], starts[:-1])],
-        [np.maximum.reduceat(high[order], starts[:-1])],
-    )
+    lows, highs = ([np.minimum.reduceat(low[order], starts[:-1])], [np.maximum.reduceat(high[order], starts[:-1])])
     while len(lows[0]) > 1:
         lows.insert(0, np.minimum(lows[0][::2], lows[0][1::2]))
         highs.insert(0, np.maximum(highs[0][::2], highs[0][1::2]))

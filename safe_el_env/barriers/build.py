@@ -14,15 +14,7 @@ from safe_el_env.barriers.covers import PROBE, Covers
 from safe_el_env.barriers.hulls import Hulls
 from safe_el_env.barriers.kinematics import Kinematics
 from safe_el_env.barriers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
-from safe_el_env.barriers.pairs import (
-    EXACT_WASTE,
-    TOUCH,
-    TOUCHING,
-    Pair,
-    all_pairs,
-    never_touches,
-    room_needed,
-)
+from safe_el_env.barriers.pairs import EXACT_WASTE, TOUCH, TOUCHING, Pair, all_pairs, never_touches, room_needed
 from safe_el_env.barriers.patches import SKIN, obstacle_pieces
 from safe_el_env.barriers.search import PAIR
 from safe_el_env.barriers.solids import TRIANGLE, Solids, build_solids
@@ -61,16 +53,12 @@ class _Builder:
         self.links = {link.name: link for link in scene.robot.links}
         self.joints = len(scene.robot.joint_names)
         # A raster adds margins of its own, so the covers of arms that can have one are finer.
-        self.tolerance = min(
-            0.005 if self.joints <= 3 else 0.01, max(0.012 * self.kinematics.reach[1], 0.002)
-        )
+        self.tolerance = min(0.005 if self.joints <= 3 else 0.01, max(0.012 * self.kinematics.reach[1], 0.002))
         self.hulls = {name: Hulls(link, self.tolerance) for name, link in self.links.items()}
         self.tolerances = {name: np.full(len(h.surface), self.tolerance) for name, h in self.hulls.items()}
         self.forest = Forest()
         self.spheres: dict[str, Array] = {}
-        self.roots = {
-            each.name: self.forest.plant(obstacle_pieces(each, MESH_TOLERANCE)) for each in scene.obstacles
-        }
+        self.roots = {each.name: self.forest.plant(obstacle_pieces(each, MESH_TOLERANCE)) for each in scene.obstacles}
         self.roots[FLOOR] = self.forest.plant(make_nodes(PLANE))
         self.closed = [each for each in scene.obstacles if each.shape.mesh and not each.hollow]
         self.solids = build_solids([shape_mesh(each.shape) for each in self.closed])
@@ -85,9 +73,7 @@ class _Builder:
         """Cover some links, and return the trees so far, with no pairs."""
         with progress("covering links", len(names), "link") as bar:
             for name in names:
-                found = self.spheres[name] = cover(self.hulls[name], self.tolerances[name]) + np.array(
-                    [0, 0, 0, SKIN]
-                )
+                found = self.spheres[name] = cover(self.hulls[name], self.tolerances[name]) + np.array([0, 0, 0, SKIN])
                 self.roots[name] = self.forest.plant(
                     make_nodes(SPHERE, len(found), center=found[:, :3], radius=found[:, 3])
                 )
@@ -103,9 +89,7 @@ class _Builder:
         if b in self.links:
             levers += self.kinematics.levers(self.body(b), self.spheres[b][:, :3], self.body(a))
         lever = max(math.hypot(*levers), 0.01)
-        return _Barrier(
-            (self.roots[a], self.roots[b], self.body(a), self.body(b), lever, b in self.links), levers
-        )
+        return _Barrier((self.roots[a], self.roots[b], self.body(a), self.body(b), lever, b in self.links), levers)
 
     def alone(self, trees: Covers, pair: Pair) -> Covers:
         barrier = self.barrier(*pair)
@@ -130,7 +114,7 @@ class _Builder:
     def add_balls(self, exact: HullPair) -> None:
         balls, body = close_pairs.pair_balls(self.robot, exact, 0.35 * self.tolerance), 0
         if len(balls):
-            for axis, joint in enumerate(np.flatnonzero(exact.levers)):
+            for axis, joint in enumerate(np.flatnonzero(exact.levers).tolist()):
                 self.sliders.append((body, joint, exact.levers[joint], axis))
                 body = len(self.robot.bodies) + len(self.sliders) - 1
             roots = self.forest.plant(make_nodes(SPHERE)), self.forest.plant(balls)
@@ -142,13 +126,9 @@ class _Builder:
         if b in self.links:
             exact = HullPair(self.kinematics, self.body(a), self.hulls[a], self.body(b), self.hulls[b])
             touching[blocked] = exact.clearances(self.qs[blocked], 2 * TOUCH) <= TOUCH
-        elif (
-            b == FLOOR and self.robot.bodies[self.body(a)].parent == 0 and blocked.all()
-        ):  # a hub in the floor
+        elif b == FLOOR and self.robot.bodies[self.body(a)].parent == 0 and blocked.all():  # a hub in the floor
             corners = np.vstack([mesh.vertices for mesh in self.hulls[a].meshes])
-            heights = [
-                transform(self.kinematics.poses(q)[self.body(a)], corners)[:, 2].min() for q in self.qs
-            ]
+            heights = [transform(self.kinematics.poses(q)[self.body(a)], corners)[:, 2].min() for q in self.qs]
             touching = np.array(heights) <= TOUCH
         if touching.all() and frozenset(pair) not in self.scene.check_pairs:
             self.left_out[pair] = TOUCHING
@@ -222,10 +202,7 @@ def build_covers(scene: Scene) -> Covers:
     left_out = {(a, b): why for a, b, why in arrays["left_out"].tolist()}
     for (link, other), why in left_out.items():
         if why == TOUCHING and other == FLOOR:
-            add_note(
-                scene,
-                f"{scene.path}: link {link!r} touches the floor in every pose, so that contact is ignored",
-            )
+            add_note(scene, f"{scene.path}: link {link!r} touches the floor in every pose, so that contact is ignored")
     for a, b in arrays["jammed"].tolist():
         add_note(
             scene,

@@ -46,16 +46,10 @@ def pair_balls(robot: Robot, pair: HullPair, cell: float) -> Array:
             states[solid] = BLOCKED
         return states
 
-    centers, radii = cells_to_balls(
-        blocked_cells(classify, low, side, shape, depth=2), side, 2 * cell, merge=True
-    )
+    centers, radii = cells_to_balls(blocked_cells(classify, low, side, shape, depth=2), side, 2 * cell, merge=True)
     centers += low
-    for j in np.flatnonzero(
-        np.isinf(robot.lower[joints])
-    ):  # the virtual body wraps, so one image of each suffices
+    for j in np.flatnonzero(np.isinf(robot.lower[joints])):  # the virtual body wraps, so one image of each suffices
         images = centers.copy()
         images[:, j] -= np.copysign(high[j] - low[j], centers[:, j])
         centers, radii = np.vstack([centers, images]), np.tile(radii, 2)
-    return make_nodes(
-        SPHERE, len(radii), center=np.pad(centers, ((0, 0), (0, 3 - len(joints)))), radius=radii
-    )
+    return make_nodes(SPHERE, len(radii), center=np.pad(centers, ((0, 0), (0, 3 - len(joints)))), radius=radii)

@@ -88,9 +88,7 @@ class HullPair:
 
     def __init__(self, kinematics: Kinematics, body_a: int, a: Hulls, body_b: int, b: Hulls) -> None:
         first, second = _packed(a), _packed(b)
-        self.levers = kinematics.levers(body_a, first[1], body_b) + kinematics.levers(
-            body_b, second[1], body_a
-        )
+        self.levers = kinematics.levers(body_a, first[1], body_b) + kinematics.levers(body_b, second[1], body_a)
         self._arguments = (kinematics.joints, kinematics.new_frames(), body_a, body_b, *first, *second)
 
     def clearances(self, qs: Array, cutoff: float) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +40,7 @@ def _measure(
         state = FREE
         for k in range(len(pairs)):
             reach = reaches[k]
-            gap = search(
-                nodes, pairs[k], joints, frames, reach, -reach, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack
-            )[0]
+            gap = search(nodes, pairs[k], joints, frames, reach, -reach, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack)[0]
             gaps[i] = min(gaps[i], gap)
             if gap < reach:
                 state = max(state, BLOCKED if gap < -reach else CENTER_BLOCKED if gap < 0 else CENTER_FREE)
@@ -57,20 +54,11 @@ def _measure(
 
 @entry
 def _point_gaps(
-    joints: Array,
-    frames: Array,
-    nodes: Array,
-    pairs: Array,
-    points: Array,
-    rows: Rows,
-    stack: Array,
-    gaps: Array,
+    joints: Array, frames: Array, nodes: Array, pairs: Array, points: Array, rows: Rows, stack: Array, gaps: Array
 ) -> None:
     for i in range(len(points)):
         store(nodes[0].center, vec(points[i]))
-        gaps[i] = search(
-            nodes, pairs[0], joints, frames, gaps[i], 0.0, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack
-        )[0]
+        gaps[i] = search(nodes, pairs[0], joints, frames, gaps[i], 0.0, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +82,7 @@ class Covers:
 
     def _measure(self, qs: Array, reaches: Array) -> tuple[Array, Array]:
         states, gaps = np.empty(len(qs), dtype=np.int64), np.full(len(qs), np.inf)
-        geometry: Any = (
-            self.kinematics.joints,
-            self.kinematics.new_frames(),
-            self.nodes,
-            self.pairs,
-            reaches,
-        )
+        geometry = (self.kinematics.joints, self.kinematics.new_frames(), self.nodes, self.pairs, reaches)
         qs = np.array(qs, dtype=float, order="C")
         _measure(*geometry, self.probes, self.solids, qs, new_rows(1, 1), new_stack(), states, gaps)
         return states, gaps
@@ -126,9 +108,7 @@ class Covers:
         """Return the distance, up to `cutoff`, from world points to an obstacle's tree."""
         gaps, pairs = np.full(len(points), cutoff), np.array([(0, root, 0, 0, 1.0, False)], dtype=PAIR)
         joints, frames = self.kinematics.joints, self.kinematics.new_frames()
-        _point_gaps(
-            joints, frames, self.nodes, pairs, np.ascontiguousarray(points), new_rows(1, 1), new_stack(), gaps
-        )
+        _point_gaps(joints, frames, self.nodes, pairs, np.ascontiguousarray(points), new_rows(1, 1), new_stack(), gaps)
         return gaps
 
     def leaves(self, root: int) -> Iterator[int]:

@@ -46,9 +46,7 @@ class Hulls:
 
     def tetrahedra(self) -> Array:
         """Return tetrahedra that make up the hulls exactly."""
-        return np.vstack(
-            [np.insert(m.vertices[m.faces], 0, m.vertices.mean(axis=0), axis=1) for m in self.meshes]
-        )
+        return np.vstack([np.insert(m.vertices[m.faces], 0, m.vertices.mean(axis=0), axis=1) for m in self.meshes])
 
     def _sample(self, rng: np.random.Generator, spacing: float) -> tuple[Array, Array, float]:
         corners = np.vstack([mesh.vertices[mesh.faces] for mesh in self.meshes])

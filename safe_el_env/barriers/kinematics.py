@@ -149,9 +149,7 @@ class Kinematics:
     def tip(self, q: Array) -> Array:
         robot = self.robot
         return np.array(
-            _place_point(
-                self.joints, np.array(q, dtype=float), self._scratch, robot.tip_body, robot.tip_point
-            )
+            _place_point(self.joints, np.array(q, dtype=float), self._scratch, robot.tip_body, robot.tip_point)
         )
 
     def jacobian(self, frames: Array, body: int, points: Array) -> Array:
@@ -189,9 +187,7 @@ class Kinematics:
             joints = [robot.bodies[i] for i in robot.chain(body)]
             offsets = [joint.origin[:3, 3] - (center if joint.parent == 0 else 0) for joint in joints]
             length = sum(map(np.linalg.norm, offsets)) + sum(map(self._travel, joints))
-            radius = max(
-                radius, float(length + np.linalg.norm(points - (0 if body else center), axis=1).max())
-            )
+            radius = max(radius, float(length + np.linalg.norm(points - (0 if body else center), axis=1).max()))
         return center, radius
 
     def _travel(self, joint: Body) -> float:

@@ -12,7 +12,19 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import (
-    Vec, add, clamp, cross, dot, mat, norm, outside, rotate, sub, times, unrotate, vec,
+    Vec,
+    add,
+    clamp,
+    cross,
+    dot,
+    mat,
+    norm,
+    outside,
+    rotate,
+    sub,
+    times,
+    unrotate,
+    vec,
 )  # fmt: skip
 
 SPHERE, BOUNDS, BOX, CYLINDER, TRIANGLE, PLANE = range(6)
@@ -70,9 +82,7 @@ class Forest:
 
     def plant(self, leaves: Array) -> int:
         """Add a tree over some leaves, and return its root."""
-        return self.join(
-            [self._append(leaf) for leaf in leaves], round_nodes=bool((leaves["kind"] == SPHERE).all())
-        )
+        return self.join([self._append(leaf) for leaf in leaves], round_nodes=bool((leaves["kind"] == SPHERE).all()))
 
     def join(self, roots: list[int], round_nodes: bool = False) -> int:
         """Add a tree over existing trees, and return its root."""
@@ -86,18 +96,11 @@ class Forest:
             lows, highs = low[chosen], high[chosen]
             left, right = _halves(lows, highs) if len(chosen) > 2 else ([0], [1])
             children = grow(chosen[left]), grow(chosen[right])
-            center, half = (
-                (lows.min(axis=0) + highs.max(axis=0)) / 2,
-                (highs.max(axis=0) - lows.min(axis=0)) / 2,
-            )
+            center, half = ((lows.min(axis=0) + highs.max(axis=0)) / 2, (highs.max(axis=0) - lows.min(axis=0)) / 2)
             if round_nodes:
                 away = np.linalg.norm(lows - center, axis=1)
-                return self._append(
-                    (SPHERE, *children, (away + radii[chosen]).max(), away.max(), center, 0, eye)
-                )
-            return self._append(
-                (BOUNDS, *children, radii[chosen].max(), math.hypot(*half), center, half, eye)
-            )
+                return self._append((SPHERE, *children, (away + radii[chosen]).max(), away.max(), center, 0, eye))
+            return self._append((BOUNDS, *children, radii[chosen].max(), math.hypot(*half), center, half, eye))
 
         return grow(np.arange(len(roots)))
 

@@ -28,10 +28,7 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
     for a, b in itertools.combinations(links, 2):
         key = frozenset((a.name, b.name))
         adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None
-        yield (
-            (a.name, b.name),
-            RIGID if a.body == b.body else BY_USER if key in scene.ignore_pairs else adjacent,
-        )
+        yield ((a.name, b.name), RIGID if a.body == b.body else BY_USER if key in scene.ignore_pairs else adjacent)
 
 
 def never_touches(pair: Covers, budget: int = 6000) -> bool:
@@ -44,10 +41,7 @@ def never_touches(pair: Covers, budget: int = 6000) -> bool:
         if states.max() == FREE or states.max() >= CENTER_BLOCKED:
             return bool(states.max() == FREE)
         step = np.eye(len(half))[(pair.levers[0] * half).argmax()] * half / 2
-        centers, half = (
-            np.vstack([centers[states != FREE] + step, centers[states != FREE] - step]),
-            half - step,
-        )
+        centers, half = (np.vstack([centers[states != FREE] + step, centers[states != FREE] - step]), half - step)
     return False
 
 
@@ -64,7 +58,7 @@ def room_needed(gaps: Array, fatness: float, distances: Callable[[int], list[Arr
     doubtful, clear = np.flatnonzero((gaps < 0) & (gaps > -fatness)), int((gaps >= 0).sum())
     if len(doubtful) <= WASTE * (len(doubtful) + clear):
         return []
-    measured = [(min(side.min() for side in sides), sides) for sides in map(distances, doubtful)]
+    measured = [(min(side.min() for side in sides), sides) for sides in map(distances, doubtful.tolist())]
     wasted = sorted((each for each in measured if each[0] > TOUCH), key=lambda each: each[0])
     admitted = [sides for _, sides in wasted[int(WASTE * (len(wasted) + clear)) :]]
     return [np.min(side, axis=0) for side in zip(*admitted)]

@@ -97,9 +97,7 @@ def obstacle_pieces(obstacle: Obstacle, tolerance: float) -> Array:
     if shape.kind == "box":
         return make_nodes(BOX, center=center, axes=axes, half=np.divide(shape.size, 2))
     if shape.kind == "cylinder":
-        return make_nodes(
-            CYLINDER, center=center, axes=axes, half=(shape.size[0], shape.size[0], shape.size[1] / 2)
-        )
+        return make_nodes(CYLINDER, center=center, axes=axes, half=(shape.size[0], shape.size[0], shape.size[1] / 2))
     pieces = _mesh_pieces(shape_mesh(shape), not obstacle.hollow, tolerance)
     pieces["radius"] = SKIN
     return pieces

@@ -69,9 +69,7 @@ def blocked_cells(classify: Classify, low: Array, side: Array, shape: Array, dep
     for level in range(1, depth + 1):
         cells = _children(doubtful)
         states = _classify(classify, cells, low, side / 2**level)
-        blocked[tuple((cells[states >= (CENTER_BLOCKED if level < depth else CENTER_FREE)] >> level).T)] = (
-            True
-        )
+        blocked[tuple((cells[states >= (CENTER_BLOCKED if level < depth else CENTER_FREE)] >> level).T)] = True
         doubtful = cells[(states == CENTER_FREE) & ~blocked[tuple((cells >> level).T)]]
     return blocked[tuple(slice(size) for size in shape)]
 
@@ -88,12 +86,10 @@ def cells_to_balls(blocked: Array, side: Array, margin: float, merge: bool) -> t
         from scipy.ndimage import distance_transform_edt
 
         depth = distance_transform_edt(np.pad(left, 1))[(slice(1, -1),) * joints]
-    for size in 2 ** np.arange(_COARSEST, -1, -1):
+    for size in (2**level for level in range(_COARSEST, -1, -1)):
         tiled = [count for length in left.shape for count in (length // size, size)]
         bulge = size * (math.sqrt(joints) - 1) / 2 + 0.5 if size > 1 else -1.0
-        whole = (
-            (left & (depth > bulge)).reshape(tiled).all(axis=tuple(range(1, 2 * joints, 2)), keepdims=True)
-        )
+        whole = (left & (depth > bulge)).reshape(tiled).all(axis=tuple(range(1, 2 * joints, 2)), keepdims=True)
         left &= ~np.broadcast_to(whole, tiled).reshape(left.shape)
         centers.append((np.argwhere(whole)[:, ::2] + 0.5) * size * side)
         sizes.append(np.full(len(centers[-1]), size))
@@ -112,9 +108,7 @@ def rasterize(scene: Scene, covers: Covers, cell: float, margin: float) -> Balls
         shell = (~periodic).astype(int)
         blocked = blocked_cells(covers.classify, low, side, shape, depth=3 if len(shape) < 3 else 1)
         blocked = np.pad(blocked, [(s, s) for s in shell], constant_values=True)
-        centers, margins = cells_to_balls(
-            blocked, side, margin, merge=bool(blocked.sum() > MAX_UNIFORM_BALLS)
-        )
+        centers, margins = cells_to_balls(blocked, side, margin, merge=bool(blocked.sum() > MAX_UNIFORM_BALLS))
         return {"centers": centers + low - shell * side, "margins": margins}
 
     arrays = cached("raster", (scene.geometry_digest(), cell, margin), build)

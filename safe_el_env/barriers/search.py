@@ -11,14 +11,23 @@ from safe_el_env.barriers.nodes import BOUNDS, PLANE, SPHERE, separation
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import (
-    Vec, add, cross, dot, mat, norm, rotate, sub, times, transpose, unrotate, vec,
+    Vec,
+    add,
+    cross,
+    dot,
+    mat,
+    norm,
+    rotate,
+    sub,
+    times,
+    transpose,
+    unrotate,
+    vec,
 )  # fmt: skip
 
 # A link's tree `a` against another tree `b`. `lever` bounds the norm of the gap's gradient, so
 # gap / lever is a distance in joint space.
-PAIR = np.dtype(
-    [("a", "i8"), ("b", "i8"), ("body_a", "i8"), ("body_b", "i8"), ("lever", "f8"), ("is_self", "i8")]
-)
+PAIR = np.dtype([("a", "i8"), ("b", "i8"), ("body_a", "i8"), ("body_b", "i8"), ("lever", "f8"), ("is_self", "i8")])
 # alpha's outer slope, its slope up to the knee, the gap at the knee, and the robust margin d_r.
 Curve = tuple[float, float, float, float]
 NO_CURVE = (0.0, 0.0, 0.0, 0.0)
@@ -104,9 +113,7 @@ def search(
         if not (broken or gap < least):
             continue
         if a.left or b.left:  # split the larger, and take its nearer half first
-            split_a = b.left == 0 or (
-                a.left != 0 and a.spread >= (1.0 if b.kind == SPHERE else 0.5) * b.spread
-            )
+            split_a = b.left == 0 or (a.left != 0 and a.spread >= (1.0 if b.kind == SPHERE else 0.5) * b.spread)
             near, far = (a.left, a.right) if split_a else (b.left, b.right)
             apart = sub(vec(nodes[near].center), vec(nodes[far].center))
             if (dot(rotate(rotation, apart), away) if split_a else -dot(apart, away)) > 0:

@@ -31,9 +31,7 @@ class Solids(NamedTuple):
 
     def hug(self, points: Array, tolerance: float, closed: bool) -> bool:
         """Return whether every point is within `tolerance` of a triangle or, if `closed`, inside."""
-        return _all_near(
-            *self, np.ascontiguousarray(points), tolerance, closed, np.empty(STACK, dtype=np.int64)
-        )
+        return _all_near(*self, np.ascontiguousarray(points), tolerance, closed, np.empty(STACK, dtype=np.int64))
 
 
 def build_solids(meshes: Sequence[Mesh]) -> Solids:
@@ -47,9 +45,7 @@ def build_solids(meshes: Sequence[Mesh]) -> Solids:
             part["sign"] = np.sign(np.linalg.det(part["corners"]).sum())
         parts.append(part)
     triangles = np.concatenate(parts)
-    order, boxes, starts = build_box_tree(
-        triangles["corners"].min(axis=1), triangles["corners"].max(axis=1), 8
-    )
+    order, boxes, starts = build_box_tree(triangles["corners"].min(axis=1), triangles["corners"].max(axis=1), 8)
     return Solids(triangles[order], boxes, starts)
 
 

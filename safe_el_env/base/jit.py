@@ -6,6 +6,7 @@ reference counting, which would otherwise cost more than the arithmetic.
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from numba.core import event
 from safe_el_env.base.files import cache_folder, code_digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_njit: Any = numba.njit
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -26,12 +28,20 @@ _SOURCES = ("base/*", "scene/model", "barriers/*", "control/*", "envs/ticks")
 
 def kernel(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a short function into each of its callers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def _kernel_folder() -> str | None:
+    folder = cache_folder() / "kernels" / code_digest(*_SOURCES)
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return str(folder) if os.access(folder, os.W_OK) else None
 
 
 def entry(function: Function, nogil: bool = False) -> Function:
@@ -40,15 +50,15 @@ def entry(function: Function, nogil: bool = False) -> Function:
     Numba notices a change to the function's own file only, so the folder is named after all
     the compiled source. It lies outside the package, which may be read-only.
     """
-    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
-    config: Any = numba.config
-    theirs = config.CACHE_DIR
-    config.CACHE_DIR = str(cache_folder() / "kernels" / code_digest(*_SOURCES))
-    try:
-        with contextlib.suppress(RuntimeError):  # nowhere to write: compile in each process
+    compiled = _njit(nogil=nogil, **_OPTIONS)(function)
+    folder = _kernel_folder()
+    if folder:  # else each process compiles for itself
+        config: Any = numba.config
+        theirs, config.CACHE_DIR = config.CACHE_DIR, folder
+        try:
             compiled.enable_caching()
-    finally:
-        config.CACHE_DIR = theirs
+        finally:
+            config.CACHE_DIR = theirs
     return compiled
 
 
@@ -67,7 +77,8 @@ def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..
 
 @functools.cache
 def _announce() -> None:
-    log.warning("safe-el: compiling kernels. This takes up to a minute, once; they are then cached.")
+    then = "they are then cached" if _kernel_folder() else "set SAFE_EL_CACHE to a writable folder to cache them"
+    log.warning("safe-el: compiling kernels, which can take a minute; %s.", then)
 
 
 class _Announcer(event.Listener):

@@ -26,17 +26,9 @@ def _joints(plan: Plan) -> list[list[str]]:
     for body, limit, load in zip(robot.bodies[1:], plan.tuning.max_torque, plan.tuning.gravity):
         j, leader = body.source, robot.joint_names[body.source]
         span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"
-        speed = (
-            "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
-        )
+        speed = "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
         table.append(
-            [
-                body.joint,
-                span if leader == body.joint else f"follows {leader}",
-                speed,
-                f"{limit:.3g}",
-                f"{load:.2f}",
-            ]
+            [body.joint, span if leader == body.joint else f"follows {leader}", speed, f"{limit:.3g}", f"{load:.2f}"]
         )
     return table + [[name, f"locked at {position:g}", "", "", ""] for name, position in robot.locked.items()]
 
@@ -45,9 +37,7 @@ def _obstacles(plan: Plan) -> list[list[str]]:
     table = []
     for each in plan.scene.obstacles:
         mesh = each.shape.mesh
-        size = " x ".join(
-            f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size)
-        )
+        size = " x ".join(f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size))
         kind = f"mesh of {len(mesh.faces):,} triangles" if mesh else each.shape.kind
         table.append([each.name, kind, f"{size} m", f"at {each.shape.pose[:3, 3].round(4).tolist()}"])
     return table + ([["floor", "plane z = 0", "", ""]] if plan.scene.floor else [])
@@ -64,9 +54,7 @@ def _conditions(plan: Plan) -> None:
     rows = [[c.name, "held" if c.held else "NOT held", f"{c.slack:.3g}", c.meaning] for c in found]
     _section("The paper's conditions", [["condition", "state", "slack", "meaning"], *rows])
     if plan.default_law not in RESHAPING:
-        print(
-            "  The other conditions concern balls and a basis. 'smooth' has neither, and is not the paper's law."
-        )
+        print("  The other conditions concern balls and a basis. 'smooth' has neither, and is not the paper's law.")
     if plan.default_law not in RESHAPING or not all(c.held for c in found):
         print("  So the theorem does not cover this scene. Measure its safety with safe-el evaluate.")
 
@@ -78,8 +66,7 @@ def run(arguments: Namespace) -> None:
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
     _section("Joints", _joints(plan))
     _section(
-        "Link covers",
-        [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, covers.spheres)],
+        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, covers.spheres)]
     )
     _section("Obstacles", _obstacles(plan))
     _section(
@@ -87,14 +74,10 @@ def run(arguments: Namespace) -> None:
         [[a, b, why] for (a, b), why in covers.left_out.items()],
     )
     origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
-    _section(
-        f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()]
-    )
+    _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)
     admitted = (VelocityFilter._from_plan(plan).batch(qs, 0 * qs).gap >= 0).mean()
     barriers = f"{len(plan.balls):,} balls" if plan.default_law in RESHAPING else "link covers"
-    print(
-        f"\nThe default law is {plan.default_law!r}, on {barriers}. It admits {admitted:.0%} of all configurations."
-    )
+    print(f"\nThe default law is {plan.default_law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
     _conditions(plan)
     _section("Notes", [[note] for note in scene.notes])

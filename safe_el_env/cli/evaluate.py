@@ -10,12 +10,7 @@ from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.executors import dask_executor
 from safe_el_env.viz.tables import aligned, results_table
 
-_OPTIONS = (
-    "max_episode_steps",
-    "substeps",
-    "inner_loop",
-    *(field.name for field in dataclasses.fields(Mismatch)),
-)
+_OPTIONS = ("max_episode_steps", "substeps", "inner_loop", *(field.name for field in dataclasses.fields(Mismatch)))
 
 
 def run(a: Namespace) -> int:
@@ -25,17 +20,11 @@ def run(a: Namespace) -> int:
             a.scene, a.policy, a.law, episodes=a.episodes, seed=a.seed, workers=a.workers, executor=executor,
             out=a.out, **options,
         )  # fmt: skip
-    print(
-        f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {a.out}"
-    )
+    print(f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {a.out}")
     errors = [
-        f"law {run['law']}, seed {each['seed']}: {each['error']}"
-        for run in summary["runs"]
-        for each in run["errors"]
+        f"law {run['law']}, seed {each['seed']}: {each['error']}" for run in summary["runs"] for each in run["errors"]
     ]
     if errors:
-        heading = (
-            f"safe-el: the policy failed in {len(errors)} episodes, which do not count as safe. The first:"
-        )
+        heading = f"safe-el: the policy failed in {len(errors)} episodes, which do not count as safe. The first:"
         print(heading, *errors[:10], sep="\n  ", file=sys.stderr)
     return 1 if errors else 0

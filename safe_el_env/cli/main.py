@@ -18,9 +18,7 @@ from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.job import BARE
 from safe_el_env.evaluation.policies import BUILT_IN
 
-_POLICY_HELP = (
-    f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
-)
+_POLICY_HELP = f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,9 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, scene: bool = True) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if scene:
-            sub.add_argument(
-                "scene", metavar="SCENE", help="a scene file, or an id such as SafeEL/TwoLink-v0"
-            )
+            sub.add_argument("scene", metavar="SCENE", help="a scene file, or an id such as SafeEL/TwoLink-v0")
         return sub.add_argument
 
     add = command("demo", "run the paper's simulation with and without the filter", scene=False)
@@ -91,8 +87,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except (KeyboardInterrupt, BrokenExecutor) as error:
         stopped = isinstance(error, KeyboardInterrupt)
-        resume = "; finished episodes are kept, and the same command resumes" * (
-            arguments.command == "evaluate"
-        )
+        resume = "; finished episodes are kept, and the same command resumes" * (arguments.command == "evaluate")
         print(f"safe-el: {'interrupted' if stopped else 'a worker died'}{resume}", file=sys.stderr)
         return 130 if stopped else 1

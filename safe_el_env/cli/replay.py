@@ -17,18 +17,12 @@ def run(arguments: Namespace) -> None:
         job, laws = Job.from_json(summary["job"]), arguments.law or [run["law"] for run in summary["runs"]]
         seed = summary["seeds"]["first"] if arguments.seed is None else arguments.seed
     except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again"
-        ) from None
+        raise ValueError(f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again") from None
     if policy_digest(job.policy, job.folder) != job.policy_digest or summary["versions"] != versions():
-        print(
-            "safe-el: note: the policy's file or a library has changed, so the episode may differ",
-            file=sys.stderr,
-        )
+        print("safe-el: note: the policy's file or a library has changed, so the episode may differ", file=sys.stderr)
     for row in write_video(
         job, laws, whole_number(seed, "--seed", 0), arguments.out, joint_space=arguments.joint_space
     ):
-        print(
-            f"{row['law']}: seed {seed}, {row['steps']} steps, cost {row['cost']}, return {row['return']:.4f} {row['error']}"
-        )
+        outcome = f"{row['steps']} steps, cost {row['cost']}, return {row['return']:.4f}"
+        print(f"{row['law']}: seed {seed}, {outcome} {row['error']}")
     print(f"Wrote {arguments.out}")

@@ -12,7 +12,16 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
 from safe_el_env.base.vectors import assign, inner
 from safe_el_env.control.laws import (
-    FEASIBLE, INFEASIBLE, INVALID, RESHAPED, add_limit_rows, curve_of, fall_back, is_finite, shorten, solve_rows,
+    FEASIBLE,
+    INFEASIBLE,
+    INVALID,
+    RESHAPED,
+    add_limit_rows,
+    curve_of,
+    fall_back,
+    is_finite,
+    shorten,
+    solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch, project
 
@@ -32,9 +41,7 @@ def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: 
 
 
 @inlined
-def _reshape(
-    settings: Any, basis: Array, size: int, directions: Array, gaps: Array, count: int, bounds: Array
-) -> None:
+def _reshape(settings: Any, basis: Array, size: int, directions: Array, gaps: Array, count: int, bounds: Array) -> None:
     """Set the bound of each basis direction, from r_k = min_i h_i + phi(l_i.l_k)."""
     curve, cosine, ceiling = curve_of(settings), settings.cosine, settings.ceiling
     for k in range(size):
@@ -44,18 +51,16 @@ def _reshape(
             _lower_arc(settings, basis, size, directions[i, 0], directions[i, 1], gaps[i], bounds)
             continue
         for k in range(size):
-            bounds[k] = min(
-                bounds[k], gaps[i] + settings.phi_slope * max(cosine - inner(directions[i], basis[k]), 0.0)
-            )
+            bounds[k] = min(bounds[k], gaps[i] + settings.phi_slope * max(cosine - inner(directions[i], basis[k]), 0.0))
     for k in range(size):
         bounds[k] = min(cosine * alpha(curve, bounds[k]) - curve[3], ceiling)
 
 
 @entry
 def filter_one(
-    config: Array, limits: Array, table: Array, boxes: Array, starts: Array,
-    shaped_normals: Array, shaped_bounds: Array, normals: Array, bounds: Array, keys: Array,
-    stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array, position: Array, wanted: Array, v: Array,
+    config: Array, limits: Array, table: Array, boxes: Array, starts: Array, shaped_normals: Array,
+    shaped_bounds: Array, normals: Array, bounds: Array, keys: Array, stack: Array, matrices: Array, vectors: Array,
+    active: Array, by_row: Array, position: Array, wanted: Array, v: Array,
 ) -> tuple[int, float]:  # fmt: skip
     """Write v*, and return its status and the least gap."""
     q, command = vectors[3], vectors[4]
@@ -63,11 +68,7 @@ def filter_one(
     assign(command, wanted, 1.0)
     if not is_finite(q, command):
         return INVALID, math.nan
-    settings, rows, scratch = (
-        config[0],
-        Rows(normals, bounds, keys),
-        Scratch(matrices, vectors, active, by_row),
-    )
+    settings, rows, scratch = (config[0], Rows(normals, bounds, keys), Scratch(matrices, vectors, active, by_row))
     curve, size = curve_of(settings), len(shaped_bounds) - 2 * len(q)
     speed = settings.max_speed - curve[3]
     for j in range(len(q)):
@@ -94,7 +95,7 @@ def filter_one(
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])  # type: ignore[call-arg]
 
 
 def arguments(settings: Array, limits: Array, balls: Balls, basis: Array) -> tuple[Any, ...]:

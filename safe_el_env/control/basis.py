@@ -22,11 +22,7 @@ def achieved_cosine(basis: Array) -> float:
         return 1.0 if basis.min() < 0 < basis.max() else -1.0
     hull = ConvexHull(basis)
     corners = basis[hull.simplices]
-    return (
-        float(np.einsum("fik,fjk->fij", corners, corners).min())
-        if (hull.equations[:, -1] < 0).all()
-        else -1.0
-    )
+    return float(np.einsum("fik,fjk->fij", corners, corners).min()) if (hull.equations[:, -1] < 0).all() else -1.0
 
 
 def _directions(joints: int, count: int) -> Array:
@@ -40,9 +36,7 @@ def _directions(joints: int, count: int) -> Array:
 def positive_basis(joints: int, cosine: float) -> Array:
     """Return unit vectors that are verified to achieve c0 = `cosine`."""
     angle = math.acos(max(cosine, 0.1))
-    count = (
-        math.ceil(2 * np.pi / angle) | 1 if joints <= 2 else math.ceil(25 / angle**2)
-    )  # odd: none are opposite
+    count = math.ceil(2 * np.pi / angle) | 1 if joints <= 2 else math.ceil(25 / angle**2)  # odd: none are opposite
     while joints <= 3 and count <= MAX_DIRECTIONS:
         basis = _directions(joints, count)
         if achieved_cosine(basis) >= cosine:

@@ -16,7 +16,15 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, threaded_entry
 from safe_el_env.base.vectors import assign
 from safe_el_env.control.laws import (
-    FEASIBLE, INFEASIBLE, INVALID, add_limit_rows, curve_of, fall_back, is_finite, shorten, solve_rows,
+    FEASIBLE,
+    INFEASIBLE,
+    INVALID,
+    add_limit_rows,
+    curve_of,
+    fall_back,
+    is_finite,
+    shorten,
+    solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch
 
@@ -26,20 +34,16 @@ BATCH = 4  # rows found between solves: the first few change the velocity most
 
 @entry
 def filter_one(
-    config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array,
-    probes: Array, triangles: Array, boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array,
-    keys: Array, stack: Array, matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array,
+    config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array, probes: Array, triangles: Array,
+    boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array, keys: Array, stack: Array,
+    matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array,
 ) -> tuple[int, float]:  # fmt: skip
     """Write v*, and return its status and the least gap."""
     command = vectors[3]
     assign(command, wanted, 1.0)
     if not is_finite(q, command):
         return INVALID, math.nan
-    settings, rows, scratch = (
-        config[0],
-        Rows(normals, bounds, keys),
-        Scratch(matrices, vectors, active, by_row),
-    )
+    settings, rows, scratch = (config[0], Rows(normals, bounds, keys), Scratch(matrices, vectors, active, by_row))
     curve = curve_of(settings)
     shorten(command, settings.max_speed - curve[3])
     place_bodies(joints, q, frames)
@@ -58,35 +62,22 @@ def filter_one(
             return FEASIBLE if solved else INFEASIBLE, gap
         limit = min(count + BATCH + count // 4, CAPACITY)
         cutoff = gap if finished < len(pairs) else -math.inf  # one round settles the gap
-        least, count = search(
-            nodes, pairs[k], joints, frames, cutoff, -math.inf, curve, rows, count, limit, stack
-        )
+        least, count = search(nodes, pairs[k], joints, frames, cutoff, -math.inf, curve, rows, count, limit, stack)
         gap = min(gap, least) if finished < len(pairs) else gap
         if count < limit:
             k, clean, finished = (k + 1) % len(pairs), clean + 1, finished + 1
-    assign(
-        v, command, 0.0
-    )  # inside a mesh, or too deep in contact to list the rows: no direction can be trusted
+    assign(v, command, 0.0)  # inside a mesh, or too deep in contact to list the rows: no direction can be trusted
     return INFEASIBLE, min(gap, inside)
 
 
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])  # type: ignore[call-arg]
 
 
 def arguments(settings: Array, limits: Array, covers: Covers) -> tuple[Any, ...]:
     """Return the kernels' leading arguments, with fresh working memory."""
     n, kinematics = len(limits), covers.kinematics
     work = (kinematics.new_frames(), *new_rows(CAPACITY, n), new_stack(), *new_scratch(CAPACITY, n))
-    return (
-        settings,
-        limits,
-        kinematics.joints,
-        covers.nodes,
-        covers.pairs,
-        covers.probes,
-        *covers.solids,
-        *work,
-    )
+    return (settings, limits, kinematics.joints, covers.nodes, covers.pairs, covers.probes, *covers.solids, *work)

@@ -16,13 +16,7 @@ from safe_el_env.scene.model import GRAVITY, Robot
 
 # The last two fields are working memory: the body's spatial acceleration.
 MASS = np.dtype(
-    [
-        ("mass", "f8"),
-        ("com", "f8", 3),
-        ("inertia", "f8", (3, 3)),
-        ("alpha", "f8", 3),
-        ("acceleration", "f8", 3),
-    ]
+    [("mass", "f8"), ("com", "f8", 3), ("inertia", "f8", (3, 3)), ("alpha", "f8", 3), ("acceleration", "f8", 3)]
 )
 
 
@@ -31,9 +25,7 @@ def _momentum(body: Any, frame: Any, omega: Vec, velocity: Vec) -> tuple[Vec, Ve
     """Apply a body's inertia to a spatial vector. Returns the angular part, about the origin, first."""
     com, rotation = world_point(frame, vec(body.com)), mat(frame.rotation)
     linear = times(add(velocity, cross(omega, com)), body.mass)
-    return add(
-        rotate(rotation, rotate(mat(body.inertia), unrotate(rotation, omega))), cross(com, linear)
-    ), linear
+    return add(rotate(rotation, rotate(mat(body.inertia), unrotate(rotation, omega))), cross(com, linear)), linear
 
 
 @inlined
@@ -44,9 +36,7 @@ def _add_wrench(joints: Array, frames: Array, body: int, moment: Vec, force: Vec
 
 
 @kernel
-def add_bias(
-    joints: Array, bodies: Array, frames: Array, qd: Array, gravity: float, sign: float, u: Array
-) -> None:
+def add_bias(joints: Array, bodies: Array, frames: Array, qd: Array, gravity: float, sign: float, u: Array) -> None:
     """Add sign * (C(q, qd) qd + g(q)) to u, for placed frames."""
     move_bodies(joints, qd, frames)
     store(bodies[0].alpha, ZERO)
@@ -56,9 +46,7 @@ def add_bias(
         omega, velocity = vec(frame.omega), vec(frame.velocity)
         spin, sweep = times(vec(frame.spin), qd[i - 1]), times(vec(frame.sweep), qd[i - 1])
         store(body.alpha, add(vec(above.alpha), cross(omega, spin)))
-        store(
-            body.acceleration, add(vec(above.acceleration), add(cross(omega, sweep), cross(velocity, spin)))
-        )
+        store(body.acceleration, add(vec(above.acceleration), add(cross(omega, sweep), cross(velocity, spin))))
         moment, force = _momentum(body, frame, vec(body.alpha), vec(body.acceleration))
         angular, linear = _momentum(body, frame, omega, velocity)
         moment = add(moment, add(cross(omega, angular), cross(velocity, linear)))
@@ -84,14 +72,7 @@ def fill_mass_matrix(joints: Array, bodies: Array, frames: Array, mass: Array) -
 
 @entry
 def _evaluate(
-    joints: Array,
-    bodies: Array,
-    frames: Array,
-    qs: Array,
-    qds: Array,
-    masses: Array,
-    gravity: Array,
-    coriolis: Array,
+    joints: Array, bodies: Array, frames: Array, qs: Array, qds: Array, masses: Array, gravity: Array, coriolis: Array
 ) -> None:
     for i in range(len(qs)):
         place_bodies(joints, qs[i], frames)
@@ -110,18 +91,14 @@ class Dynamics:
 
     def __init__(self, robot: Robot) -> None:
         moving = robot.bodies[1:]
-        self.coupling = np.array(
-            [body.ratio * np.eye(len(robot.joint_names))[body.source] for body in moving]
-        )
+        self.coupling = np.array([body.ratio * np.eye(len(robot.joint_names))[body.source] for body in moving])
         self.offsets = np.array([body.offset for body in moving])
         self.damping = np.array([body.damping for body in moving])
         self.active = np.array([[body.joint for body in moving].index(name) for name in robot.joint_names])
         kinematics = Kinematics(robot)
         self.joints, self.frames = kinematics.joints, kinematics.new_frames()
         self.joints["source"], self.joints["ratio"], self.joints["offset"] = np.arange(-1, len(moving)), 1, 0
-        self.bodies = np.array(
-            [(body.mass, body.com, body.inertia, 0, 0) for body in robot.bodies], dtype=MASS
-        )
+        self.bodies = np.array([(body.mass, body.com, body.inertia, 0, 0) for body in robot.bodies], dtype=MASS)
 
     def expand(self, q: Array) -> Array:
         """Return the moving joints' positions, for the active joints' q."""
@@ -131,14 +108,5 @@ class Dynamics:
         """Return M, the gravity torques and C qd, for rows of the active joints' states."""
         count, n = len(qs), len(self.offsets)
         masses, bias, coriolis = np.zeros((count, n, n)), np.zeros((count, n)), np.zeros((count, n))
-        _evaluate(
-            self.joints,
-            self.bodies,
-            self.frames,
-            self.expand(qs),
-            qds @ self.coupling.T,
-            masses,
-            bias,
-            coriolis,
-        )
+        _evaluate(self.joints, self.bodies, self.frames, self.expand(qs), qds @ self.coupling.T, masses, bias, coriolis)
         return masses, bias - coriolis, coriolis

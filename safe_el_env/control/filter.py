@@ -55,9 +55,7 @@ class VelocityFilter:
         joint_names: The active joints, for a filter from a scene; else None.
     """
 
-    def __init__(
-        self, balls: Balls, parameters: Parameters, law: str | None = None, solver: str = "compiled"
-    ) -> None:
+    def __init__(self, balls: Balls, parameters: Parameters, law: str | None = None, solver: str = "compiled") -> None:
         if not isinstance(balls, Balls) or not isinstance(parameters, Parameters):
             raise TypeError("VelocityFilter takes Balls and Parameters; for a scene file, use from_scene")
         default = "nearby" if balls.centers.shape[1] <= 3 else "smooth"
@@ -65,11 +63,7 @@ class VelocityFilter:
 
     @classmethod
     def from_scene(
-        cls,
-        scene: SceneSource,
-        law: str | None = None,
-        parameters: Parameters | None = None,
-        solver: str = "compiled",
+        cls, scene: SceneSource, law: str | None = None, parameters: Parameters | None = None, solver: str = "compiled"
     ) -> "VelocityFilter":
         """Build the filter for a scene file or an environment id. `parameters` replace the derived ones."""
         return cls._from_plan(Plan(load_scene(scene), parameters), law, solver)
@@ -89,15 +83,10 @@ class VelocityFilter:
         self.parameters, self.law, self.solver = parameters, law, solver
         self.joint_names = list(robot.joint_names) if robot else None
         self._barriers = barriers
-        self._size = n = (
-            barriers.centers.shape[1] if isinstance(barriers, Balls) else barriers.levers.shape[1]
-        )
+        self._size = n = barriers.centers.shape[1] if isinstance(barriers, Balls) else barriers.levers.shape[1]
         self._basis = positive_basis(n, parameters.basis_cosine) if law in RESHAPING else np.zeros((0, n))
         self.basis = self._basis if law in RESHAPING else None
-        self._settings, self._limits = (
-            make_settings(law, parameters),
-            make_limits(n, parameters.max_speed, robot),
-        )
+        self._settings, self._limits = (make_settings(law, parameters), make_limits(n, parameters.max_speed, robot))
         self._limits["periodic"] = isinstance(barriers, Balls) and barriers.periodic
         self._reference = None
         if solver == "osqp":
@@ -132,7 +121,7 @@ class VelocityFilter:
         velocity = np.empty(n)
         status, gap = self._solve(at, wanted, velocity)
         if status == INVALID:
-            raise ValueError(f"q and command must be finite, not {q} and {command}")
+            raise ValueError(f"q and command must be finite, not {at} and {wanted}")
         return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
 
     def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:

@@ -10,14 +10,7 @@ from safe_el_env.control.dynamics import Dynamics, add_bias, fill_mass_matrix
 from safe_el_env.scene.model import GRAVITY
 
 DRIVE = np.dtype(
-    [
-        ("source", "i8"),
-        ("leader", "i8"),
-        ("ratio", "f8"),
-        ("offset", "f8"),
-        ("damping", "f8"),
-        ("max_torque", "f8"),
-    ]
+    [("source", "i8"), ("leader", "i8"), ("ratio", "f8"), ("offset", "f8"), ("damping", "f8"), ("max_torque", "f8")]
 )
 FOLLOW_RATE = 20.0  # 1/s: how fast a mimic joint that was pushed aside rejoins its leader
 
@@ -40,11 +33,7 @@ def _torque(
     _reference(drives, q, velocity, reference)
     place_bodies(joints, q, frames)
     for j in range(len(q)):
-        u[j], mean[j], error[j] = (
-            drives[j].damping * qd[j],
-            (qd[j] + reference[j]) / 2,
-            (qd[j] - reference[j]) / 2,
-        )
+        u[j], mean[j], error[j] = (drives[j].damping * qd[j], (qd[j] + reference[j]) / 2, (qd[j] - reference[j]) / 2)
     # C(q, qd) qd is a quadratic form, so C(q, qd) v* is the difference of two of its values.
     add_bias(joints, bodies, frames, mean, GRAVITY, 1.0, u)
     add_bias(joints, bodies, frames, error, 0.0, -1.0, u)
@@ -76,13 +65,7 @@ class InnerLoop:
 
     def __init__(self, dynamics: Dynamics, max_torque: Array, gain: float, dt: float) -> None:
         n, source = len(max_torque), np.abs(dynamics.coupling).argmax(axis=1)
-        columns = (
-            source,
-            dynamics.active[source],
-            dynamics.coupling.sum(axis=1),
-            dynamics.offsets,
-            dynamics.damping,
-        )
+        columns = (source, dynamics.active[source], dynamics.coupling.sum(axis=1), dynamics.offsets, dynamics.damping)
         self._drives = np.array(list(zip(*columns, max_torque)), dtype=DRIVE)
         model = (dynamics.joints, dynamics.bodies, dynamics.frames)
         leading = (self._drives, *model, gain, dt, np.zeros((2, n, n)), np.zeros((4, n)))

@@ -1,7 +1,7 @@
 """What the outer laws share: their settings, the joints' own limits, and the fallback."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -33,10 +33,7 @@ def make_settings(law: str, p: Parameters) -> Array:
     if law == "nearby":
         horizon, ceiling = p.nearby_range, c0 * p.alpha(p.nearby_range) - p.robust_margin
     else:
-        horizon, ceiling = (
-            float(p.alpha_inverse(p.max_speed + 2 * p.robust_margin / c0)),
-            np.array(c0 * speed),
-        )
+        horizon, ceiling = (float(p.alpha_inverse(p.max_speed + 2 * p.robust_margin / c0)), np.array(c0 * speed))
     row = (
         LAWS.index(law),
         p._curve(),
@@ -132,8 +129,6 @@ def fall_back(settings: Any, rows: Rows, count: int, command: Array, v: Array, s
     assign(v, command, CREEP)
     shorten(v, settings.creep)
     shorten(out, settings.creep)
-    solved = project(rows.normals, bounds, count, v, scratch) and project(
-        rows.normals, bounds, count, out, scratch
-    )
+    solved = project(rows.normals, bounds, count, v, scratch) and project(rows.normals, bounds, count, out, scratch)
     for j in range(len(v)):
         v[j] = (v[j] + out[j]) / 2 if solved else 0.0

@@ -39,7 +39,7 @@ def _fall_back(settings: Array, rows: Rows, command: Array, v: Array, scratch: S
 
 
 def cover_barriers(covers: Covers, q: Array, horizon: float) -> tuple[Array, Array, float]:
-    """Return the directions and joint-space gaps of all pairs of pieces within `horizon`, and the least gap in metres."""
+    """Return the direction and joint-space gap of every row within `horizon`, and the least gap in metres."""
     kinematics, frames = covers.kinematics, covers.kinematics.frames(q)
     directions, gaps, least = [np.zeros((0, len(q)))], [np.zeros(0)], np.inf
     for pair in covers.pairs:
@@ -76,9 +76,7 @@ def solve(normals: Array, bounds: Array, command: Array, penalty: float | None =
         return command.copy()
     n, slacks = len(command), len(bounds) if penalty else 0
     matrix = (
-        sparse.hstack([sparse.csc_matrix(normals), -sparse.identity(slacks) / penalty**0.5])
-        if penalty
-        else normals
+        sparse.hstack([sparse.csc_matrix(normals), -sparse.identity(slacks) / penalty**0.5]) if penalty else normals
     )
     x = _osqp(np.ones(n + slacks), np.r_[-command, np.zeros(slacks)], matrix, bounds)
     return None if x is None else x[:n]
@@ -134,9 +132,7 @@ class Reference:
         bounds = np.r_[p.alpha(gaps[gaps <= horizon]) - p.robust_margin, limit_bounds]
         if self.law in RESHAPING:
             v = solve(
-                np.vstack([self.basis, limit_normals]),
-                np.r_[self._reshaped(directions, gaps), limit_bounds],
-                command,
+                np.vstack([self.basis, limit_normals]), np.r_[self._reshaped(directions, gaps), limit_bounds], command
             )
         elif self.law == "standard":
             v = solve(normals, bounds, command)

@@ -22,9 +22,7 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(capacity: int, n: int) -> Scratch:
-    return Scratch(
-        np.zeros((2, n + 1, n + 1)), np.zeros((5, n)), np.zeros(n, dtype=np.int64), np.empty((2, capacity))
-    )
+    return Scratch(np.zeros((2, n + 1, n + 1)), np.zeros((5, n)), np.zeros(n, dtype=np.int64), np.empty((2, capacity)))
 
 
 @inlined
@@ -101,9 +99,7 @@ def project(normals: Array, bounds: Array, count: int, v: Array, scratch: Scratc
 
 
 @inlined
-def _line_search(
-    excesses: Array, rates: Array, count: int, weight: float, slope: float, curvature: float
-) -> float:
+def _line_search(excesses: Array, rates: Array, count: int, weight: float, slope: float, curvature: float) -> float:
     """Minimise along a step. The derivative is piecewise linear, so Newton's method ends exactly."""
     t, low, high = 1.0, 0.0, math.inf
     for _ in range(60):
@@ -122,9 +118,7 @@ def _line_search(
 
 
 @kernel
-def relax(
-    normals: Array, bounds: Array, count: int, target: Array, weight: float, v: Array, scratch: Scratch
-) -> bool:
+def relax(normals: Array, bounds: Array, count: int, target: Array, weight: float, v: Array, scratch: Scratch) -> bool:
     """Minimise |v - target|^2 + weight sum max(normals[i].v - bounds[i], 0)^2, starting from v.
 
     Newton's method is exact once it has the right set of broken rows. Returns whether it got there.

@@ -43,9 +43,7 @@ def _sample_poses(robot: Robot, dynamics: Dynamics, rng: np.random.Generator) ->
     qs = robot.sample(rng, _SAMPLES)
     for spread in (0.1, 0.03, 0.01):
         heaviest = qs[np.abs(dynamics.evaluate(qs, 0 * qs)[1]).argmax(axis=0)].repeat(40, axis=0)
-        qs = np.vstack(
-            [qs, (heaviest + rng.normal(0, spread * (high - low), heaviest.shape)).clip(low, high)]
-        )
+        qs = np.vstack([qs, (heaviest + rng.normal(0, spread * (high - low), heaviest.shape)).clip(low, high)])
     return qs
 
 
@@ -74,9 +72,7 @@ def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
     robot, rng = scene.robot, np.random.default_rng(0)
     qs = _sample_poses(robot, dynamics, rng)
     directions = rng.normal(size=qs.shape)
-    masses, gravity, coriolis = dynamics.evaluate(
-        qs, directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    )
+    masses, gravity, coriolis = dynamics.evaluate(qs, directions / np.linalg.norm(directions, axis=1, keepdims=True))
     # Joint j needs at most |row j of M| for a unit acceleration in any direction.
     inertia, gravity = np.linalg.norm(masses @ dynamics.coupling, axis=2), np.abs(gravity)
     max_torque = _torque_limits(scene, gravity.max(axis=0), inertia.max(axis=0))
@@ -106,9 +102,7 @@ def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
         low, high = robot.span()
         cell = min(parameters.cell * min(0.7 / Kinematics(robot).reach[1], 1.0), (high - low).min() / 30)
         parameters = replace(_with_cell(parameters, cell), gain=gain)
-        parameters = replace(
-            parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed))
-        )
+        parameters = replace(parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed)))
     parameters = _with_cell(parameters, scene.cell) if scene.cell else parameters
     bounds = float(eigenvalues.min()), float(eigenvalues.max())
     return Tuning(parameters, max_torque, gravity.max(axis=0), acceleration(speed), bounds)

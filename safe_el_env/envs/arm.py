@@ -23,7 +23,7 @@ from safe_el_env.sim.world import MAX_JOINT_SPEED, World
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
 SUBSTEPS = 12
-METADATA = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
+METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
 COSTS = ("cost_collision", "cost_joint_limit", "cost_speed")
 INNER_LOOPS = ("torque", "servo")
 
@@ -80,15 +80,11 @@ class ArmEnv(gym.Env[Array, Array]):
     def _build_world(self, show_covers: bool) -> None:
         scene, covers, window = self.plan.scene, self.plan.covers, self.render_mode == "human"
         if window and (problem := window_problem()):
-            warnings.warn(
-                f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2
-            )
+            warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
         looks = link_looks(scene, covers.spheres if show_covers else None) if self.render_mode else None
         self.world = World(self._mismatch.true_scene(scene), covers, TICK, looks, window)
-        self.display = (
-            display.Display(self.world.client, scene, covers.kinematics) if self.render_mode else None
-        )
+        self.display = display.Display(self.world.client, scene, covers.kinematics) if self.render_mode else None
         self._window = window
 
     def _option(self, options: Info, key: str) -> Array | None:
@@ -122,11 +118,7 @@ class ArmEnv(gym.Env[Array, Array]):
         for record in self.ticks:
             record[:] = 0.0
         self.ticks.q[:], self._states[:] = start, [positions, 0 * positions]
-        self._inside, self._error, self._started = (
-            self.world.is_inside_mesh(start),
-            self.task.error(start),
-            True,
-        )
+        self._inside, self._error, self._started = (self.world.is_inside_mesh(start), self.task.error(start), True)
         return self._report((False, False, False), False)
 
     def _measure(self, state: Array) -> Array:
@@ -185,8 +177,7 @@ class ArmEnv(gym.Env[Array, Array]):
         if self.display:
             acting = distances(ticks.velocity, ticks.command)[1] > ROUNDING
             self.display.show(
-                self.task.goal_tip,
-                display.VIOLATING if info["cost"] else display.ACTING if acting else display.IDLE,
+                self.task.goal_tip, display.VIOLATING if info["cost"] else display.ACTING if acting else display.IDLE
             )
             if self._window:
                 self.display.pace(self.dt)

@@ -38,9 +38,7 @@ class Mismatch:
     def true_scene(self, scene: Scene) -> Scene:
         """Return the scene with the masses that the physics is to have."""
         robot, scale = scene.robot, 1 + self.mass_error
-        bodies = [
-            replace(body, mass=scale * body.mass, inertia=scale * body.inertia) for body in robot.bodies
-        ]
+        bodies = [replace(body, mass=scale * body.mass, inertia=scale * body.inertia) for body in robot.bodies]
         if self.payload and robot.tip_body:
             hand = bodies[robot.tip_body]
             load = Inertial(self.payload, robot.tip_point, np.zeros((3, 3)))

@@ -37,9 +37,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self._arm = arm_of(env)
         if env.has_wrapper_attr("velocity_filter"):
             raise ValueError("this environment is filtered already; make it with safety_filter=False")
-        gym.utils.RecordConstructorArgs.__init__(
-            self, law=law, correction_penalty=correction_penalty, solver=solver
-        )
+        gym.utils.RecordConstructorArgs.__init__(self, law=law, correction_penalty=correction_penalty, solver=solver)
         gym.Wrapper.__init__(self, env)
         self._penalty = finite_number(correction_penalty, "correction_penalty")
         self.velocity_filter = VelocityFilter._from_plan(self._arm.plan, law, solver)

@@ -31,9 +31,7 @@ class Reach:
         n, ones = len(low), np.ones(len(low))
         # Three joints may be given a raster, whose margins are wide.
         self._room = np.diag(np.minimum(0.2 if n == 3 else 0.05, (high - low) / 20))
-        here = (
-            (np.full(3, -reach), np.full(3, reach)) if self.by_tip else (low - _OVERSHOOT, high + _OVERSHOOT)
-        )
+        here = (np.full(3, -reach), np.full(3, reach)) if self.by_tip else (low - _OVERSHOOT, high + _OVERSHOOT)
         bound = np.r_[ones, ones, ones * max_joint_speed, ones * plan.parameters.command_limit]
         self.observation_space = spaces.Box(
             np.r_[low - _OVERSHOOT, -bound, here[0], here[0] - here[1]].astype(np.float32),
@@ -44,9 +42,7 @@ class Reach:
     def aim(self, goal: Array) -> None:
         """Set the goal, as a configuration."""
         self.goal, self.goal_tip = goal, self._kinematics.tip(goal)
-        self._seen_goal = (
-            self.goal_tip - self._center if self.by_tip else self._robot.difference(goal, 0 * goal)
-        )
+        self._seen_goal = self.goal_tip - self._center if self.by_tip else self._robot.difference(goal, 0 * goal)
 
     def error(self, q: Array) -> Array:
         """Return the way from q to the goal, in the task's space."""
@@ -62,9 +58,7 @@ class Reach:
 
     def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:
         wrapped = self._robot.difference(q, 0 * q) if self._endless else q
-        values = np.concatenate(
-            [wrapped, np.cos(q), np.sin(q), qd, command, self._seen_goal, error], dtype=np.float32
-        )
+        values = np.concatenate([wrapped, np.cos(q), np.sin(q), qd, command, self._seen_goal, error], dtype=np.float32)
         return np.minimum(np.maximum(values, self.observation_space.low), self.observation_space.high)
 
     @cached_property
@@ -77,8 +71,7 @@ class Reach:
         if self._filter.balls is not None:
             return all(self._filter(each, 0 * q).gap > 0 for each in nearby)
         return bool(
-            ((robot.lower < nearby) & (nearby < robot.upper)).all()
-            and self._plan.covers.gaps(nearby, 1e-9).min() > 0
+            ((robot.lower < nearby) & (nearby < robot.upper)).all() and self._plan.covers.gaps(nearby, 1e-9).min() > 0
         )
 
     def draw_start(self, rng: np.random.Generator) -> Array:
@@ -103,9 +96,7 @@ class Reach:
         for target in self._robot.sample(rng, _LEGS):
             for _ in range(_STEPS_A_LEG):
                 way = (target - q) / dt
-                velocity = self._filter(
-                    q, way * min(1, p.command_limit / (math.hypot(*way) + 1e-12))
-                ).velocity
+                velocity = self._filter(q, way * min(1, p.command_limit / (math.hypot(*way) + 1e-12))).velocity
                 if math.hypot(*velocity) < 0.1 * p.command_limit:
                     break
                 q = q + dt * velocity

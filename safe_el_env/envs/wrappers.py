@@ -25,9 +25,7 @@ class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.Record
         self._clear()
 
     def _clear(self) -> None:
-        self._totals = dict.fromkeys(
-            ("steps", *_SUMMED, *_AVERAGED, "peak_speed", "peak_torque", "success"), 0.0
-        )
+        self._totals = dict.fromkeys(("steps", *_SUMMED, *_AVERAGED, "peak_speed", "peak_torque", "success"), 0.0)
 
     def statistics(self) -> dict[str, float]:
         """Return the statistics of the episode so far."""

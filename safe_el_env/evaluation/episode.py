@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector.utils import CloudpickleWrapper
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneWarning
@@ -77,13 +78,7 @@ class Runner:
         arm, limit = self.arm, self.arm.parameters.command_limit
         observation, _ = self.env.reset(seed=seed)
         self._times.clear()
-        row: Row = {
-            "law": self._law,
-            "seed": seed,
-            "return": 0.0,
-            "clearance": arm.world.clearance(FAR),
-            "error": "",
-        }
+        row: Row = {"law": self._law, "seed": seed, "return": 0.0, "clearance": arm.world.clearance(FAR), "error": ""}
         velocities, blocked, done = [], [], False
         policy: Policy | None = None
         with _seeded(seed):
@@ -98,9 +93,7 @@ class Runner:
                 row["return"] += reward
                 row["clearance"] = arm.world.clearance(row["clearance"])
                 velocities.append(arm.ticks.velocity.copy())
-                blocked.append(
-                    math.hypot(*arm.ticks.command[-1]) > 0.2 * limit > 10 * math.hypot(*info["qd"])
-                )
+                blocked.append(math.hypot(*arm.ticks.command[-1]) > 0.2 * limit > 10 * math.hypot(*info["qd"]))
                 watch()
         row |= self.env.statistics() | _motion(arm, velocities, blocked)
         row |= {key: int(row[key]) for key in ("steps", "success", "infeasible_ticks", "cost", *COSTS)}
@@ -108,17 +101,20 @@ class Runner:
         return row | {"ticks": sum(map(len, velocities)), "times": sorted(collections.Counter(bins).items())}
 
 
-_local = threading.local()  # an executor may run episodes on several threads of a process
+_worker = threading.local()
+_playing = threading.Lock()  # an executor's threads share the global generators, and the GIL in any case
 
 
-def run_episode(job: Job, law: str, seed: int) -> Row:
-    """Play one episode in a worker, which keeps its environments for the next."""
-    if getattr(_local, "job", None) != (identity := job.to_json()):
-        for runner in getattr(_local, "runners", {}).values():
-            runner.env.close()
-        _local.job, _local.runners = identity, {}
-    if law not in _local.runners:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-            _local.runners[law] = Runner(job, job.make(law), law)
-    return _local.runners[law].play(seed)
+def run_episode(wrapped: CloudpickleWrapper, law: str, seed: int) -> Row:
+    """Play one episode of a wrapped `Job` in a worker, which keeps its environments for the next."""
+    job: Any = wrapped.fn
+    with _playing:
+        if getattr(_worker, "job", None) != (identity := job.to_json()):
+            for runner in getattr(_worker, "runners", {}).values():
+                runner.env.close()
+            _worker.job, _worker.runners = identity, {}
+        if law not in _worker.runners:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
+                _worker.runners[law] = Runner(job, job.make(law), law)
+        return _worker.runners[law].play(seed)

@@ -24,7 +24,7 @@ def _start_worker() -> None:
 
 
 def local_executor(workers: int) -> Executor:
-    """Return spawned processes or, for one worker, a thread, which needs no picklable policy."""
+    """Return spawned processes or, for one worker, a thread of this process."""
     if workers == 1:
         return ThreadPoolExecutor(1)
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)

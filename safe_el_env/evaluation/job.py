@@ -21,14 +21,14 @@ def make(scene: SceneSource, law: str | None, **options: Any) -> gym.Env[Array, 
     """Make the environment of an id or a scene file. The law "none" gives the bare arm."""
     name = built_in_id(scene)
     whole_number(options.get("max_episode_steps", 1), "max_episode_steps")
-    chosen = {"safety_filter": False} if law == BARE else {"law": law}
-    source = {} if name in BUILT_IN else {"scene": scene}
+    chosen: dict[str, Any] = {"safety_filter": False} if law == BARE else {"law": law}
+    source: dict[str, Any] = {} if name in BUILT_IN else {"scene": scene}
     return gym.make(name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
 
 
 def _scene_digest(arm: ArmEnv) -> str:
     scene = arm.plan.scene
-    parts = (*scene.robot.bodies, scene.task)
+    parts: tuple[Any, ...] = (*scene.robot.bodies, scene.task)
     stated = (scene.robot.max_velocity, scene.robot.tip_point, scene.max_speed, scene.preset, scene.cell)
     return digest(scene.geometry_digest(), [dataclasses.astuple(part) for part in parts], stated)
 
@@ -48,18 +48,10 @@ class Job:
     scene_digest: str = ""
 
     @classmethod
-    def prepare(
-        cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any]
-    ) -> tuple["Job", ArmEnv]:
+    def prepare(cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any]) -> tuple["Job", ArmEnv]:
         """Check the input. Return the job, and its bare arm, which the caller must close."""
         policy, folder = normalize(policy), os.getcwd()
-        job = cls(
-            built_in_id(scene) or str(scene_path(scene)),
-            policy,
-            options,
-            folder,
-            policy_digest(policy, folder),
-        )
+        job = cls(built_in_id(scene) or str(scene_path(scene)), policy, options, folder, policy_digest(policy, folder))
         arm = arm_of(make(job.scene, BARE, **options))
         return dataclasses.replace(job, scene_digest=_scene_digest(arm)), arm
 
@@ -71,9 +63,7 @@ class Job:
         return env
 
     def to_json(self) -> dict[str, Any]:
-        options = {
-            k: dataclasses.asdict(v) if isinstance(v, Parameters) else v for k, v in self.options.items()
-        }
+        options = {k: dataclasses.asdict(v) if isinstance(v, Parameters) else v for k, v in self.options.items()}
         return {**vars(self), "policy": policy_name(self.policy), "options": options}
 
     @classmethod

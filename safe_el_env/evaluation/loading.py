@@ -5,12 +5,15 @@ import importlib
 import inspect
 import json
 import os
+import pickle
 import sys
+import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from safe_el_env.base.errors import missing_extra, unknown
@@ -74,18 +77,22 @@ def _load_model(path: str, content: str) -> Any:
 
 
 def policy_digest(source: PolicySource, folder: str) -> str:
-    """Check that a policy can be found, and hash the file that defines it."""
+    """Check that a policy can be found, and hash it, or the file that defines it."""
     if isinstance(source, str) and source in BUILT_IN:
         return ""
     if _is_model(source):
         if not os.path.isfile(str(source)):
             raise ValueError(f"{source}: no such model file")
         return digest(Path(str(source)).read_bytes())
-    found = _import(source, folder) if isinstance(source, str) else source
-    if not callable(found):
-        raise ValueError(f"a policy is a name or a callable, not {found!r}")
-    file = getattr(inspect.getmodule(found), "__file__", None)
-    return digest(Path(file).read_bytes()) if file and os.path.isfile(file) else ""
+    if isinstance(source, str):
+        file = getattr(inspect.getmodule(_import(source, folder)), "__file__", None)
+        return digest(Path(file).read_bytes()) if file and os.path.isfile(file) else ""
+    if not callable(source):
+        raise ValueError(f"a policy is a name or a callable, not {source!r}")
+    try:
+        return digest(cloudpickle.dumps(source))
+    except (TypeError, pickle.PicklingError):  # it cannot be told from another, so it matches none
+        return uuid.uuid4().hex
 
 
 def policy_factory(source: PolicySource, folder: str, content: str, arm: ArmEnv) -> Callable[[int], Policy]:
@@ -98,5 +105,5 @@ def policy_factory(source: PolicySource, folder: str, content: str, arm: ArmEnv)
             shapes = f"{model.observation_space.shape}, and this scene gives {arm.observation_space.shape}"
             raise ValueError(f"{source}: the model takes observations of shape {shapes}")
         return lambda seed: lambda observation: model.predict(observation, deterministic=True)[0]
-    found = _import(source, folder) if isinstance(source, str) else source
-    return lambda seed: found() if inspect.isclass(found) else found
+    found: Any = _import(source, folder) if isinstance(source, str) else source
+    return lambda seed: found() if isinstance(found, type) else found

@@ -52,9 +52,7 @@ class WaypointPolicy:
 class _Spells:
     """Follows one behaviour for a random spell, and then draws another."""
 
-    def __init__(
-        self, arm: ArmEnv, rng: np.random.Generator, seconds: tuple[float, float], draw: "Draw"
-    ) -> None:
+    def __init__(self, arm: ArmEnv, rng: np.random.Generator, seconds: tuple[float, float], draw: "Draw") -> None:
         self._arm, self._rng, self._seconds, self._draw, self._left = arm, rng, seconds, draw, 0.0
 
     def __call__(self, observation: Array) -> Array:
@@ -98,8 +96,7 @@ def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
         point = frames["origin"][body] + frames["rotation"][body] @ local
         jacobian = kinematics.jacobian(frames, body, point[None])[0]
         return _unit(
-            jacobian.T
-            @ np.linalg.solve(jacobian @ jacobian.T + (0.1 * reach) ** 2 * np.eye(3), target - point)
+            jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + (0.1 * reach) ** 2 * np.eye(3), target - point)
         )
 
     return act

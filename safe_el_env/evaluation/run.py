@@ -10,6 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from gymnasium.vector.utils import CloudpickleWrapper
+
 from safe_el_env.base.arrays import whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.progress import progress
@@ -31,13 +33,12 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _play(
-    job: Job, todo: list[tuple[str, int]], total: int, executor: Executor, journal: Journal | None
-) -> list[Row]:
+def _play(job: Job, todo: list[tuple[str, int]], total: int, executor: Executor, journal: Journal | None) -> list[Row]:
     futures, rows = [], []
+    wrapped = CloudpickleWrapper(job)  # type: ignore[arg-type]  # so that a lambda can be sent too
     try:
         with progress("evaluating", total, "episode", initial=total - len(todo), delay=0.5) as bar:
-            futures += [executor.submit(run_episode, job, law, seed) for law, seed in todo]
+            futures += [executor.submit(run_episode, wrapped, law, seed) for law, seed in todo]
             for future in as_completed(futures):
                 rows.append(future.result())
                 if journal:
@@ -66,25 +67,15 @@ def run_evaluation(
                 arm.plan.barriers(arm.plan.choose_law(law))
         policy_factory(job.policy, job.folder, job.policy_digest, arm)
         arm.reset(seed=seed)
-    identity = {key: value for key, value in job.to_json().items() if key != "folder"} | {
-        "versions": versions()
-    }
+    identity = {key: value for key, value in job.to_json().items() if key != "folder"} | {"versions": versions()}
     journal = Journal(folder, identity) if folder else None
     done = dict(journal.rows) if journal else {}
     todo = [(law, seed) for seed in seeds for law in laws if (law, seed) not in done]
-    with (
-        contextlib.nullcontext(executor)
-        if executor
-        else local_executor(min(workers, max(len(todo), 2))) as pool
-    ):
-        done |= {
-            (row["law"], row["seed"]): row for row in _play(job, todo, len(laws) * episodes, pool, journal)
-        }
+    with contextlib.nullcontext(executor) if executor else local_executor(min(workers, max(len(todo), 2))) as pool:
+        done |= {(row["law"], row["seed"]): row for row in _play(job, todo, len(laws) * episodes, pool, journal)}
     summary = {
         "format": FORMAT,
-        "runs": [
-            summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in laws
-        ],
+        "runs": [summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in laws],
         "seeds": {"first": seeds[0], "last": seeds[-1]},
         "job": job.to_json(),
         "parameters": dataclasses.asdict(arm.parameters),

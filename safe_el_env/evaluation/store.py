@@ -33,14 +33,10 @@ class Journal:
             with contextlib.suppress(ValueError):
                 entries.append(json.loads(line))
         entries = [entry for entry in entries if isinstance(entry, dict)]
-        rows = [
-            entry for entry in entries if entry.keys() >= {*COLUMNS, "ticks", "times"} and not entry["error"]
-        ]
+        rows = [entry for entry in entries if entry.keys() >= {*COLUMNS, "ticks", "times"} and not entry["error"]]
         if rows and entries[0] != header:
             changed = ", ".join(key for key in header if entries[0].get(key) != header[key])
-            raise ValueError(
-                f"{folder} holds another evaluation (it differs in: {changed}); choose a new folder"
-            )
+            raise ValueError(f"{folder} holds another evaluation (it differs in: {changed}); choose a new folder")
         self.rows = {(row["law"], row["seed"]): row for row in rows}
         write_text(self._path, "".join(json.dumps(entry) + "\n" for entry in (header, *rows)))
 
@@ -77,7 +73,5 @@ def read_summary(folder: Path) -> dict[str, Any]:
     if isinstance(summary, dict) and summary.get("format", FORMAT) != FORMAT:
         raise ValueError(f"{path}: has format {summary['format']}, not {FORMAT}; upgrade safe-el-env")
     if not isinstance(summary, dict) or not summary.keys() >= {"job", "runs", "seeds", "versions"}:
-        raise ValueError(
-            f"{path}: missing, or not the summary of an evaluation; give the --out of safe-el evaluate"
-        )
+        raise ValueError(f"{path}: missing, or not the summary of an evaluation; give the --out of safe-el evaluate")
     return summary

@@ -54,10 +54,7 @@ def _robot(table: Table, base: Path, package_dirs: list[Path]) -> tuple[Robot, U
     urdf = Urdf(
         locate(name, base, package_dirs, f"{table.where}: urdf"),
         package_dirs,
-        {
-            key: str(value).lower() if isinstance(value, bool) else str(value)
-            for key, value in arguments.items()
-        },
+        {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in arguments.items()},
     )
     locked, torques = table.table("locked", None), table.table("max_torque", None)
     robot = build_robot(
@@ -78,9 +75,7 @@ def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[f
             table.refuse(key, 'a list of pairs of names, such as [["link1", "link3"]]')
         for name in pair:
             if name not in links + others:
-                raise SceneError(
-                    f"{table.where}: {key}: {unknown('solid link or obstacle', name, links + others)}"
-                )
+                raise SceneError(f"{table.where}: {key}: {unknown('solid link or obstacle', name, links + others)}")
     return {frozenset(pair) for pair in table.items(key)}
 
 
@@ -93,18 +88,10 @@ def _task(table: Table, robot: Robot) -> Task:
 
     start, goal = (configuration(table, key) if key in table.values else None for key in ("start", "goal"))
     waypoints = [
-        configuration(Table({"waypoints": q}, table.where, None), "waypoints")
-        for q in table.items("waypoints")
+        configuration(Table({"waypoints": q}, table.where, None), "waypoints") for q in table.items("waypoints")
     ]
     space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
-    return Task(
-        space,
-        table.positive("tolerance") or Task.tolerance,
-        start,
-        goal,
-        tuple(waypoints),
-        bool(table.values),
-    )
+    return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, tuple(waypoints), bool(table.values))
 
 
 def load_scene(source: SceneSource) -> Scene:

@@ -51,9 +51,7 @@ def convex_hull(points: Array) -> Mesh:
         hull = ConvexHull((points[:, None] + 1e-4 * CORNERS).reshape(-1, 3))
     a, b, c = hull.points[hull.simplices].transpose(1, 0, 2)
     outward = np.einsum("ij,ij->i", np.cross(b - a, c - a), hull.equations[:, :3]) > 0
-    used, faces = np.unique(
-        np.where(outward[:, None], hull.simplices, hull.simplices[:, ::-1]), return_inverse=True
-    )
+    used, faces = np.unique(np.where(outward[:, None], hull.simplices, hull.simplices[:, ::-1]), return_inverse=True)
     return Mesh(hull.points[used], faces.reshape(-1, 3))
 
 
@@ -119,11 +117,7 @@ def edge_uses(mesh: Mesh) -> tuple[Array, Array, Array]:
     start, end = start[start != end], end[start != end]
     keys = np.minimum(start, end) * len(mesh.vertices) + np.maximum(start, end)
     keys, index, uses = np.unique(keys, return_inverse=True, return_counts=True)
-    return (
-        np.column_stack(np.divmod(keys, len(mesh.vertices))),
-        uses,
-        np.bincount(index, np.sign(end - start)),
-    )
+    return (np.column_stack(np.divmod(keys, len(mesh.vertices))), uses, np.bincount(index, np.sign(end - start)))
 
 
 def close_holes(mesh: Mesh) -> tuple[Mesh, int]:

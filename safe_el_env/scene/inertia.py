@@ -48,10 +48,7 @@ def estimate(shapes: Sequence[Shape]) -> Inertial:
     """Return the inertial of the shapes as uniform solids."""
     import trimesh
 
-    solids = [
-        trimesh.triangles.mass_properties(m.vertices[m.faces], density=DENSITY)
-        for m in map(shape_mesh, shapes)
-    ]
+    solids = [trimesh.triangles.mass_properties(m.vertices[m.faces], density=DENSITY) for m in map(shape_mesh, shapes)]
     return combine([Inertial(float(s["mass"]), s["center_mass"], s["inertia"]) for s in solids])
 
 

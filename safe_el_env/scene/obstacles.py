@@ -65,9 +65,7 @@ def _mesh(table: Table, path: Path, notes: list[str]) -> Shape:
     return Shape("mesh", read_pose(table), mesh=mesh)
 
 
-def read_obstacle(
-    table: Table, number: int, base: Path, package_dirs: Sequence[Path], notes: list[str]
-) -> Obstacle:
+def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[Path], notes: list[str]) -> Obstacle:
     """Read the `number`th obstacle of a scene file in the folder `base`."""
     kinds = [kind for kind in KINDS if kind in table.values]
     if len(kinds) != 1:

@@ -5,11 +5,12 @@ import importlib.util
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from urllib.parse import unquote
 
-from safe_el_env.base.errors import SceneError
+from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.base.files import PACKAGE
 
 # A wheel holds urdf/ and assets/ inside the package; a checkout has them beside it.
@@ -66,7 +67,16 @@ def decode(data: bytes) -> str:
 
 def read_text(path: Path) -> str:
     """Read a scene file or URDF. Accented names come back in one Unicode form, so that they match."""
-    return unicodedata.normalize("NFC", decode(read_bytes(path, MAX_TEXT_BYTES)))
+    data = read_bytes(path, MAX_TEXT_BYTES)
+    text = decode(data)
+    if (
+        not text.isascii()
+        and b"\0" not in data
+        and b"encoding" not in data[:100]
+        and "\ufffd" in data.decode(errors="replace")
+    ):
+        warnings.warn(f"{path} is not UTF-8, and was read as Windows-1252", SceneWarning, stacklevel=2)
+    return unicodedata.normalize("NFC", text)
 
 
 def package_folders(package: str, base: Path, package_dirs: Sequence[Path]) -> Iterator[Path]:
@@ -77,9 +87,7 @@ def package_folders(package: str, base: Path, package_dirs: Sequence[Path]) -> I
     ros += [Path(each, "share") for each in os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)]
     for folder in (base, *base.parents, *package_dirs, *filter(Path.is_absolute, ros)):
         manifest = folder / "package.xml"
-        if folder.name == package or (
-            os.path.isfile(manifest) and f"<name>{package}</name>" in read_text(manifest)
-        ):
+        if folder.name == package or (os.path.isfile(manifest) and f"<name>{package}</name>" in read_text(manifest)):
             yield folder
         yield folder / package
     spec = importlib.util.find_spec(package) if package.isidentifier() and package != "__main__" else None

@@ -44,9 +44,7 @@ def _leader(urdf: Urdf, joint: UrdfJoint) -> tuple[str, float, float]:
     while joint.mimic:
         name, factor, shift = joint.mimic
         if name not in urdf.joints:
-            raise SceneError(
-                f"{urdf.path}: joint {joint.name!r}: <mimic>: {unknown('joint', name, urdf.joints)}"
-            )
+            raise SceneError(f"{urdf.path}: joint {joint.name!r}: <mimic>: {unknown('joint', name, urdf.joints)}")
         if name in seen:
             raise SceneError(f"{urdf.path}: joint {name!r} mimics itself; remove one <mimic>")
         seen.add(name)
@@ -70,9 +68,7 @@ def _choose(urdf: Urdf, active: list[str] | None, locked: dict[str, float], wher
         if name in locked and name in (active or []):
             raise SceneError(f"{where}: joint {name!r} is both active and locked; choose one")
         if name in locked and not joint.lower <= locked[name] <= joint.upper:
-            raise SceneError(
-                f"{where}: lock {name!r} within [{joint.lower}, {joint.upper}], not at {locked[name]}"
-            )
+            raise SceneError(f"{where}: lock {name!r} within [{joint.lower}, {joint.upper}], not at {locked[name]}")
     held = {
         name: locked.get(name, min(max(0.0, joint.lower), joint.upper))
         for name, joint in free.items()
@@ -98,20 +94,12 @@ def _limits(urdf: Urdf, names: list[str], bodies: list[Body]) -> Array:
     for body in bodies[1:]:
         joint, column = urdf.joints[body.joint], limits[:, body.source]
         low, high = sorted((end - body.offset) / body.ratio for end in (joint.lower, joint.upper))
-        column[:] = (
-            max(column[0], low),
-            min(column[1], high),
-            min(column[2], joint.velocity / abs(body.ratio)),
-        )
+        column[:] = (max(column[0], low), min(column[1], high), min(column[2], joint.velocity / abs(body.ratio)))
         if column[0] >= column[1]:
-            raise SceneError(
-                f"{urdf.path}: the limits of {joint.name!r} and its leader leave no room; widen them"
-            )
+            raise SceneError(f"{urdf.path}: the limits of {joint.name!r} and its leader leave no room; widen them")
     for body in bodies[1:]:
         if np.isinf(limits[0, body.source]) and (body.prismatic or body.ratio % 1):
-            raise SceneError(
-                f"{urdf.path}: {body.joint!r} is geared to a continuous joint; give that one limits"
-            )
+            raise SceneError(f"{urdf.path}: {body.joint!r} is geared to a continuous joint; give that one limits")
     for name in np.array(names)[np.isinf(limits[2])].tolist():
         urdf.notes.append(f"{urdf.path}: joint {name!r} states no velocity limit; max_speed alone bounds it")
     return limits
@@ -123,9 +111,7 @@ def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
     for joint in order:
         solid = bool(urdf.links[joint.parent].shapes)
         solid_above[joint.child] = joint.parent if solid else solid_above.get(joint.parent)
-    return {
-        frozenset((link, above)) for link, above in solid_above.items() if above and urdf.links[link].shapes
-    }
+    return {frozenset((link, above)) for link, above in solid_above.items() if above and urdf.links[link].shapes}
 
 
 def _tip(urdf: Urdf, order: list[UrdfJoint], name: str | None, where: str) -> tuple[str, Array]:
@@ -169,9 +155,7 @@ def build_robot(
     """Merge the links that fixed and locked joints join, and place the robot at `mount`."""
     root, order = _tree(urdf)
     held = _choose(urdf, active, locked, where)
-    names = [
-        name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held
-    ]
+    names = [name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held]
     for name in max_torque.keys() - urdf.joints.keys():
         raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")
     bodies, frames = [Body()], {root: (0, mount)}
@@ -184,18 +168,14 @@ def build_robot(
             continue
         frames[joint.child] = len(bodies), np.eye(4)
         drive = (names.index(leader), ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort))
-        bodies.append(
-            Body(joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", *drive)
-        )
+        bodies.append(Body(joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", *drive))
     _weigh(urdf, bodies, frames)
 
     links = []
     for name, (body, pose) in frames.items():
         link = urdf.links[name]
         shapes = [replace(shape, pose=pose @ shape.pose) for shape in link.shapes]
-        visuals = [
-            replace(v, geometry=replace(v.geometry, pose=pose @ v.geometry.pose)) for v in link.visuals
-        ]
+        visuals = [replace(v, geometry=replace(v.geometry, pose=pose @ v.geometry.pose)) for v in link.visuals]
         if shapes:
             links.append(Link(name, body, shapes, visuals))
     if not any(link.body for link in links):

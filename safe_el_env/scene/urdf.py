@@ -22,12 +22,7 @@ MAX_LINKS = 1000
 MAX_LINK_SIZE = 10.0
 GREY = (0.72, 0.74, 0.78, 1.0)
 _JOINT_KINDS = ("revolute", "continuous", "prismatic", "fixed")
-_SIZES = {
-    "box": ["size"],
-    "sphere": ["radius"],
-    "cylinder": ["radius", "length"],
-    "capsule": ["radius", "length"],
-}
+_SIZES = {"box": ["size"], "sphere": ["radius"], "cylinder": ["radius", "length"], "capsule": ["radius", "length"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +108,7 @@ class Urdf:
                 raise SceneError(f"{self.path}: each <{tag}> needs a name of its own; see {name!r}")
             found[name] = element
         if not 0 < len(found) <= MAX_LINKS:
-            raise SceneError(
-                f"{self.path}: has {len(found)} <{tag}> elements; 1 to {MAX_LINKS} are supported"
-            )
+            raise SceneError(f"{self.path}: has {len(found)} <{tag}> elements; 1 to {MAX_LINKS} are supported")
         return found
 
     def _geometries(self, element: Element, where: str) -> list[Shape | MeshFile]:
@@ -125,19 +118,13 @@ class Urdf:
                 scale = _numbers(shape, "scale", where, (1, 1, 1))
                 if not scale.all():
                     raise SceneError(f"{where}: a mesh's scale must not be zero")
-                found.append(
-                    MeshFile(shape.get("filename", ""), self.path.parent, self._package_dirs, scale, pose)
-                )
+                found.append(MeshFile(shape.get("filename", ""), self.path.parent, self._package_dirs, scale, pose))
                 continue
             if shape.tag not in _SIZES:
                 raise SceneError(f"{where}: {unknown('geometry', shape.tag, [*_SIZES, 'mesh'])}")
-            size = np.hstack(
-                [_numbers(shape, key, where, 3 if key == "size" else 1) for key in _SIZES[shape.tag]]
-            )
+            size = np.hstack([_numbers(shape, key, where, 3 if key == "size" else 1) for key in _SIZES[shape.tag]])
             if not 0 <= size.min() <= size.max() <= MAX_LINK_SIZE:
-                raise SceneError(
-                    f"{where}: a <{shape.tag}> of {size} m; sizes lie in 0 to {MAX_LINK_SIZE:g} m"
-                )
+                raise SceneError(f"{where}: a <{shape.tag}> of {size} m; sizes lie in 0 to {MAX_LINK_SIZE:g} m")
             found.append(Shape(shape.tag, pose, tuple(np.maximum(size, 1e-4).tolist())))
         if not found and element.tag == "collision":
             raise SceneError(f"{where}: a <collision> has no <geometry>; give it one, or remove it")
@@ -169,17 +156,13 @@ class Urdf:
         where = f"{self.path}: link {name!r}"
         for child in element:
             if child.tag != "collision" and child.find("geometry") is not None and child.tag != "visual":
-                self.notes.append(
-                    f"{where}: skipped an {unknown('element', child.tag, ('collision', 'visual'))}"
-                )
+                self.notes.append(f"{where}: skipped an {unknown('element', child.tag, ('collision', 'visual'))}")
         visuals = [
             Visual(geometry, self._color(visual, where))
             for visual in element.findall("visual")
             for geometry in self._geometries(visual, where)
         ]
-        solid = [
-            geometry for each in element.findall("collision") for geometry in self._geometries(each, where)
-        ]
+        solid = [geometry for each in element.findall("collision") for geometry in self._geometries(each, where)]
         if visuals and not solid:
             self.notes.append(f"{where} has no <collision>; its visual geometry is used")
             solid = [visual.geometry for visual in visuals]
@@ -191,9 +174,7 @@ class Urdf:
             if not shapes:
                 return inertia.NOTHING
             guess = inertia.estimate(shapes)
-            self.notes.append(
-                f"{where} has no inertial; {guess.mass:.3g} kg is used, as if it were solid water"
-            )
+            self.notes.append(f"{where} has no inertial; {guess.mass:.3g} kg is used, as if it were solid water")
             return guess
         mass = float(_numbers(element.find("mass"), "value", where, 1)[0])
         if mass < 0:
@@ -219,9 +200,7 @@ class Urdf:
         where = f"{self.path}: joint {name!r}"
         kind = element.get("type", "").strip().lower()
         if kind in ("floating", "planar"):
-            raise SceneError(
-                f'{where} is {kind}; only fixed-base arms are supported, so make it type="fixed"'
-            )
+            raise SceneError(f'{where} is {kind}; only fixed-base arms are supported, so make it type="fixed"')
         if kind not in _JOINT_KINDS:
             raise SceneError(f"{where}: {unknown('joint type', kind, _JOINT_KINDS)}")
         common = (name, kind, self._end(element, "parent", where), self._end(element, "child", where))
@@ -233,11 +212,7 @@ class Urdf:
         limit, tag = element.find("limit"), element.find("mimic")
         mimic = None
         if tag is not None:
-            mimic = (
-                tag.get("joint", "").strip(),
-                _number(tag, "multiplier", where, 1),
-                _number(tag, "offset", where),
-            )
+            mimic = (tag.get("joint", "").strip(), _number(tag, "multiplier", where, 1), _number(tag, "offset", where))
         effort = abs(_number(limit, "effort", where))
         return UrdfJoint(
             *common,

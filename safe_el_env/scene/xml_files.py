@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 from xml.dom import minidom
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
@@ -17,9 +16,7 @@ MAX_DEPTH = 100
 
 def tidy(text: str) -> str:
     """Drop the declaration and the comments, which often break XML's rules. Line numbers stay."""
-    return re.sub(
-        r"<\?xml\s.*?(?:\?>|\Z)|<!--.*?(?:-->|\Z)", lambda m: "\n" * m[0].count("\n"), text, flags=re.S
-    )
+    return re.sub(r"<\?xml\s.*?(?:\?>|\Z)|<!--.*?(?:-->|\Z)", lambda m: "\n" * m[0].count("\n"), text, flags=re.S)
 
 
 def parse_xml(text: str, path: Path) -> Element:
@@ -57,6 +54,8 @@ def _needs_xacro(root: Element) -> bool:
 
 
 def _expand(path: Path, package_dirs: Sequence[Path], arguments: dict[str, str]) -> str:
+    from unittest import mock  # slow to import
+
     try:
         import xacro
         import xacro.substitution_args as substitutions

@@ -11,7 +11,6 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-
 _redirecting = threading.RLock()  # descriptors belong to the process, not the thread
 
 

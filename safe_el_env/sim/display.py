@@ -12,12 +12,7 @@ from safe_el_env.scene.model import Color, Scene
 from safe_el_env.sim.client import Client, bullet
 
 WIDTH, HEIGHT, FIELD_OF_VIEW = 480, 368, 30.0
-GOAL, IDLE, ACTING, VIOLATING = (
-    (0.1, 0.75, 0.25, 1),
-    (0.55, 0.57, 0.6, 1),
-    (1, 0.75, 0, 1),
-    (0.9, 0.05, 0.05, 1),
-)
+GOAL, IDLE, ACTING, VIOLATING = ((0.1, 0.75, 0.25, 1), (0.55, 0.57, 0.6, 1), (1, 0.75, 0, 1), (0.9, 0.05, 0.05, 1))
 
 
 def _outline(scene: Scene, kinematics: Kinematics) -> Array:
@@ -26,10 +21,7 @@ def _outline(scene: Scene, kinematics: Kinematics) -> Array:
     poses = [kinematics.poses(q) for q in robot.sample(np.random.default_rng(0), 100)]
     hulls = [(link.body, shape_mesh(shape).vertices[::5]) for link in robot.links for shape in link.shapes]
     parts = [transform(pose[body], points) for pose in poses for body, points in hulls]
-    parts += [
-        shape_mesh(each.shape).vertices.clip(center - 3 * reach, center + 3 * reach)
-        for each in scene.obstacles
-    ]
+    parts += [shape_mesh(each.shape).vertices.clip(center - 3 * reach, center + 3 * reach) for each in scene.obstacles]
     return np.vstack(parts).clip([-np.inf, -np.inf, 0.0 if scene.floor else -np.inf])
 
 

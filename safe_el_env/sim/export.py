@@ -43,14 +43,10 @@ class Exporter:
         """Write a mesh and return its path: a binary STL, or if `exact` an OBJ that keeps its vertices shared."""
         path = self._folder / f"{next(self._numbers)}.{'obj' if exact else 'stl'}"
         if exact:
-            lines = [f"v {_text(v)}" for v in mesh.vertices] + [
-                "f {} {} {}".format(*f) for f in mesh.faces + 1
-            ]
+            lines = [f"v {_text(v)}" for v in mesh.vertices] + ["f {} {} {}".format(*f) for f in mesh.faces + 1]
             path.write_text("\n".join(lines) + "\n")
             return str(path)
-        records = np.zeros(
-            len(mesh.faces), dtype=[("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("pad", "<u2")]
-        )
+        records = np.zeros(len(mesh.faces), dtype=[("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("pad", "<u2")])
         corners = records["corners"] = mesh.vertices[mesh.faces]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         records["normal"] = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
@@ -69,17 +65,13 @@ class Exporter:
         SubElement(SubElement(element, "geometry"), shape.kind, attributes)
         return element
 
-    def _link(
-        self, root: Element, name: str, body: Body, shapes: Sequence[Shape], looks: Sequence[Look]
-    ) -> None:
+    def _link(self, root: Element, name: str, body: Body, shapes: Sequence[Shape], looks: Sequence[Look]) -> None:
         link = SubElement(root, "link", name=name)
         _inertial(link, body)
         for shape in shapes:
             self._shape(link, "collision", shape)
         for shape, color in looks:
-            material = SubElement(
-                self._shape(link, "visual", shape), "material", name=f"m{next(self._numbers)}"
-            )
+            material = SubElement(self._shape(link, "visual", shape), "material", name=f"m{next(self._numbers)}")
             SubElement(material, "color", rgba=_text(color))
 
     def robot(self, robot: Robot, looks: dict[str, list[Look]]) -> tuple[str, dict[str, str]]:

@@ -34,14 +34,9 @@ def link_looks(scene: Scene, covers: list[Array] | None = None) -> dict[str, lis
     looks, ball = {}, convex_hull(spiral(60))
     for index, link in enumerate(scene.robot.links):
         # As meshes, primitives are drawn alike by both of PyBullet's renderers.
-        own = [
-            (replace(s, kind="mesh", pose=np.eye(4), mesh=shape_mesh(s)), c)
-            for s, c in _own_looks(scene, link)
-        ]
+        own = [(replace(s, kind="mesh", pose=np.eye(4), mesh=shape_mesh(s)), c) for s, c in _own_looks(scene, link)]
         if covers:
-            spheres = join(
-                [Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in covers[index]]
-            )
+            spheres = join([Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in covers[index]])
             own.append((Shape("mesh", np.eye(4), mesh=spheres), COVER_COLOR))
         looks[link.name] = own
     return looks

@@ -40,9 +40,7 @@ class World:
         self._kinematics, self._solids, self._drawn = covers.kinematics, covers.solids, looks is not None
         left_out = covers.left_out
         client.setGravity(0, 0, -GRAVITY)
-        client.setPhysicsEngineParameter(
-            fixedTimeStep=dt, deterministicOverlappingPairs=1, enableFileCaching=0
-        )
+        client.setPhysicsEngineParameter(fixedTimeStep=dt, deterministicOverlappingPairs=1, enableFileCaching=0)
         with tempfile.TemporaryDirectory() as folder, quiet():
             exporter = Exporter(Path(folder))
             path, names = exporter.robot(scene.robot, looks or {})
@@ -51,9 +49,7 @@ class World:
             parts = {each.name: (self._add(each.shape, each.color, exporter), -1) for each in scene.obstacles}
             if scene.floor:
                 parts[FLOOR] = self._add(self._floor(scene), (0.92, 0.92, 0.9, 1.0), exporter), -1
-        index = {
-            client.getJointInfo(self.arm, i)[12].decode(): i for i in range(client.getNumJoints(self.arm))
-        }
+        index = {client.getJointInfo(self.arm, i)[12].decode(): i for i in range(client.getNumJoints(self.arm))}
         self.joints = [index[f"body{i}"] for i in range(1, len(scene.robot.bodies))]
         self._links = {name: index.get(exported, -1) for name, exported in names.items()}
         for link in (-1, *index.values()):
@@ -94,9 +90,7 @@ class World:
         orientation = bullet.getQuaternionFromEuler(roll_pitch_yaw(shape.pose))
         solid = self.client.createCollisionShape(kind, **options)
         # Plain rigid bodies cost nothing a tick, where each multibody would be stepped.
-        return self.client.createMultiBody(
-            0, solid, look, shape.pose[:3, 3], orientation, useMaximalCoordinates=True
-        )
+        return self.client.createMultiBody(0, solid, look, shape.pose[:3, 3], orientation, useMaximalCoordinates=True)
 
     def _set_pairs(self, others: dict[str, tuple[int, int]], left_out: set[tuple[str, str]]) -> None:
         parts = others | {name: (self.arm, link) for name, link in self._links.items()}
@@ -126,11 +120,7 @@ class World:
     def push(self, torques: Array) -> None:
         """Apply torques for one tick."""
         bullet.setJointMotorControlArray(
-            self.arm,
-            self.joints,
-            bullet.TORQUE_CONTROL,
-            forces=torques.tolist(),
-            physicsClientId=self.client.id,
+            self.arm, self.joints, bullet.TORQUE_CONTROL, forces=torques.tolist(), physicsClientId=self.client.id
         )
 
     def servo(self, velocities: Array, max_torque: Array) -> None:
@@ -159,11 +149,16 @@ class World:
         poses = self._kinematics.poses(q)
         return any(self._solids.contains(transform(poses[body], points)) for body, points in self._probes)
 
+    def _distance(self, body: int, link: int, other: int, limit: float) -> float:
+        points = bullet.getClosestPoints(self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id)
+        return min([limit, *(point[8] for point in points)]) if points else limit
+
+    def distances(self, limit: float) -> list[float]:
+        """Return the distance, up to `limit`, of each pair that must stay apart."""
+        return [self._distance(*pair, limit) for pair in self._checked]
+
     def clearance(self, limit: float) -> float:
-        """Return the least distance, up to `limit`, between pairs that must stay apart."""
-        for body, link, other in self._checked:
-            for point in bullet.getClosestPoints(
-                self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id
-            ):
-                limit = min(limit, point[8])
+        """Return the least of `distances`. Each one found narrows the search for the next."""
+        for pair in self._checked:
+            limit = self._distance(*pair, limit)
         return limit

@@ -18,13 +18,7 @@ from safe_el_env.evaluation.paper import Trace
 from safe_el_env.scene.geometry import shape_mesh, transform
 from safe_el_env.scene.model import Robot
 
-COLORS = {
-    BARE: "#c8372d",
-    "reshaped": "#1f6fb4",
-    "nearby": "#e69f00",
-    "standard": "#7a7a7a",
-    "smooth": "#009e73",
-}
+COLORS = {BARE: "#c8372d", "reshaped": "#1f6fb4", "nearby": "#e69f00", "standard": "#7a7a7a", "smooth": "#009e73"}
 DASHES = {BARE: ":", "reshaped": "-", "nearby": "--"}
 
 
@@ -96,9 +90,7 @@ def workspace_figure(traces: Sequence[Trace]) -> Figure:
     figure = Figure(figsize=(4.4 * len(traces), 4.4), layout="constrained")
     for axes, trace in zip(figure.subplots(1, len(traces), sharex=True, sharey=True), traces):
         scene, kinematics, style = trace.plan.scene, trace.plan.covers.kinematics, _style(trace.law)
-        hulls = [
-            (link.body, shape_mesh(shape).vertices) for link in scene.robot.links for shape in link.shapes
-        ]
+        hulls = [(link.body, shape_mesh(shape).vertices) for link in scene.robot.links for shape in link.shapes]
         length = np.r_[0, np.linalg.norm(np.diff(trace.q, axis=0), axis=1).cumsum()]
         for q in trace.q[np.searchsorted(length, np.linspace(0, length[-1], 14))]:
             poses = kinematics.poses(q)

@@ -30,14 +30,10 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         require_two_joints(self._arm)
         if env.render_mode != "rgb_array":
             raise ValueError(f"JointSpaceView needs render_mode='rgb_array', not {env.render_mode!r}")
-        self._canvas: Any = FigureCanvasAgg(
-            Figure(figsize=(HEIGHT / 64, HEIGHT / 64), dpi=64, layout="constrained")
-        )
+        self._canvas: Any = FigureCanvasAgg(Figure(figsize=(HEIGHT / 64, HEIGHT / 64), dpi=64, layout="constrained"))
         self._axes, balls = self._canvas.figure.subplots(), self._arm.plan.balls
         draw_balls(self._axes, balls.centers, balls.margins, self._arm.plan.robot)
-        self._lines = [
-            self._axes.plot([], [], style, markersize=11, animated=True)[0] for style in ("b.", "g*", "bo")
-        ]
+        self._lines = [self._axes.plot([], [], style, markersize=11, animated=True)[0] for style in ("b.", "g*", "bo")]
         self._lines[0].set_markersize(3)
         self._canvas.draw()
         self._background = self._canvas.copy_from_bbox(self._canvas.figure.bbox)

@@ -36,9 +36,7 @@ def _table(rows: Sequence[Sequence[object]]) -> str:
 def _image(figure: Figure, description: str) -> str:
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=150)
-    return (
-        f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
-    )
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
 def _rates_plot(runs: Sequence[Run]) -> str:
@@ -53,9 +51,7 @@ def _rates_plot(runs: Sequence[Run]) -> str:
             solid_capstyle="butt",
         )
         axes.plot(100 * run["violating_episodes"] / run["episodes"], run["law"], "k|", markersize=16)
-    axes.set(
-        xlim=(-2, 102), ylim=(len(runs) - 0.5, -0.5), xlabel="episodes with a violation (%), and 95% interval"
-    )
+    axes.set(xlim=(-2, 102), ylim=(len(runs) - 0.5, -0.5), xlabel="episodes with a violation (%), and 95% interval")
     return _image(figure, "Violation rates with their intervals")
 
 
@@ -72,8 +68,7 @@ def _spread_plot(runs: Sequence[Run], rows: Sequence[Row], key: str) -> str:
 def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
     job, runs, seeds = summary["job"], summary["runs"], summary["seeds"]
     unsafe = sorted(
-        (row for row in rows if row["cost"] or row["error"]),
-        key=lambda row: (not row["error"], row["law"] == "none"),
+        (row for row in rows if row["cost"] or row["error"]), key=lambda row: (not row["error"], row["law"] == "none")
     )
     listed = [(row["law"], row["seed"], row["cost"], row["error"]) for row in unsafe[:20]]
     settings = [

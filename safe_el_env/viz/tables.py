@@ -9,9 +9,7 @@ Run = dict[str, Any]
 def _violations(counts: Run) -> str:
     low, high = (f"{100 * end:.3g}" for end in counts["violation_rate_ci95"])
     return (
-        f"{counts['violating_episodes']} ({low} to {high}%)"
-        if counts["violating_episodes"]
-        else f"0 (at most {high}%)"
+        f"{counts['violating_episodes']} ({low} to {high}%)" if counts["violating_episodes"] else f"0 (at most {high}%)"
     )
 
 
@@ -37,18 +35,13 @@ _LINES: dict[str, Callable[[Run], str]] = {
     "largest jump of v* (rad/s)": lambda run: f"{run['peak_jump']:.3f}",
     "infeasible ticks": _filtered(lambda run: str(run["infeasible_ticks"])),
     "episodes with a stall": lambda run: str(run["stalled_episodes"]),
-    "filter time (us): median, p99": _filtered(
-        lambda run: "{median:.1f}, {p99:.1f}".format(**run["filter_time_us"])
-    ),
+    "filter time (us): median, p99": _filtered(lambda run: "{median:.1f}, {p99:.1f}".format(**run["filter_time_us"])),
 }
 
 
 def results_table(runs: Sequence[Run]) -> list[list[str]]:
     """Return a header row, and a row for each statistic, with a column for each law."""
-    return [
-        ["law", *(run["law"] for run in runs)],
-        *([name, *map(cell, runs)] for name, cell in _LINES.items()),
-    ]
+    return [["law", *(run["law"] for run in runs)], *([name, *map(cell, runs)] for name, cell in _LINES.items())]
 
 
 def aligned(table: Sequence[Sequence[str]]) -> str:

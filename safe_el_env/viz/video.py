@@ -72,7 +72,5 @@ def write_video(
             first, *rest = (
                 Image.fromarray(each).quantize(palette=palette, dither=Image.Dither.NONE) for each in frames
             )
-            first.save(
-                draft, save_all=True, append_images=rest, duration=max(1000 * seconds[0] / speed, 20), loop=0
-            )
+            first.save(draft, save_all=True, append_images=rest, duration=max(1000 * seconds[0] / speed, 20), loop=0)
     return list(rows)

@@ -39,13 +39,7 @@ class _JointSpacePanel:
 
 
 def watch(
-    scene: str,
-    law: str | None,
-    policy: str | None,
-    seed: int,
-    seconds: float,
-    covers: bool,
-    joint_space: bool,
+    scene: str, law: str | None, policy: str | None, seed: int, seconds: float, covers: bool, joint_space: bool
 ) -> None:
     """Run in real time until the window is closed, or `seconds` have been simulated."""
     if problem := window_problem():

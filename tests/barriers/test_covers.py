@@ -9,8 +9,21 @@ from safe_el_env.control.reference import separations
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.geometry import shape_mesh
 from tests.helpers import (
-    ARMS, CLUTTER, SIX_DOF, arm_env, assert_safe_and_needed, clearances, hold, joint, link, obstacle, plan_of,
-    robot, small_arm, total, write_scene,
+    ARMS,
+    CLUTTER,
+    SIX_DOF,
+    arm_env,
+    assert_safe_and_needed,
+    clearances,
+    hold,
+    joint,
+    link,
+    obstacle,
+    plan_of,
+    robot,
+    small_arm,
+    total,
+    write_scene,
 )  # fmt: skip
 
 
@@ -36,9 +49,7 @@ def test_an_obstacles_pieces_hold_its_whole_surface(tmp_path, mesh):
         write_scene(tmp_path, extra=obstacle(mesh=f"package://{mesh}", scale=scale, rpy=[1, 2, 3]))
     ).obstacles[0]
     surface, rng = shape_mesh(thing.shape), np.random.default_rng(0)
-    points = np.einsum(
-        "nk,nkj->nj", rng.dirichlet([0.5] * 3, 3000), surface.vertices[rng.choice(surface.faces, 3000)]
-    )
+    points = np.einsum("nk,nkj->nj", rng.dirichlet([0.5] * 3, 3000), surface.vertices[rng.choice(surface.faces, 3000)])
     assert separations(obstacle_pieces(thing, MESH_TOLERANCE), points)[0].min(axis=1).max() < 1e-9
 
 

@@ -6,8 +6,19 @@ from safe_el_env.barriers import raster
 from safe_el_env.control.plan import Plan
 from safe_el_env.scene.file import load_scene
 from tests.helpers import (
-    ARMS, CLUTTER, SIX_DOF, TWO_LINK, arm_env, assert_safe_and_needed, clearances, hold, obstacle, plan_of,
-    small_arm, total, write_scene,
+    ARMS,
+    CLUTTER,
+    SIX_DOF,
+    TWO_LINK,
+    arm_env,
+    assert_safe_and_needed,
+    clearances,
+    hold,
+    obstacle,
+    plan_of,
+    small_arm,
+    total,
+    write_scene,
 )  # fmt: skip
 
 WIRE = obstacle(cylinder=[0.0005, 1], position=[0.2, 0, 0.5], rpy=[1.5708, 0, 0])
@@ -96,19 +107,10 @@ def test_ball_files(tmp_path):
     path = tmp_path / "balls.npz"
     Balls([[1, 2]], 0.5, [True, False]).save(path)
     balls = Balls.load(path)
-    assert (balls.centers.tolist(), balls.margins.tolist(), balls.periodic.tolist()) == (
-        [[1, 2]],
-        [0.5],
-        [True, False],
-    )
-    np.savez(
-        path, format=1, centers=[[3.0, 4.0]], margins=[0.2], periodic=[False, False]
-    )  # format 1, as released
+    assert (balls.centers.tolist(), balls.margins.tolist(), balls.periodic.tolist()) == ([[1, 2]], [0.5], [True, False])
+    np.savez(path, format=1, centers=[[3.0, 4.0]], margins=[0.2], periodic=[False, False])  # format 1, as released
     assert Balls.load(path).centers.tolist() == [[3, 4]]
-    for arrays, message in (
-        ({"centers": np.array([[{}]]), "margins": 1}, "not an .npz"),
-        ({"format": 2}, "upgrade"),
-    ):
+    for arrays, message in (({"centers": np.array([[{}]]), "margins": 1}, "not an .npz"), ({"format": 2}, "upgrade")):
         np.savez(path, **arrays)
         with pytest.raises(SceneError, match=message):
             Balls.load(path)

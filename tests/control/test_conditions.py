@@ -40,9 +40,7 @@ def test_the_gain_and_distance_conditions_go_both_ways():
         True,
     ]
     box = np.full(2, -9), np.full(2, 9)
-    found = [
-        conditions.distance_condition(PAPER, Balls([[0, 0], [x, 0]], 0.1745), *box, 2000) for x in (0.1, 0.3)
-    ]
+    found = [conditions.distance_condition(PAPER, Balls([[0, 0], [x, 0]], 0.1745), *box, 2000) for x in (0.1, 0.3)]
     assert [c.held for c in found] == [True, False]
     assert found[1].slack == pytest.approx(0.1561 - 0.3)
 

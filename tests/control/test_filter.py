@@ -56,9 +56,7 @@ def test_compiled_laws_equal_osqp_in_a_crease_and_in_three_dimensions(law):
 def pressed():
     """States of the six-joint arm in which the filter acts, and commands near what it was given."""
     infos = [
-        info
-        for info in attack(SIX_DOF, None, ["adversarial", "self-collision"], seeds=3)[0]
-        if info["gap"] < 0.02
+        info for info in attack(SIX_DOF, None, ["adversarial", "self-collision"], seeds=3)[0] if info["gap"] < 0.02
     ]
     qs, rng = np.array([info["q"] for info in infos]), np.random.default_rng(0)
     commands = rng.normal(size=qs.shape)

@@ -19,9 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(different from the unwrapped|
 
 def episode(env, seed, steps=15):
     record = [env.reset(seed=seed)]
-    actions = (
-        np.random.default_rng(seed).uniform(-1, 1, (steps // 15, *env.action_space.shape)).repeat(15, axis=0)
-    )
+    actions = np.random.default_rng(seed).uniform(-1, 1, (steps // 15, *env.action_space.shape)).repeat(15, axis=0)
     return record + [env.step(action) for action in actions]
 
 
@@ -74,9 +72,7 @@ def test_cost_totals_agree_in_both_autoreset_modes():
         envs = gym.make_vec(TWO_LINK, 2, "sync", **options)
         envs.reset(seed=0)
         infos = [envs.step(np.ones((2, 2)))[4] for _ in range(steps)]
-        totals.append(
-            sum(info["cost"].sum() + np.sum(info.get("final_info", {}).get("cost", 0)) for info in infos)
-        )
+        totals.append(sum(info["cost"].sum() + np.sum(info.get("final_info", {}).get("cost", 0)) for info in infos))
     assert totals[0] == totals[1] > 0
 
 
@@ -139,8 +135,7 @@ def test_bad_input_raises_and_changes_nothing(bad):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"substeps": 0}, {"law": "smoth"}, {"inner_loop": "x"}, {"payload": -1}, {"correction_penalty": np.nan}],
+    "options", [{"substeps": 0}, {"law": "smoth"}, {"inner_loop": "x"}, {"payload": -1}, {"correction_penalty": np.nan}]
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -197,9 +192,7 @@ def test_memory_is_flat_over_2000_resets():
 
 
 def test_make_is_quiet():
-    script = (
-        f"import gymnasium as g; e = g.make('safe_el_env:{SIX_DOF}'); e.reset(); e.step([0] * 6); e.close()"
-    )
+    script = f"import gymnasium as g; e = g.make('safe_el_env:{SIX_DOF}'); e.reset(); e.step([0] * 6); e.close()"
     hold(gym.make(SIX_DOF), [0] * 6, 1)
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert done.stdout + done.stderr == b""

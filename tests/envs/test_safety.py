@@ -7,17 +7,23 @@ import pytest
 from safe_el_env.control.laws import LAWS
 from safe_el_env.evaluation.paper import disagreement, record
 from tests.helpers import (
-    ARMS, CLUTTER, SIX_DOF, TWO_LINK, arm_env, assert_safe_and_needed, hold, obstacle, plan_of, total, write_scene,
+    ARMS,
+    CLUTTER,
+    SIX_DOF,
+    TWO_LINK,
+    arm_env,
+    assert_safe_and_needed,
+    hold,
+    obstacle,
+    plan_of,
+    total,
+    write_scene,
 )  # fmt: skip
 
 
 @pytest.mark.parametrize(
     ("scene", "inner_loop"),
-    [
-        ("SafeEL/TwoLinkPaper-v0", "torque"),
-        ("SafeEL/SixDofPaper-v0", "torque"),
-        ("SafeEL/SixDofPaper-v0", "servo"),
-    ],
+    [("SafeEL/TwoLinkPaper-v0", "torque"), ("SafeEL/SixDofPaper-v0", "torque"), ("SafeEL/SixDofPaper-v0", "servo")],
 )
 def test_the_papers_runs(scene, inner_loop):
     bare, *filtered = (record(scene, law, inner_loop=inner_loop) for law in ("none", "reshaped", "nearby"))
@@ -62,12 +68,8 @@ def test_self_contact_counts_and_is_prevented(tmp_path):
 
 
 def test_a_mesh_that_we_did_not_make(tmp_path):
-    duck = obstacle(
-        mesh="package://pybullet_data/duck.obj", scale=0.1, position=[0.3, 0, 0.35], rpy=[1.57, 0, 0]
-    )
-    assert_safe_and_needed(
-        write_scene(tmp_path, extra=duck, top="floor = false"), policies=["adversarial"], seeds=3
-    )
+    duck = obstacle(mesh="package://pybullet_data/duck.obj", scale=0.1, position=[0.3, 0, 0.35], rpy=[1.57, 0, 0])
+    assert_safe_and_needed(write_scene(tmp_path, extra=duck, top="floor = false"), policies=["adversarial"], seeds=3)
 
 
 def test_elbow_and_tip_stay_above_the_floor():
@@ -81,10 +83,7 @@ def test_elbow_and_tip_stay_above_the_floor():
 
 
 def test_the_filter_acts_at_every_tick_not_once_a_step():
-    with (
-        gym.make(TWO_LINK, substeps=480) as safe,
-        gym.make(TWO_LINK, substeps=480, safety_filter=False) as bare,
-    ):
+    with gym.make(TWO_LINK, substeps=480) as safe, gym.make(TWO_LINK, substeps=480, safety_filter=False) as bare:
         (info,) = hold(safe, [-1, 0], 1, q=[2.2, 0])
         assert total(hold(bare, [-1, 0], 1, q=[2.2, 0])) == 1
     assert (info["cost"], info["intervened"]) == (0, True)

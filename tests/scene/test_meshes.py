@@ -96,9 +96,7 @@ def test_a_damaged_mesh_is_refused_by_name(tmp_path, name):
         read(tmp_path, name, BROKEN[name])
 
 
-@pytest.mark.parametrize(
-    "name", ["binary.stl", "ascii.stl", "plain.obj", "binary.ply", "ünï.glb", "plain.dae"]
-)
+@pytest.mark.parametrize("name", ["binary.stl", "ascii.stl", "plain.obj", "binary.ply", "ünï.glb", "plain.dae"])
 def test_the_triangle_limit_holds(tmp_path, monkeypatch, name):
     monkeypatch.setattr(meshes, "MAX_TRIANGLES", 11)
     with pytest.raises(SceneError, match="limit of 11"):

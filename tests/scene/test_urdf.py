@@ -18,9 +18,7 @@ TEXTS = {
     "declared latin1": NAMED.replace("?>", ' encoding="ISO-8859-1"?>').encode("latin-1"),
     "blank first line": b"\n  " + NAMED.encode(),
     "dashes in a comment": NAMED.replace("<link", "<!-- ---- ${x} ---- --><link", 1).encode(),
-    "gazebo prefix": NAMED.replace(
-        "<link", "<gazebo><sensor:camera a='$(find x)'/></gazebo><link", 1
-    ).encode(),
+    "gazebo prefix": NAMED.replace("<link", "<gazebo><sensor:camera a='$(find x)'/></gazebo><link", 1).encode(),
     "spaces": NAMED.replace("0 0 0.3", " 0\t0\n  3e-1 ").encode(),
 }
 
@@ -83,7 +81,8 @@ XACRO = small_arm(first=LIMIT.replace("2.5", "${pi * share}")).replace(
 def test_xacro_is_expanded_with_includes_and_arguments(tmp_path):
     (tmp_path / "parts").mkdir()
     (tmp_path / "parts" / "share.xacro").write_text(
-        '<robot xmlns:xacro="http://www.ros.org/wiki/xacro"><xacro:property name="share" value="$(arg share)"/></robot>',
+        '<robot xmlns:xacro="http://www.ros.org/wiki/xacro">'
+        '<xacro:property name="share" value="$(arg share)"/></robot>',
         encoding="utf-16",
     )
     robot = load_scene(write_scene(tmp_path, XACRO, "xacro_args = { share = 0.5 }")).robot

@@ -4,8 +4,20 @@ import pytest
 from safe_el_env import SceneError, SceneWarning
 from safe_el_env.sim.client import Client, quiet
 from tests.helpers import (
-    ARMS, SIX_DOF, TWO_LINK, arm_env, assert_safe_and_needed, hold, joint, link, obstacle, plan_of, robot,
-    small_arm, total, write_scene,
+    ARMS,
+    SIX_DOF,
+    TWO_LINK,
+    arm_env,
+    assert_safe_and_needed,
+    hold,
+    joint,
+    link,
+    obstacle,
+    plan_of,
+    robot,
+    small_arm,
+    total,
+    write_scene,
 )  # fmt: skip
 
 SLIDE = '<limit lower="0" upper="0.3" effort="200" velocity="0.5"/>'
@@ -117,9 +129,7 @@ def test_a_barely_strong_arm_is_slowed_and_told_so(tmp_path):
     assert_safe_and_needed(scene, seeds=2, steps=150)
 
 
-@pytest.mark.parametrize(
-    "option", ["payload", "mass_error", "torque_disturbance", "position_noise", "velocity_noise"]
-)
+@pytest.mark.parametrize("option", ["payload", "mass_error", "torque_disturbance", "position_noise", "velocity_noise"])
 def test_each_mismatch_reaches_the_physics_and_is_seeded(option):
     runs = []
     for level in (0.0, 0.02, 0.02):

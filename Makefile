@@ -1,0 +1,49 @@
+# Each target sets up the virtual environment and the extras that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-sb3 lint bench bench-safety train
+
+demo: $(VENV)/.base
+	$(BIN)/safe-el demo --out out/demo
+
+test: $(VENV)/.extra-test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
+	$(BIN)/pytest -q -m sb3
+
+lint: $(VENV)/.extra-test $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.extra-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/footprint.py
+
+bench-safety: $(VENV)/.base
+	$(BIN)/python benchmarks/safety.py
+	$(BIN)/python benchmarks/timidity.py
+	$(BIN)/python benchmarks/lipschitz.py
+	$(BIN)/python benchmarks/laws.py
+	$(BIN)/python benchmarks/robustness.py
+
+train: $(VENV)/.extra-sb3
+	$(BIN)/python benchmarks/train.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+# Torch comes first, in the release that the training figures were made with.
+$(VENV)/.extra-sb3: $(VENV)/.base
+	$(BIN)/pip install -q torch==2.13.0
+	$(BIN)/pip install -q -e ".[sb3]"
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.base
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

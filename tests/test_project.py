@@ -1,0 +1,99 @@
+"""The examples and the manual run, imports point one way, and the kernel cache behaves."""
+
+import ast
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from safe_el_env.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["base", "scene", "barriers", "control", "sim", "envs", "evaluation", "viz", "api", "cli"]
+
+
+def run_script(path, folder, *arguments):
+    done = subprocess.run([sys.executable, path, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", ["quick_start", "own_robot", "control_loop", "vector_envs"])
+def test_examples(tmp_path, name):
+    assert "violations: 0\n" in run_script(ROOT / "examples" / f"{name}.py", tmp_path)
+
+
+@pytest.mark.sb3
+def test_the_sb3_example_trains_in_spawned_workers_and_its_model_evaluates(tmp_path):
+    assert "violations: 0\n" in run_script(ROOT / "examples" / "train_sb3.py", tmp_path, "2048")
+    arguments = ["--policy", str(tmp_path / "ppo_two_link.zip"), "--episodes", "2", "--workers", "1"]
+    assert main(["evaluate", "SafeEL/TwoLink-v0", *arguments, "--out", str(tmp_path / "a")]) == 0
+    assert main(["evaluate", "SafeEL/SixDof-v0", *arguments, "--out", str(tmp_path / "b")]) == 2
+
+
+@pytest.mark.sb3
+def test_a_sac_model_evaluates(tmp_path):
+    from stable_baselines3 import SAC
+
+    from safe_el_env import evaluate
+
+    SAC("MlpPolicy", "SafeEL/TwoLink-v0", buffer_size=10, seed=0).save(tmp_path / "sac")
+    (run,) = evaluate("SafeEL/TwoLink-v0", tmp_path / "sac.zip", ["nearby"], episodes=1, workers=1)["runs"]
+    assert run["errors"] == []
+    assert run["peak_speed"] > 0
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/own-robot.md", "docs/api.md"])
+def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
+    monkeypatch.chdir(tmp_path)
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
+        if language == "toml":
+            Path("cell.toml").write_text(code)
+        elif language == "python":
+            Path("block.py").write_text(code)
+            runpy.run_path("block.py", run_name="__main__")
+        elif page != "README.md":
+            assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
+    assert "violations: 0" in capsys.readouterr().out
+
+
+def test_imports_point_one_way_and_only_sim_imports_pybullet():
+    for path in (ROOT / "safe_el_env").glob("*/*.py"):
+        layer = path.parent.name
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for top, *rest in (name.split(".") for name in names):
+                assert top != "pybullet" or layer == "sim", path
+                assert top != "safe_el_env" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+
+
+def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_written(tmp_path):
+    script = (
+        "from safe_el_env.control.plan import Plan; from safe_el_env.scene.file import load_scene;"
+        "print(Plan(load_scene('SafeEL/TwoLink-v0')).parameters.gain)"
+    )
+
+    def start(cache):
+        environment = {**os.environ, "SAFE_EL_CACHE": str(cache)}
+        return subprocess.Popen(
+            [sys.executable, "-c", script], env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        )
+
+    (tmp_path / "file").write_text("")
+    cold = [worker.communicate() for worker in [start(tmp_path / "cache"), start(tmp_path / "cache")]]
+    warm, nowhere = start(tmp_path / "cache").communicate(), start(tmp_path / "file" / "cache").communicate()
+    assert float(cold[0][0]) == float(cold[1][0]) == float(warm[0]) == float(nowhere[0])
+    assert b"compiling" in cold[0][1] + cold[1][1]
+    assert warm[1] == b""
+    assert not list((ROOT / "safe_el_env").rglob("*.nbi"))
