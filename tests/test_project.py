@@ -96,4 +96,7 @@ def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_writte
     assert float(cold[0][0]) == float(cold[1][0]) == float(warm[0]) == float(nowhere[0])
     assert b"compiling" in cold[0][1] + cold[1][1]
     assert warm[1] == b""
+    for index in (tmp_path / "cache").rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:50])
+    assert start(tmp_path / "cache").communicate()[0] == warm[0]
     assert not list((ROOT / "safe_el_env").rglob("*.nbi"))

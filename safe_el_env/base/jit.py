@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 from safe_el_env.base.files import cache_folder, code_digest, log
 
@@ -44,6 +44,15 @@ def _kernel_folder() -> str | None:
     return str(folder) if os.access(folder, os.W_OK) else None
 
 
+class _Cache(caching.FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file: forget it, and compile again
+            self.flush()
+            return None
+
+
 def entry(function: Function, nogil: bool = False) -> Function:
     """Compile a function that Python calls, and cache it on disk.
 
@@ -56,7 +65,7 @@ def entry(function: Function, nogil: bool = False) -> Function:
         config: Any = numba.config
         theirs, config.CACHE_DIR = config.CACHE_DIR, folder
         try:
-            compiled.enable_caching()
+            compiled._cache = _Cache(function)
         finally:
             config.CACHE_DIR = theirs
     return compiled

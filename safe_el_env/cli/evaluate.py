@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import re
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 from safe_el_env.api import evaluate
 from safe_el_env.envs.mismatch import Mismatch
@@ -15,12 +17,13 @@ _OPTIONS = ("max_episode_steps", "substeps", "inner_loop", *(field.name for fiel
 
 def run(a: Namespace) -> int:
     options = {name: getattr(a, name) for name in _OPTIONS if getattr(a, name) is not None}
+    out = a.out or Path("out", re.sub(r"[^\w-]", "_", f"{Path(a.scene).stem}-{Path(a.policy).name}"))
     with dask_executor(a.scheduler) if a.scheduler else contextlib.nullcontext() as executor:
         summary = evaluate(
             a.scene, a.policy, a.law, episodes=a.episodes, seed=a.seed, workers=a.workers, executor=executor,
-            out=a.out, **options,
+            out=out, **options,
         )  # fmt: skip
-    print(f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {a.out}")
+    print(f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {out}")
     errors = [
         f"law {run['law']}, seed {each['seed']}: {each['error']}" for run in summary["runs"] for each in run["errors"]
     ]

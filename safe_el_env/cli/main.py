@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
     add("--workers", type=int, metavar="W", help="local processes; default: one for each core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
-    add("--out", type=Path, default=Path("out/evaluation"), metavar="DIR", help="default: %(default)s")
+    add("--out", type=Path, metavar="DIR", help="default: out/SCENE-POLICY")
     add("--max-episode-steps", type=int, metavar="N")
     add("--substeps", type=int, metavar="N")
     add("--inner-loop", choices=INNER_LOOPS)

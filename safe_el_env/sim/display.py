@@ -97,6 +97,14 @@ class Display:
     def read_sliders(self, sliders: Sequence[int]) -> Array:
         return np.array([self._client.readUserDebugParameter(slider) for slider in sliders])
 
-    def add_points(self, points: Array, color: Color) -> None:
-        """Draw dots, in the window only."""
-        self._client.addUserDebugPoints(points.tolist(), [color[:3]] * len(points), pointSize=3)
+    def add_discs(self, centers: Array, radii: Array, color: Color) -> None:
+        """Draw discs that face the camera."""
+        angles = np.arange(8) * np.pi / 4
+        rim = np.column_stack([np.cos(angles), np.sin(angles)]) @ self.axes[:2]
+        vertices = (centers[:, None] + radii[:, None, None] * rim).reshape(-1, 3)
+        fans = 8 * np.arange(len(centers))[:, None, None] + np.array([[0, k, k + 1] for k in range(1, 7)])
+        mesh = {"vertices": vertices.tolist(), "indices": fans.ravel().tolist()}
+        look = self._client.createVisualShape(
+            bullet.GEOM_MESH, **mesh, normals=[self.axes[2].tolist()] * len(vertices), rgbaColor=color
+        )
+        self._client.createMultiBody(0, -1, look)

@@ -35,6 +35,7 @@ def link_looks(scene: Scene, covers: list[Array] | None = None) -> dict[str, lis
     for index, link in enumerate(scene.robot.links):
         # As meshes, primitives are drawn alike by both of PyBullet's renderers.
         own = [(replace(s, kind="mesh", pose=np.eye(4), mesh=shape_mesh(s)), c) for s, c in _own_looks(scene, link)]
+        own.sort(key=lambda look: np.ptp(shape_mesh(look[0]).vertices, axis=0).max())  # the window uses the last colour
         if covers:
             spheres = join([Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in covers[index]])
             own.append((Shape("mesh", np.eye(4), mesh=spheres), COVER_COLOR))

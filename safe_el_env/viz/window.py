@@ -16,17 +16,19 @@ from safe_el_env.viz.joint_space import require_two_joints
 
 
 class _JointSpacePanel:
-    """The balls' centres, the arm and the goal, as dots on a plane beside the scene."""
+    """The balls, the arm and the goal, on a plane beside the scene."""
 
     def __init__(self, arm: ArmEnv, display: Display) -> None:
         require_two_joints(arm)
         self._arm, self._display = arm, display
         low, high = arm.plan.robot.span()
         self._middle, self._scale = (low + high) / 2, 1.6 * display.size / (high - low).max()
-        self._origin = display.target + 2.1 * display.size * display.axes[0]
-        centers = arm.plan.balls.centers
-        display.add_points(self._place(centers[:: len(centers) // 20_000 + 1]), IDLE)
-        display.look_at((display.target + self._origin) / 2, 3.2 * display.size)
+        self._origin = display.target + display.size * np.array([2.1, 0.4]) @ display.axes[:2]
+        balls = arm.plan.balls
+        shown = slice(None, None, len(balls) // 15_000 + 1)  # PyBullet limits the size of a mesh
+        if len(balls):
+            display.add_discs(self._place(balls.centers[shown]), self._scale * balls.margins[shown], IDLE)
+        display.look_at((display.target + self._origin) / 2, 3.6 * display.size)
         self._markers = display.marker(0.03, (0.1, 0.3, 0.9, 1)), display.marker(0.03, GOAL)
 
     def _place(self, q: Array) -> Array:

@@ -4,6 +4,10 @@ import trimesh
 
 from safe_el_env import SceneError, VelocityFilter
 from safe_el_env.barriers.build import MESH_TOLERANCE
+from safe_el_env.barriers.convex import HullPair
+from safe_el_env.barriers.hulls import Hulls
+from safe_el_env.barriers.kinematics import Kinematics
+from safe_el_env.barriers.pairs import all_pairs
 from safe_el_env.barriers.patches import obstacle_pieces
 from safe_el_env.control.reference import separations
 from safe_el_env.scene.file import load_scene
@@ -57,12 +61,17 @@ def test_an_obstacles_pieces_hold_its_whole_surface(tmp_path, mesh):
 def test_contact_is_never_admitted_and_three_centimetres_nearly_always_are(tmp_path, arm):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER)
     qs = plan_of(scene).robot.sample(np.random.default_rng(1), 1500)
-    true, admitted = clearances(scene, qs, 0.03), VelocityFilter.from_scene(scene).batch(qs, 0 * qs).gap >= 0
+    with arm_env(scene) as env:
+        world, expand = env.unwrapped.world, env.unwrapped.plan.dynamics.expand
+        table = np.array([world.place(expand(q)) or world.distances(0.03) for q in qs])
+    # Some wrists are never 3 cm from their own forearm; those pairs are asked for 1 cm.
+    true, roomy = table.min(axis=1), (table >= np.where(np.median(table, axis=0) < 0.03, 0.01, 0.03)).all(axis=1)
+    admitted = VelocityFilter.from_scene(scene).batch(qs, 0 * qs).gap >= 0
     assert (true <= 0).sum() > 100
     assert not admitted[true <= 0].any()
-    assert admitted[true > 0].mean() > 0.7
-    roomy = true >= 0.03
-    assert not roomy.any() or admitted[roomy].mean() >= 0.99
+    assert admitted[true > 0].mean() > 0.85
+    assert roomy.sum() > 300
+    assert admitted[roomy].mean() >= 0.99
 
 
 def test_the_tip_goes_inside_the_shelf():
@@ -110,10 +119,37 @@ def stack(gap):
     )  # fmt: skip
 
 
-def test_a_close_pair_gets_finer_covers_and_is_not_left_out(tmp_path):
-    scene = write_scene(tmp_path, stack(0.005))
-    assert ("top", "low") not in plan_of(scene).covers.left_out
-    assert_safe_and_needed(scene, seeds=2)
+@pytest.mark.parametrize("kind", ["revolute", "continuous"])
+def test_a_close_pair_is_guarded_exactly_and_is_not_left_out(tmp_path, kind):
+    scene = write_scene(tmp_path, stack(0.005).replace('"j3" type="revolute"', f'"j3" type="{kind}"'))
+    plan = plan_of(scene)
+    qs = plan.robot.sample(np.random.default_rng(0), 1000)
+    turned = qs + np.array([0, 0, 4 * np.pi * (kind == "continuous"), 0])
+    free, admitted = clearances(scene, qs, 0.01) > 0, VelocityFilter.from_scene(scene).batch(turned, 0 * qs).gap >= 0
+    assert ("top", "low") not in plan.covers.left_out
+    assert not admitted[~free].any()
+    assert admitted[free].mean() > 0.8
+    assert_safe_and_needed(scene)
+
+
+def test_a_link_just_above_a_table_gets_a_finer_cover(tmp_path):
+    table = obstacle(box=[2, 2, 0.1], position=[0, 0, -0.05])
+    hub = link("hub", '<cylinder radius="0.04" length="0.1"/>', "0 0 0.05")
+    joints = joint("pan", "base", "hub", at="0 0 0.006", axis="0 0 1"), joint("tilt", "hub", "arm", at="0 0 0.1")
+    assert_safe_and_needed(
+        write_scene(tmp_path, robot(link("base", None), hub, link("arm"), *joints), table, "floor = false")
+    )
+
+
+def test_hull_clearances_match_pybullet(tmp_path):
+    scene = write_scene(tmp_path, ARMS["xarm"], top="floor = false")
+    plan = plan_of(scene)
+    links, qs = {each.name: each for each in plan.robot.links}, plan.robot.sample(np.random.default_rng(0), 200)
+    sides = {name: (each.body, Hulls(each, 0.05)) for name, each in links.items()}
+    pairs = [HullPair(Kinematics(plan.robot), *sides[a], *sides[b]) for (a, b), why in all_pairs(plan.scene) if not why]
+    ours = np.min([pair.clearances(qs, 0.1) for pair in pairs], axis=0) - 0.002  # less the two skins
+    assert ours.clip(0) == pytest.approx(clearances(scene, qs, 0.098).clip(0), abs=2e-4)
+    assert 0.05 < (ours < 0).mean() < 0.5
 
 
 def test_pairs_are_left_out_only_for_a_reason_and_the_user_can_override(tmp_path):
