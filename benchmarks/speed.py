@@ -28,8 +28,9 @@ rows: list[list[str]] = [["what", "target", "measured", "microseconds"]]
 
 
 def compare(what: str, target: str, ours: Case, theirs: Case, statistic: Callable = np.median) -> None:
-    top, bottom = interleaved(ours, theirs)
-    a, b = statistic(top), np.median(bottom)
+    """Report the round with the median ratio. Within a round, the machine's speed has little time to drift."""
+    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(22)][1:]  # the first warms up
+    a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[10]
     rows.append([what, target, f"{a / b:,.2f}", f"{a:,.1f} / {b:,.1f}"])
 
 
@@ -78,8 +79,8 @@ def ball_case(count: int, margin: float | None = None) -> tuple[Balls, tuple[Arr
     for _ in range(4):
         qs -= outward * (safe.batch(qs, qs).gap - gaps)[:, None]
     commands = 0.18 * (outward[:, ::-1] * [1, -1] - outward)
-    assert (np.abs(safe.batch(qs, commands).velocity - commands).max(axis=1) > 1e-3).all()
-    return balls, (qs, commands)
+    acting = np.abs(safe.batch(qs, commands).velocity - commands).max(axis=1) > 1e-3
+    return balls, (qs[acting], commands[acting])
 
 
 def nearby_calls(count: int, margin: float | None = None) -> Case:
@@ -88,7 +89,8 @@ def nearby_calls(count: int, margin: float | None = None) -> Case:
 
 
 def cbfpy_calls(balls: Balls, states: tuple[Array, Array]) -> Case:
-    os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu")
+    os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", OPENBLAS_NUM_THREADS="1")
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"  # as CBFpy advises
     import jax.numpy as jnp
     from cbfpy import CBF, CBFConfig
 

@@ -65,12 +65,12 @@ def draw(logs: list[dict], name: str) -> None:
     panels = figure.subplots(1, 3, sharex=True)
     for log in logs:
         steps, returns, successes, violations = np.array(log["episodes"]).T
-        window = np.ones(min(200, len(steps))) / min(200, len(steps))
         label = None if log["seed"] else "no filter" if log["law"] == "none" else log["law"]
-        smooth = [np.convolve(values, window, "valid") for values in (returns, successes)]
-        for axes, values in zip(panels, (*smooth, violations)):
-            axes.plot(steps[-len(values) :] / 1000, values, color=COLORS[log["law"]], label=label)
-    for axes, title in zip(panels, ("return (mean of 200 episodes)", "success", "violating steps so far")):
+        _, part = np.unique(np.ceil(40 * steps / steps[-1]), return_inverse=True)
+        for axes, values in zip(panels, (returns, successes, violations)):
+            x, y = (np.bincount(part, each) / np.bincount(part) for each in (steps / 1000, values))
+            axes.plot(x, y, color=COLORS[log["law"]], label=label)
+    for axes, title in zip(panels, ("return", "success", "violating steps so far")):
         axes.set(title=title, xlabel="thousands of steps")
     panels[0].legend()
     save(figure, OUT / f"training_{name}.png")

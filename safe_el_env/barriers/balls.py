@@ -85,7 +85,7 @@ class Balls:
             images = table.copy()
             images[:, j] -= np.copysign(2 * np.pi, table[:, j])
             table = np.vstack([table, images])
-        order, boxes, starts = build_box_tree(table, table, leaf_size=16)
+        order, boxes, starts = build_box_tree(table, table, leaf_size=8)
         return np.ascontiguousarray(table[order]), boxes, starts
 
 

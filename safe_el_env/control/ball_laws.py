@@ -30,13 +30,15 @@ from safe_el_env.control.solvers import Scratch, new_scratch, project
 def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: float, r: Array) -> None:
     """In the plane, a ball matters only to an arc of the basis: walk it from the middle, both ways."""
     start = int((math.atan2(y, x) / (2 * math.pi) + 1) * size) % size
+    cosine, slope, horizon = settings.cosine, settings.phi_slope, settings.horizon
     for k, turn in ((start, size - 1), (start + 1, 1)):
         for _ in range(size // 2 + 1):
             k -= size if k >= size else 0
-            value = gap + settings.phi_slope * max(settings.cosine - x * basis[k, 0] - y * basis[k, 1], 0.0)
-            if value >= settings.horizon:
+            at = np.uint64(k)  # spares the check for a negative index
+            value = gap + slope * max(cosine - x * basis[at, 0] - y * basis[at, 1], 0.0)
+            if value >= horizon:
                 break
-            r[k] = min(r[k], value)
+            r[at] = min(r[at], value)
             k += turn
 
 
@@ -76,16 +78,16 @@ def filter_one(
     shorten(command, 1e3 * speed if settings.law >= RESHAPED else speed)
     count, gap = gather(table, boxes, starts, q, command, settings.horizon, normals, bounds, stack)
     assign(v, command, 1.0)
-    solved = False
     if settings.law >= RESHAPED:
         _reshape(settings, shaped_normals, size, normals, bounds, count, shaped_bounds)
-        size = add_limit_rows(settings, limits, q, Rows(shaped_normals, shaped_bounds, keys), size)[0]
-        solved = project(shaped_normals, shaped_bounds, size, v, scratch)
+        size, limit_gap = add_limit_rows(settings, limits, q, Rows(shaped_normals, shaped_bounds, keys), size)
+        if project(shaped_normals, shaped_bounds, size, v, scratch):
+            shorten(v, speed)
+            return FEASIBLE, min(gap, limit_gap)
     for i in range(count):
         bounds[i] = alpha(curve, bounds[i]) - curve[3]
     count, limit_gap = add_limit_rows(settings, limits, q, rows, count)
-    if settings.law < RESHAPED:
-        solved = solve_rows(settings, rows, count, command, v, scratch)
+    solved = settings.law < RESHAPED and solve_rows(settings, rows, count, command, v, scratch)
     if not solved:
         fall_back(settings, rows, count, command, v, scratch)
     shorten(v, speed)

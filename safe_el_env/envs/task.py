@@ -10,6 +10,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
+from safe_el_env.envs.ticks import fill_observation
 
 _LEGS, _STEPS_A_LEG, _TRIES = 3, 120, 5000
 _OVERSHOOT = 0.5  # how far past a joint stop an observation can tell
@@ -57,9 +58,10 @@ class Reach:
         return (math.hypot(*before.tolist()) - distance) / self._unit + reached, reached
 
     def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:
-        wrapped = self._robot.difference(q, 0 * q) if self._endless else q
-        values = np.concatenate([wrapped, np.cos(q), np.sin(q), qd, command, self._seen_goal, error], dtype=np.float32)
-        return np.minimum(np.maximum(values, self.observation_space.low), self.observation_space.high)
+        space, wrapped = self.observation_space, self._robot.difference(q, 0 * q) if self._endless else q
+        observation = np.empty(len(space.low), dtype=np.float32)
+        fill_observation(wrapped, qd, command, self._seen_goal, error, space.low, space.high, observation)
+        return observation
 
     @cached_property
     def _filter(self) -> VelocityFilter:

@@ -1,4 +1,4 @@
-"""The record of a step's ticks, and the compiled sums over it. NumPy would cost more than the physics."""
+"""The record of a step's ticks, and the compiled work on it. NumPy would cost more than the physics."""
 
 import math
 from typing import NamedTuple
@@ -78,3 +78,17 @@ def distances(a: Array, b: Array) -> tuple[float, float]:
             squared += (a[t, j] - b[t, j]) ** 2
         total, greatest = total + math.sqrt(squared), max(greatest, math.sqrt(squared))
     return total / len(a), greatest
+
+
+@entry
+def fill_observation(
+    q: Array, qd: Array, command: Array, goal: Array, error: Array, low: Array, high: Array, out: Array
+) -> None:
+    n, m = len(q), len(goal)
+    for j in range(n):
+        out[j], out[n + j], out[2 * n + j] = q[j], math.cos(q[j]), math.sin(q[j])
+        out[3 * n + j], out[4 * n + j] = qd[j], command[j]
+    for j in range(m):
+        out[5 * n + j], out[5 * n + m + j] = goal[j], error[j]
+    for j in range(len(out)):
+        out[j] = min(max(out[j], low[j]), high[j])

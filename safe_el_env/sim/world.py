@@ -1,6 +1,7 @@
 """The physics: an arm driven by torques among fixed obstacles. It is the judge of safety."""
 
 import itertools
+import struct
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -51,6 +52,7 @@ class World:
                 parts[FLOOR] = self._add(self._floor(scene), (0.92, 0.92, 0.9, 1.0), exporter), -1
         index = {client.getJointInfo(self.arm, i)[12].decode(): i for i in range(client.getNumJoints(self.arm))}
         self.joints = [index[f"body{i}"] for i in range(1, len(scene.robot.bodies))]
+        self._pack = struct.Struct(f"{2 * len(self.joints)}d").pack_into  # several times quicker than NumPy
         self._links = {name: index.get(exported, -1) for name, exported in names.items()}
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
@@ -114,8 +116,9 @@ class World:
             self.client.setCollisionFilterGroupMask(self.arm, link, 1, -1)
 
     def read(self, state: Array) -> None:
-        """Write the positions and velocities to the two rows of `state`."""
-        state[0], state[1], _, _ = zip(*bullet.getJointStates(self.arm, self.joints, self.client.id))
+        """Write the positions and velocities to the two rows of a contiguous float64 `state`."""
+        positions, velocities, _, _ = zip(*bullet.getJointStates(self.arm, self.joints, self.client.id))
+        self._pack(state, 0, *positions, *velocities)
 
     def push(self, torques: Array) -> None:
         """Apply torques for one tick."""
