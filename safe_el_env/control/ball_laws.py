@@ -27,9 +27,18 @@ from safe_el_env.control.solvers import Scratch, new_scratch, project
 
 
 @inlined
+def _rough_angle(x: float, y: float) -> float:
+    """Return atan2(y, x) to 0.001 rad, several times sooner."""
+    z = (abs(y) - abs(x)) / (abs(y) + abs(x))
+    angle = math.pi / 4 + z * (0.995354 + z * z * (0.079331 * z * z - 0.288679))
+    return math.copysign(angle if x >= 0 else math.pi - angle, y)
+
+
+@inlined
 def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: float, r: Array) -> None:
     """In the plane, a ball matters only to an arc of the basis: walk it from the middle, both ways."""
-    start = int((math.atan2(y, x) / (2 * math.pi) + 1) * size) % size
+    angle = _rough_angle(x, y) if size < 2000 else math.atan2(y, x)  # within half a step either way
+    start = int((angle if angle >= 0 else angle + 2 * math.pi) * (size / (2 * math.pi)))
     cosine, slope, horizon = settings.cosine, settings.phi_slope, settings.horizon
     for k, turn in ((start, size - 1), (start + 1, 1)):
         for _ in range(size // 2 + 1):

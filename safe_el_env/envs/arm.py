@@ -130,23 +130,24 @@ class ArmEnv(gym.Env[Array, Array]):
         world, outer, inner, limits = self.world, self.outer_loop, self._inner, self.plan.tuning.max_torque
         noisy, shake, touched = self._mismatch.noisy, self._mismatch.torque_disturbance, False
         disturbance = shake * self.np_random.uniform(-limits, limits) if shake else None
+        servo, push, tick, read = self._servo, world.push, world.tick, world.read
         for state, q, command, velocity, torque, after in self._rows:
             if noisy:
                 state = self._measure(state)
                 q = state[0]
             if outer:
                 outer(q[self._active] if self._coupled else q, command, velocity)
-            if self._servo:
+            if servo:
                 inner.servo_targets(state, velocity, torque)
                 world.servo(torque, limits)
                 if disturbance is not None:
-                    world.push(disturbance)
+                    push(disturbance)
             else:
                 inner.torque(state, velocity, torque)
-                world.push(torque if disturbance is None else torque + disturbance)
-            touched |= world.tick()
-            world.read(after)
-            if self._servo:
+                push(torque if disturbance is None else torque + disturbance)
+            touched |= tick()
+            read(after)
+            if servo:
                 torque[:] = world.servo_torques()
         return touched
 

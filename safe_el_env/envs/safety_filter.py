@@ -56,7 +56,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         ticks = self._arm.ticks
         correction, greatest = distances(ticks.velocity, ticks.command)
         info["intervened"], info["correction"] = greatest > ROUNDING, correction
-        info["applied_action"] = self._mean_action @ ticks.velocity
+        info["applied_action"] = self._mean_action.dot(ticks.velocity)
         info["gap"], info["tracking_error"] = self._gap, distances(ticks.qd, ticks.velocity)[1]
         info["infeasible"], info["infeasible_ticks"] = self._infeasible > 0, self._infeasible
         return info
