@@ -20,7 +20,7 @@ def measure(name: str, scene: str) -> list:
     table = np.array(distances)
     least = table.min(axis=1)
     # Links that are never 3 cm apart, as at the Panda's wrist, would leave no configuration to count.
-    close = np.median(table, axis=0) < ROOM
+    close = np.median(table[least > 0], axis=0) < ROOM
     roomy = (table[:, ~close].min(axis=1) >= ROOM) & (table[:, close] >= 0.01).all(axis=1)
     admitted = VelocityFilter.from_scene(scene).batch(qs, 0 * qs).gap >= 0
     shares = [f"{admitted[chosen].mean():.1%} of {chosen.sum()}" for chosen in (least > 0, roomy)]

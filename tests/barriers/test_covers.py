@@ -65,7 +65,8 @@ def test_contact_is_never_admitted_and_three_centimetres_nearly_always_are(tmp_p
         world, expand = env.unwrapped.world, env.unwrapped.plan.dynamics.expand
         table = np.array([world.place(expand(q)) or world.distances(0.03) for q in qs])
     # Some wrists are never 3 cm from their own forearm; those pairs are asked for 1 cm.
-    true, roomy = table.min(axis=1), (table >= np.where(np.median(table, axis=0) < 0.03, 0.01, 0.03)).all(axis=1)
+    true = table.min(axis=1)
+    roomy = (table >= np.where(np.median(table[true > 0], axis=0) < 0.03, 0.01, 0.03)).all(axis=1)
     admitted = VelocityFilter.from_scene(scene).batch(qs, 0 * qs).gap >= 0
     assert (true <= 0).sum() > 100
     assert not admitted[true <= 0].any()
