@@ -99,12 +99,12 @@ def _least_gap(boxes: Array, node: int, q: Array) -> float:
 
 @kernel
 def gather(
-    table: Array, boxes: Array, starts: Array, q: Array, command: Array, horizon: float,
+    table: Array, boxes: Array, starts: Array, q: Array, command: Array, horizon: float, least: float,
     directions: Array, gaps: Array, stack: Array,
 ) -> tuple[int, float]:  # fmt: skip
-    """List the balls whose gap is at most `horizon`. Return their number, and the least gap of all."""
+    """List the balls whose gap is at most `horizon`. Return their number, and `least` lowered to the least gap."""
     n, first_leaf = len(q), len(starts) - 2
-    count, least, top = 0, math.inf, 1
+    count, top = 0, 1
     stack[0, 0], stack[0, 1] = 0, -math.inf
     while top:
         top -= 1

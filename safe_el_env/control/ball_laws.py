@@ -71,9 +71,9 @@ def _reshape(settings: Any, basis: Array, size: int, directions: Array, gaps: Ar
 def filter_one(
     config: Array, limits: Array, table: Array, boxes: Array, starts: Array, shaped_normals: Array,
     shaped_bounds: Array, normals: Array, bounds: Array, keys: Array, stack: Array, matrices: Array, vectors: Array,
-    active: Array, by_row: Array, position: Array, wanted: Array, v: Array,
+    active: Array, by_row: Array, position: Array, wanted: Array, v: Array, known: float,
 ) -> tuple[int, float]:  # fmt: skip
-    """Write v*, and return its status and the least gap."""
+    """Write v*, and return its status and the least gap, or `known` if that is less."""
     q, command = vectors[3], vectors[4]
     assign(q, position, 1.0)
     assign(command, wanted, 1.0)
@@ -85,7 +85,7 @@ def filter_one(
     for j in range(len(q)):
         q[j] = (q[j] + math.pi) % (2 * math.pi) - math.pi if limits[j].periodic else q[j]
     shorten(command, 1e3 * speed if settings.law >= RESHAPED else speed)
-    count, gap = gather(table, boxes, starts, q, command, settings.horizon, normals, bounds, stack)
+    count, gap = gather(table, boxes, starts, q, command, settings.horizon, known, normals, bounds, stack)
     assign(v, command, 1.0)
     if settings.law >= RESHAPED:
         _reshape(settings, shaped_normals, size, normals, bounds, count, shaped_bounds)
@@ -106,7 +106,7 @@ def filter_one(
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])  # type: ignore[call-arg]
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i], math.inf)  # type: ignore[call-arg]
 
 
 def arguments(settings: Array, limits: Array, balls: Balls, basis: Array) -> tuple[Any, ...]:

@@ -36,9 +36,9 @@ BATCH = 4  # rows found between solves: the first few change the velocity most
 def filter_one(
     config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array, probes: Array, triangles: Array,
     boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array, keys: Array, stack: Array,
-    matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array,
+    matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array, known: float,
 ) -> tuple[int, float]:  # fmt: skip
-    """Write v*, and return its status and the least gap."""
+    """Write v*, and return its status and the least gap, or `known` if that is less."""
     command = vectors[3]
     assign(command, wanted, 1.0)
     if not is_finite(q, command):
@@ -48,7 +48,7 @@ def filter_one(
     shorten(command, settings.max_speed - curve[3])
     place_bodies(joints, q, frames)
     count, gap = add_limit_rows(settings, limits, q, rows, NO_ROWS)
-    inside = engulfed_gap(probes, Solids(triangles, boxes, starts), frames, stack)
+    gap, inside = min(gap, known), engulfed_gap(probes, Solids(triangles, boxes, starts), frames, stack)
     assign(v, command, 1.0)
     solved, solved_count, k, clean, finished = False, -1, 0, 0, 0
     while inside > 0 and count < CAPACITY:
@@ -73,7 +73,7 @@ def filter_one(
 @threaded_entry
 def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i])  # type: ignore[call-arg]
+        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i], math.inf)  # type: ignore[call-arg]
 
 
 def arguments(settings: Array, limits: Array, covers: Covers) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,10 +101,13 @@ class VelocityFilter:
         return cover_laws.arguments(self._settings, self._limits, self._barriers)
 
     @cached_property
-    def _solve(self) -> Callable[[Array, Array, Array], tuple[int, float]]:
-        """Given contiguous float64 (q, command, out), writes v* and returns its status and the least gap."""
+    def _solve(self) -> Callable[[Array, Array, Array, float], tuple[int, float]]:
+        """Given contiguous float64 (q, command, out) and a known gap, writes v* and returns its status and a gap.
+
+        That is the least of q's gaps and the known one, which spares the search everything further away.
+        """
         laws = cover_laws if self.balls is None else ball_laws
-        return self._reference or bind(laws.filter_one, self._new_arguments(), *np.zeros((3, self._size)))
+        return self._reference or bind(laws.filter_one, self._new_arguments(), *np.zeros((3, self._size)), inf)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solve"}
@@ -119,7 +123,7 @@ class VelocityFilter:
         if not plain or self._reference:  # these checks are slower, and name the cause
             at, wanted = joint_vector(q, n, "q"), joint_vector(command, n, "command")
         velocity = np.empty(n)
-        status, gap = self._solve(at, wanted, velocity)
+        status, gap = self._solve(at, wanted, velocity, inf)
         if status == INVALID:
             raise ValueError(f"q and command must be finite, not {at} and {wanted}")
         return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
@@ -148,7 +152,7 @@ class VelocityFilter:
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:
             for i in range(len(qs)):
-                statuses[i], gaps[i] = self._solve(qs[i], commands[i], velocities[i])
+                statuses[i], gaps[i] = self._solve(qs[i], commands[i], velocities[i], inf)
         elif share >= len(qs):
             work(slice(None))
         else:

@@ -110,9 +110,9 @@ class Reference:
             return c0 * p.alpha(np.minimum(r, p.nearby_range)) - p.robust_margin
         return np.minimum(c0 * p.alpha(r) - p.robust_margin, c0 * (p.max_speed - p.robust_margin))
 
-    def __call__(self, q: Array, command: Array, out: Array) -> tuple[int, float]:
+    def __call__(self, q: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
         out[:], feasible, gap = self._velocity(q, command)
-        return int(feasible), gap
+        return int(feasible), min(gap, known)
 
     def _velocity(self, q: Array, command: Array) -> tuple[Array, bool, float]:
         p, horizon = self.p, float(self.settings["horizon"][0])

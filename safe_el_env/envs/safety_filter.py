@@ -46,9 +46,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         self._mean_action = np.full(count, 1 / (count * self._arm.parameters.command_limit))
 
     def _outer_loop(self, q: Array, command: Array, out: Array) -> None:
-        status, gap = self.velocity_filter._solve(q, command, out)
-        if gap < self._gap:
-            self._gap = gap
+        status, self._gap = self.velocity_filter._solve(q, command, out, self._gap)
         if status != FEASIBLE:
             self._infeasible += 1
 

@@ -65,9 +65,9 @@ class Runner:
     def _timed(self, solve: Callable[..., Any]) -> Callable[..., Any]:
         times, clock = self._times, time.perf_counter_ns
 
-        def timed(q: Array, command: Array, out: Array) -> Any:
+        def timed(*arguments: Any) -> Any:
             start = clock()
-            result = solve(q, command, out)
+            result = solve(*arguments)
             times.append(clock() - start)
             return result
 
