@@ -3,6 +3,7 @@
 import itertools
 import struct
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,8 @@ class World:
                 parts[FLOOR] = self._add(self._floor(scene), (0.92, 0.92, 0.9, 1.0), exporter), -1
         index = {client.getJointInfo(self.arm, i)[12].decode(): i for i in range(client.getNumJoints(self.arm))}
         self.joints = [index[f"body{i}"] for i in range(1, len(scene.robot.bodies))]
-        self._pack = struct.Struct(f"{2 * len(self.joints)}d").pack_into  # several times quicker than NumPy
+        # Packing is several times quicker than assigning through NumPy.
+        self._pack: Callable[..., None] = struct.Struct(f"{2 * len(self.joints)}d").pack_into
         self._links = {name: index.get(exported, -1) for name, exported in names.items()}
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
