@@ -24,6 +24,8 @@ def _origin(parent: Element, pose: Array) -> None:
 
 def _inertial(link: Element, body: Body) -> None:
     moments, axes = np.linalg.eigh(body.inertia)
+    # PyBullet zeroes moments that break the triangle inequality, if only by rounding, as a flat plate's may.
+    moments[2] = min(moments[2], (moments[0] + moments[1]) * (1 - 1e-12))
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = axes * np.linalg.det(axes), body.com
     inertial = SubElement(link, "inertial")

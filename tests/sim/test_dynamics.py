@@ -69,6 +69,15 @@ def test_kinematics_and_gravity_match_pybullet_on_the_unedited_xarm(tmp_path):
         assert plan.dynamics.evaluate(q[None], 0 * q[None])[1][0] == pytest.approx(gravity, abs=1e-6)
 
 
+@pytest.mark.parametrize(("izz", "expected"), [(0.030000001, [0.01, 0.02, 0.03]), (0.05, [0.02, 0.03, 0.05])])
+def test_the_physics_keeps_the_inertia_of_a_flat_plate_and_of_a_repaired_link(tmp_path, izz, expected):
+    tensor = f'<inertia ixx="0.01" iyy="0.02" izz="{izz}" ixy="0" ixz="0" iyz="0"/>'
+    hand = link("hand", inertial=f'<inertial><mass value="1"/>{tensor}</inertial>')
+    with arm_env(write_scene(tmp_path, small_arm(hand)), safety_filter=False) as env:
+        world = env.unwrapped.world
+        assert world.client.getDynamicsInfo(world.arm, world.joints[1])[2] == pytest.approx(expected)
+
+
 def test_an_empty_tool_frame_changes_no_torque(tmp_path):
     torques = []
     for tool in ((), ('<link name="tool0"/>', joint("flange", "hand", "tool0", "fixed"))):
