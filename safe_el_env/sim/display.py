@@ -58,6 +58,7 @@ class Display:
         for preview in ("RGB_BUFFER", "DEPTH_BUFFER", "SEGMENTATION_MARK"):
             client.configureDebugVisualizer(getattr(bullet, f"COV_ENABLE_{preview}_PREVIEW"), 0)
         client.configureDebugVisualizer(bullet.COV_ENABLE_MOUSE_PICKING, 0)
+        client.configureDebugVisualizer(bullet.COV_ENABLE_GUI, 0)
         self._goal, self._lamp = self.marker(0.035, GOAL), self.marker(0.06, IDLE)
         self.move(self._lamp, self.target + self.size * np.array([-1.15, 0.86, 0]) @ self.axes)
 
@@ -92,6 +93,7 @@ class Display:
         time.sleep(max(self._due - time.monotonic(), 0.0))
 
     def add_sliders(self, names: Sequence[str]) -> list[int]:
+        self._client.configureDebugVisualizer(bullet.COV_ENABLE_GUI, 1)  # the side panels, which hold them
         return [self._client.addUserDebugParameter(f" {name}", -1.0, 1.0, 0.0) for name in names]
 
     def read_sliders(self, sliders: Sequence[int]) -> Array:
