@@ -165,6 +165,10 @@ class _Builder:
             merged.append((link, group))
         return merged + [pair for pair in pairs if pair[1] not in obstacles]
 
+    def rank(self, pair: Pair) -> tuple[bool, bool, int]:
+        """Order pairs so that a search soon finds a small gap: the cheap floor first, and outer links first."""
+        return pair[1] != FLOOR, pair[1] in self.links, -max(map(self.body, pair))
+
     def probes(self) -> Array:
         found = []
         for name, spheres in self.spheres.items():
@@ -181,7 +185,7 @@ class _Builder:
             share = (alone.gaps(self.qs, 1e-9) < 0).mean()
             pairs += [pair] * bool(share or not never_touches(alone))
             self.jammed += [pair] * bool(share > 0.95)
-        barriers = [self.barrier(*pair) for pair in self.merged(pairs)] + self.by_balls
+        barriers = [self.barrier(*pair) for pair in sorted(self.merged(pairs), key=self.rank)] + self.by_balls
         spheres = [self.spheres[name] for name in self.links]
         return {
             "nodes": self.forest.nodes(),
