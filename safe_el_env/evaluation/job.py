@@ -2,13 +2,16 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, whole_number
+from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
+from safe_el_env.control.laws import LAWS, RESHAPING
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.loading import PolicySource, normalize, policy_digest, policy_name
@@ -48,11 +51,17 @@ class Job:
     scene_digest: str = ""
 
     @classmethod
-    def prepare(cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any]) -> tuple["Job", ArmEnv]:
-        """Check the input. Return the job, and its bare arm, which the caller must close."""
+    def prepare(
+        cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any], laws: Sequence[str] = ()
+    ) -> tuple["Job", ArmEnv]:
+        """Check the input, `laws` too. Return the job, and its bare arm, which the caller must close."""
+        for law in laws:
+            if law not in (BARE, *LAWS):
+                raise ValueError(unknown("law", law, (BARE, *LAWS)))
         policy, folder = normalize(policy), os.getcwd()
         job = cls(built_in_id(scene) or str(scene_path(scene)), policy, options, folder, policy_digest(policy, folder))
-        arm = arm_of(make(job.scene, BARE, **options))
+        # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
+        arm = arm_of(make(job.scene, next((law for law in laws if law in RESHAPING), BARE), **options))
         return dataclasses.replace(job, scene_digest=_scene_digest(arm)), arm
 
     def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:

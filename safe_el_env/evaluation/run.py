@@ -13,9 +13,7 @@ from typing import Any
 from gymnasium.vector.utils import CloudpickleWrapper
 
 from safe_el_env.base.arrays import whole_number
-from safe_el_env.base.errors import unknown
 from safe_el_env.base.progress import progress
-from safe_el_env.control.laws import LAWS
 from safe_el_env.evaluation.episode import Row, run_episode
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import BARE, Job
@@ -57,12 +55,11 @@ def run_evaluation(
     """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
     seeds = range(whole_number(seed, "seed", 0), seed + whole_number(episodes, "episodes"))
     workers = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers")
-    job, arm = Job.prepare(scene, policy, options)
+    laws = list(dict.fromkeys([laws] if isinstance(laws, str) else laws or ()))
+    job, arm = Job.prepare(scene, policy, options, laws)
     with contextlib.closing(arm):
-        laws = list(dict.fromkeys([laws] if isinstance(laws, str) else laws or (BARE, arm.plan.default_law)))
+        laws = laws or [BARE, arm.plan.default_law]
         for law in laws:
-            if law not in (BARE, *LAWS):
-                raise ValueError(unknown("law", law, (BARE, *LAWS)))
             if law != BARE:  # fill the caches once, not in every worker
                 arm.plan.barriers(arm.plan.choose_law(law))
         policy_factory(job.policy, job.folder, job.policy_digest, arm)

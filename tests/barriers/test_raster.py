@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from safe_el_env import Balls, Parameters, SceneError, VelocityFilter
+from safe_el_env import Balls, Parameters, SceneError, VelocityFilter, evaluate
 from safe_el_env.barriers import raster
 from safe_el_env.control.plan import Plan
 from safe_el_env.scene.file import load_scene
@@ -98,6 +98,8 @@ def test_what_cannot_fit_is_refused_at_once(tmp_path, empty_cache):
     for scene in (SIX_DOF, write_scene(tmp_path, extra="[filter]\ncell = 1e-5")):
         with pytest.raises(SceneError, match="'smooth'"):
             arm_env(scene, law="nearby")
+        with pytest.raises(SceneError, match="'smooth'"):
+            evaluate(scene, "random", ["none", "reshaped"])
     assert not empty_cache.exists()
     with pytest.raises(ValueError, match="'smooth'"):
         VelocityFilter(Balls(np.zeros((1, 6)), 0.1), Parameters.paper_simulation(), "reshaped")
