@@ -6,7 +6,7 @@ The names here, the environment ids and the command line are the public interfac
 import gymnasium
 
 from safe_el_env.api import evaluate
-from safe_el_env.barriers.balls import Balls
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.control.filter import FilterResult, VelocityFilter
 from safe_el_env.control.parameters import Parameters

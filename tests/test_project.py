@@ -14,7 +14,21 @@ import pytest
 from safe_el_env.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["base", "scene", "barriers", "control", "sim", "envs", "evaluation", "viz", "api", "cli"]
+LAYERS = [
+    "base",
+    "scene",
+    "shapes",
+    "robot",
+    "covers",
+    "balls",
+    "control",
+    "sim",
+    "envs",
+    "evaluation",
+    "viz",
+    "api",
+    "cli",
+]
 
 
 def run_script(path, folder, *arguments):

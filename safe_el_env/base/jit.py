@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract", "nsz"},
 }
-_SOURCES = ("base/*", "scene/model", "barriers/*", "control/*", "envs/ticks")
+_SOURCES = ("base/*", "scene/model", "shapes/*", "robot/*", "covers/*", "balls/*", "control/*", "envs/ticks")
 
 
 def kernel(function: Function) -> Function:

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.barriers.balls import Balls, gather
-from safe_el_env.barriers.box_tree import STACK
-from safe_el_env.barriers.search import Rows, alpha, new_rows
+from safe_el_env.balls.balls import Balls, gather
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
 from safe_el_env.base.vectors import assign, inner
@@ -24,6 +22,8 @@ from safe_el_env.control.laws import (
     solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch, project
+from safe_el_env.covers.search import Rows, alpha, new_rows
+from safe_el_env.shapes.box_tree import STACK
 
 
 @inlined

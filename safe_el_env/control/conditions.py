@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist
 
-from safe_el_env.barriers.balls import Balls
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.basis import achieved_cosine, positive_basis
 from safe_el_env.control.parameters import Parameters

@@ -8,10 +8,6 @@ whole round finds none, the solution is that of the problem with every row.
 import math
 from typing import Any
 
-from safe_el_env.barriers.covers import Covers, engulfed_gap
-from safe_el_env.barriers.kinematics import move_bodies, place_bodies
-from safe_el_env.barriers.search import NO_ROWS, Rows, new_rows, new_stack, search
-from safe_el_env.barriers.solids import Solids
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, threaded_entry
 from safe_el_env.base.vectors import assign
@@ -27,6 +23,10 @@ from safe_el_env.control.laws import (
     solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch
+from safe_el_env.covers.covers import Covers, engulfed_gap
+from safe_el_env.covers.search import NO_ROWS, Rows, new_rows, new_stack, search
+from safe_el_env.robot.kinematics import move_bodies, place_bodies
+from safe_el_env.shapes.solids import Solids
 
 CAPACITY = 4096
 BATCH = 4  # rows found between solves: the first few change the velocity most

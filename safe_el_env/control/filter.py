@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.barriers.balls import Balls
-from safe_el_env.barriers.covers import Covers
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array, joint_vector, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
@@ -20,6 +19,7 @@ from safe_el_env.control.basis import positive_basis
 from safe_el_env.control.laws import FEASIBLE, INVALID, RESHAPING, make_limits, make_settings
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan, check_law
+from safe_el_env.covers.covers import Covers
 from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import Robot
 

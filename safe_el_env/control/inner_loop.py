@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from safe_el_env.barriers.kinematics import place_bodies
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import clamp, inner, solve_definite
-from safe_el_env.control.dynamics import Dynamics, add_bias, fill_mass_matrix
+from safe_el_env.robot.dynamics import Dynamics, add_bias, fill_mass_matrix
+from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY
 
 DRIVE = np.dtype(

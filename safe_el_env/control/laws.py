@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.barriers.search import Curve, Rows, alpha
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, inner
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.solvers import Scratch, project, relax, worst_row
+from safe_el_env.covers.search import Curve, Rows, alpha
 from safe_el_env.scene.model import Robot
 
 LAWS = ("standard", "smooth", "reshaped", "nearby")

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.barriers.search import Curve
 from safe_el_env.base.arrays import Array, finite_number
+from safe_el_env.covers.search import Curve
 
 
 @dataclass(frozen=True)

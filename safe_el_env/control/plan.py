@@ -2,15 +2,15 @@
 
 from functools import cached_property
 
-from safe_el_env.barriers import raster
-from safe_el_env.barriers.balls import Balls
-from safe_el_env.barriers.build import build_covers
-from safe_el_env.barriers.covers import Covers
+from safe_el_env.balls import raster
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.errors import unknown
-from safe_el_env.control.dynamics import Dynamics
 from safe_el_env.control.laws import LAWS, RESHAPING
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.tuning import tune
+from safe_el_env.covers.build import build_covers
+from safe_el_env.covers.covers import Covers
+from safe_el_env.robot.dynamics import Dynamics
 from safe_el_env.scene.model import Scene
 
 

@@ -6,16 +6,16 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from safe_el_env.barriers.balls import Balls
-from safe_el_env.barriers.covers import Covers
-from safe_el_env.barriers.nodes import separation
-from safe_el_env.barriers.search import Rows
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import store, vec
 from safe_el_env.control.laws import CREEP, RESHAPING, fall_back
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.solvers import Scratch, new_scratch
+from safe_el_env.covers.covers import Covers
+from safe_el_env.covers.nodes import separation
+from safe_el_env.covers.search import Rows
 
 
 @entry

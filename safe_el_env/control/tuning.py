@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_el_env.barriers.kinematics import Kinematics
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.control.dynamics import Dynamics
 from safe_el_env.control.parameters import Parameters
+from safe_el_env.robot.dynamics import Dynamics
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Robot, Scene
 

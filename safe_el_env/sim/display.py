@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safe_el_env.barriers.kinematics import Kinematics
 from safe_el_env.base.arrays import Array
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.geometry import shape_mesh, transform
 from safe_el_env.scene.model import Color, Scene
 from safe_el_env.sim.client import Client, bullet

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.barriers.covers import Covers
 from safe_el_env.base.arrays import Array
+from safe_el_env.covers.covers import Covers
 from safe_el_env.scene.geometry import make_pose, roll_pitch_yaw, shape_mesh, transform
 from safe_el_env.scene.model import FLOOR, GRAVITY, Color, Scene, Shape
 from safe_el_env.sim.client import Client, bullet, quiet

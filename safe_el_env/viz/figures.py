@@ -9,7 +9,7 @@ from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from safe_el_env.barriers.balls import Balls
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
 from safe_el_env.control.tuning import TICK

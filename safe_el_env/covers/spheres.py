@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from safe_el_env.barriers.hulls import Hulls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import Vec, add, dot, norm, store, sub, times, vec
+from safe_el_env.covers.hulls import Hulls
 
 MARGIN = 0.2  # of the tolerance, added to each sphere after the proof
 _SEEDS, _TARGETS = 250, 2500

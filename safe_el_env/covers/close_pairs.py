@@ -10,12 +10,12 @@ import itertools
 
 import numpy as np
 
-from safe_el_env.barriers.convex import HullPair
-from safe_el_env.barriers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, FREE
-from safe_el_env.barriers.nodes import SPHERE, make_nodes
-from safe_el_env.barriers.pairs import TOUCH
-from safe_el_env.barriers.raster import blocked_cells, cells_to_balls
 from safe_el_env.base.arrays import Array
+from safe_el_env.covers.cells import blocked_cells, cells_to_balls
+from safe_el_env.covers.convex import HullPair
+from safe_el_env.covers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, FREE
+from safe_el_env.covers.nodes import SPHERE, make_nodes
+from safe_el_env.covers.pairs import TOUCH
 from safe_el_env.scene.model import Robot
 
 MAX_JOINTS = 2

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_el_env.barriers.kinematics import Kinematics, place_bodies, world_point
-from safe_el_env.barriers.search import NO_CURVE, NO_ROWS, PAIR, Rows, new_rows, new_stack, search
-from safe_el_env.barriers.solids import Solids, is_inside
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import store, vec
+from safe_el_env.covers.search import NO_CURVE, NO_ROWS, PAIR, Rows, new_rows, new_stack, search
+from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
+from safe_el_env.shapes.solids import Solids, is_inside
 
 # One sphere of each connected clump. A clump that crosses no surface is wholly in or out of a mesh.
 PROBE = np.dtype([("body", "i8"), ("center", "f8", 3), ("radius", "f8")])

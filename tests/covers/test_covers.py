@@ -3,13 +3,13 @@ import pytest
 import trimesh
 
 from safe_el_env import SceneError, VelocityFilter
-from safe_el_env.barriers.build import MESH_TOLERANCE
-from safe_el_env.barriers.convex import HullPair
-from safe_el_env.barriers.hulls import Hulls
-from safe_el_env.barriers.kinematics import Kinematics
-from safe_el_env.barriers.pairs import all_pairs
-from safe_el_env.barriers.patches import obstacle_pieces
 from safe_el_env.control.reference import separations
+from safe_el_env.covers.build import MESH_TOLERANCE
+from safe_el_env.covers.convex import HullPair
+from safe_el_env.covers.hulls import Hulls
+from safe_el_env.covers.pairs import all_pairs
+from safe_el_env.covers.patches import obstacle_pieces
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.geometry import shape_mesh
 from tests.helpers import (

@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from safe_el_env.barriers import close_pairs
-from safe_el_env.barriers.convex import HullPair
-from safe_el_env.barriers.covers import PROBE, Covers
-from safe_el_env.barriers.hulls import Hulls
-from safe_el_env.barriers.kinematics import Kinematics
-from safe_el_env.barriers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
-from safe_el_env.barriers.pairs import EXACT_WASTE, TOUCH, TOUCHING, Pair, all_pairs, never_touches, room_needed
-from safe_el_env.barriers.patches import SKIN, obstacle_pieces
-from safe_el_env.barriers.search import PAIR
-from safe_el_env.barriers.solids import TRIANGLE, Solids, build_solids
-from safe_el_env.barriers.spheres import cover
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.base.progress import progress
+from safe_el_env.covers import close_pairs
+from safe_el_env.covers.convex import HullPair
+from safe_el_env.covers.covers import PROBE, Covers
+from safe_el_env.covers.hulls import Hulls
+from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
+from safe_el_env.covers.pairs import EXACT_WASTE, TOUCH, TOUCHING, Pair, all_pairs, never_touches, room_needed
+from safe_el_env.covers.patches import SKIN, obstacle_pieces
+from safe_el_env.covers.search import PAIR
+from safe_el_env.covers.spheres import cover
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.geometry import components, shape_mesh, transform
 from safe_el_env.scene.model import FLOOR, Body, Scene
+from safe_el_env.shapes.solids import TRIANGLE, Solids, build_solids
 
 MESH_TOLERANCE = 0.005
 FINEST = 0.0005

@@ -10,13 +10,10 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import inlined, kernel
+from safe_el_env.base.jit import inlined
 from safe_el_env.base.vectors import (
     Vec,
     add,
-    clamp,
-    cross,
-    dot,
     mat,
     norm,
     outside,
@@ -26,6 +23,7 @@ from safe_el_env.base.vectors import (
     unrotate,
     vec,
 )  # fmt: skip
+from safe_el_env.shapes.triangles import from_triangle
 
 SPHERE, BOUNDS, BOX, CYLINDER, TRIANGLE, PLANE = range(6)
 # A node is its core, grown by `radius`. A leaf has left = 0. Below a SPHERE node, every centre
@@ -103,28 +101,6 @@ class Forest:
             return self._append((BOUNDS, *children, radii[chosen].max(), math.hypot(*half), center, half, eye))
 
         return grow(np.arange(len(roots)))
-
-
-@inlined
-def _from_segment(p: Vec, a: Vec, b: Vec) -> Vec:
-    edge, offset = sub(b, a), sub(p, a)
-    return sub(offset, times(edge, clamp(dot(offset, edge) / (dot(edge, edge) + 1e-300), 0.0, 1.0)))
-
-
-@kernel
-def from_triangle(p: Vec, a: Vec, b: Vec, c: Vec) -> Vec:
-    """Return the offset of p from the nearest point of a triangle, which may be degenerate."""
-    normal = cross(sub(b, a), sub(c, a))
-    if (
-        dot(normal, normal) > 1e-24
-        and dot(cross(sub(b, a), sub(p, a)), normal) >= 0
-        and dot(cross(sub(c, b), sub(p, b)), normal) >= 0
-        and dot(cross(sub(a, c), sub(p, c)), normal) >= 0
-    ):
-        return times(normal, dot(sub(p, a), normal) / dot(normal, normal))
-    best, second, third = _from_segment(p, a, b), _from_segment(p, b, c), _from_segment(p, c, a)
-    best = second if dot(second, second) < dot(best, best) else best
-    return third if dot(third, third) < dot(best, best) else best
 
 
 @inlined

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.barriers.box_tree import build_box_tree
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.base.files import read_arrays, write_arrays
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import assign, inner
+from safe_el_env.shapes.box_tree import build_box_tree
 
 FORMAT = 1
 

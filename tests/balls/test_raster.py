@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from safe_el_env import Balls, Parameters, SceneError, VelocityFilter, evaluate
-from safe_el_env.barriers import raster
+from safe_el_env.balls import raster
 from safe_el_env.control.plan import Plan
 from safe_el_env.scene.file import load_scene
 from tests.helpers import (

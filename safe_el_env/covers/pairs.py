@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from safe_el_env.barriers.covers import CENTER_BLOCKED, FREE, Covers
-from safe_el_env.barriers.patches import SKIN
 from safe_el_env.base.arrays import Array
+from safe_el_env.covers.covers import CENTER_BLOCKED, FREE, Covers
+from safe_el_env.covers.patches import SKIN
 from safe_el_env.scene.model import FLOOR, Scene
 
 Pair = tuple[str, str]

@@ -7,12 +7,12 @@ for the arm to catch on. Safety rests on the enclosure alone; closeness is only 
 
 import numpy as np
 
-from safe_el_env.barriers.nodes import BOX, CYLINDER, SPHERE, TRIANGLE, make_nodes
-from safe_el_env.barriers.solids import build_solids
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.progress import progress
+from safe_el_env.covers.nodes import BOX, CYLINDER, SPHERE, TRIANGLE, make_nodes
 from safe_el_env.scene.geometry import components, edges_of, shape_mesh
 from safe_el_env.scene.model import Mesh, Obstacle
+from safe_el_env.shapes.solids import build_solids
 
 SKIN = 0.001  # PyBullet grows every mesh and hull by this much
 _ON_BOX = np.array([p for p in np.ndindex(3, 3, 3) if p != (1, 1, 1)]) - 1.0

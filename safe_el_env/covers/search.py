@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.barriers.box_tree import STACK
-from safe_el_env.barriers.kinematics import add_gradient, relative_pose, world_point
-from safe_el_env.barriers.nodes import BOUNDS, PLANE, SPHERE, separation
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import (
@@ -24,6 +21,9 @@ from safe_el_env.base.vectors import (
     unrotate,
     vec,
 )  # fmt: skip
+from safe_el_env.covers.nodes import BOUNDS, PLANE, SPHERE, separation
+from safe_el_env.robot.kinematics import add_gradient, relative_pose, world_point
+from safe_el_env.shapes.box_tree import STACK
 
 # A link's tree `a` against another tree `b`. `lever` bounds the norm of the gap's gradient, so
 # gap / lever is a distance in joint space.

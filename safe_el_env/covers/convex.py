@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from safe_el_env.barriers.hulls import Hulls
-from safe_el_env.barriers.kinematics import Kinematics, place_bodies, relative_pose
-from safe_el_env.barriers.nodes import from_triangle
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import ZERO, Mat, Vec, add, cross, dot, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.covers.hulls import Hulls
+from safe_el_env.robot.kinematics import Kinematics, place_bodies, relative_pose
+from safe_el_env.shapes.triangles import from_triangle
 
 # A hull's range of vertices, and a sphere around them.
 HULL = np.dtype([("start", "i8"), ("stop", "i8"), ("center", "f8", 3), ("radius", "f8")])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.barriers.box_tree import STACK, build_box_tree
-from safe_el_env.barriers.nodes import from_triangle
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, kernel
 from safe_el_env.base.vectors import Vec, add, cross, mat, norm, sub, vec
 from safe_el_env.scene.geometry import edge_uses
 from safe_el_env.scene.model import Mesh
+from safe_el_env.shapes.box_tree import STACK, build_box_tree
+from safe_el_env.shapes.triangles import from_triangle
 
 # A ray's crossings are counted by sign where a mesh's faces agree on their orientation, so that
 # parts may overlap. Elsewhere they are counted by parity, which needs no orientation.

@@ -1,0 +1,1 @@
+"""The paper's joint-space balls, and the raster that makes them."""

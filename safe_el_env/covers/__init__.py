@@ -1,0 +1,1 @@
+"""Link spheres and obstacle trees: making them, and searching them."""

@@ -1,0 +1,1 @@
+"""An arm's kinematics and dynamics."""
