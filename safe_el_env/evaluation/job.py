@@ -29,11 +29,20 @@ def make(scene: SceneSource, law: str | None, **options: Any) -> gym.Env[Array, 
     return gym.make(name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
 
 
+# Stored results hold a digest of exactly these fields, so the lists must not grow.
+_BODY_FIELDS = (
+    "joint", "parent", "origin", "axis", "prismatic", "source", "ratio", "offset", "damping", "max_torque",
+    "mass", "com", "inertia",
+)  # fmt: skip
+_TASK_FIELDS = ("space", "tolerance", "start", "goal", "waypoints", "stated")
+
+
 def _scene_digest(arm: ArmEnv) -> str:
     scene = arm.plan.scene
-    parts: tuple[Any, ...] = (*scene.robot.bodies, scene.task)
+    parts = [[getattr(body, name) for name in _BODY_FIELDS] for body in scene.robot.bodies]
+    parts.append([getattr(scene.task, name) for name in _TASK_FIELDS])
     stated = (scene.robot.max_velocity, scene.robot.tip_point, scene.max_speed, scene.preset, scene.cell)
-    return digest(scene.geometry_digest(), [dataclasses.astuple(part) for part in parts], stated)
+    return digest(scene.geometry_digest(), parts, stated)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,8 @@ class Body:
     """Links that move as one, and the joint that moves them.
 
     The joint's position is `ratio * q[source] + offset`, which makes a mimic joint follow its
-    leader. `max_torque` is NaN where no file states it. Body 0 is the world, and has no joint.
+    leader. `max_torque` is NaN where no file states it. `lower`, `upper` and `max_velocity` are the
+    joint's own limits, a follower's too. Body 0 is the world, and has no joint.
     """
 
     joint: str = ""
@@ -84,6 +85,9 @@ class Body:
     mass: float = 0.0
     com: Array = field(default_factory=lambda: np.zeros(3))
     inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))
+    lower: float = -np.inf
+    upper: float = np.inf
+    max_velocity: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
