@@ -12,8 +12,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.base.progress import progress
 from safe_el_env.covers import close_pairs
-from safe_el_env.covers.convex import HullPair
 from safe_el_env.covers.covers import PROBE, Covers
+from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.covers.pairs import EXACT_WASTE, TOUCH, TOUCHING, Pair, all_pairs, never_touches, room_needed

@@ -12,8 +12,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.covers.cells import blocked_cells, cells_to_balls
-from safe_el_env.covers.convex import HullPair
 from safe_el_env.covers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, FREE
+from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.nodes import SPHERE, make_nodes
 from safe_el_env.covers.pairs import TOUCH
 from safe_el_env.scene.model import Robot

@@ -5,7 +5,7 @@ import trimesh
 from safe_el_env import SceneError, VelocityFilter
 from safe_el_env.control.reference import separations
 from safe_el_env.covers.build import MESH_TOLERANCE
-from safe_el_env.covers.convex import HullPair
+from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.pairs import all_pairs
 from safe_el_env.covers.patches import obstacle_pieces

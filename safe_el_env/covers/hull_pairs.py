@@ -1,56 +1,16 @@
-"""The clearance between two links' convex hulls, by the method of Gilbert, Johnson and Keerthi."""
-
-import math
+"""The clearance between two links' convex hulls."""
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, inlined, kernel
-from safe_el_env.base.vectors import ZERO, Mat, Vec, add, cross, dot, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.base.jit import entry
+from safe_el_env.base.vectors import add, norm, rotate, sub, vec
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, relative_pose
-from safe_el_env.shapes.triangles import from_triangle
+from safe_el_env.shapes.convex import lower_bound
 
 # A hull's range of vertices, and a sphere around them.
 HULL = np.dtype([("start", "i8"), ("stop", "i8"), ("center", "f8", 3), ("radius", "f8")])
-PRECISION = 5e-5
-
-
-@inlined
-def _furthest(vertices: Array, direction: Vec) -> Vec:
-    best, most = 0, -math.inf
-    for i in range(len(vertices)):
-        height = dot(vec(vertices[i]), direction)
-        if height > most:
-            best, most = i, height
-    return vec(vertices[best])
-
-
-@kernel
-def _lower_bound(first: Array, second: Array, rotation: Mat, shift: Vec, guess: Vec, enough: float) -> float:
-    """Bound the distance of two hulls from below; 0 if they overlap. Any direction gives a valid bound."""
-    bound, nearest = 0.0, guess
-    a = b = c = ZERO
-    for step in range(40):
-        ours = _furthest(first, unrotate(rotation, times(nearest, -1.0)))
-        w = sub(add(shift, rotate(rotation, ours)), _furthest(second, nearest))
-        bound = max(bound, dot(nearest, w) / norm(nearest))
-        if bound >= enough or (step and norm(nearest) - bound < PRECISION):
-            break
-        if step == 0:
-            a = b = c = w
-        volumes = (dot(w, cross(a, b)), dot(w, cross(b, c)), dot(w, cross(c, a)), -dot(a, cross(b, c)))
-        if min(volumes) > 1e-18 or max(volumes) < -1e-18:  # the origin is inside the tetrahedron
-            break
-        least, kept = math.inf, (a, b)
-        for edge in ((a, b), (a, c), (b, c)):
-            offset = from_triangle(ZERO, w, edge[0], edge[1])
-            if norm(offset) < least:
-                least, kept, nearest = norm(offset), edge, times(offset, -1.0)
-        a, b, c = w, kept[0], kept[1]
-        if least < PRECISION:
-            break
-    return bound
 
 
 @entry
@@ -67,7 +27,7 @@ def _clearances(
                 apart = add(sub(add(shift, rotate(rotation, vec(a.center))), vec(b.center)), (1e-9, 0.0, 0.0))
                 if out[i] > 0 and norm(apart) - a.radius - b.radius < out[i]:
                     first, second = vertices_a[a.start : a.stop], vertices_b[b.start : b.stop]
-                    out[i] = min(out[i], _lower_bound(first, second, rotation, shift, apart, out[i]))
+                    out[i] = min(out[i], lower_bound(first, second, rotation, shift, apart, out[i]))
 
 
 def _packed(hulls: Hulls) -> tuple[Array, Array]:
