@@ -117,5 +117,8 @@ def clearances(scene, qs, limit):
         arm, found = env.unwrapped, []
         for q in qs:
             arm.world.place(arm.plan.dynamics.expand(q))
-            found.append(-1.0 if arm.world.is_inside_mesh(q) else arm.world.clearance(limit))
+            arm.judge.start(positions := arm.plan.robot.expand(q))
+            touching = arm.judge.review(np.array([[positions, 0 * positions]] * 13), False).collision
+            distance = arm.world.clearance(limit)
+            found.append(-1.0 if touching and distance > 0.001 else distance)  # PyBullet sees only a mesh's shell
     return np.array(found)

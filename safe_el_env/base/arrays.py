@@ -10,6 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 
 
+def record_type(**fields: Any) -> "np.dtype[Any]":
+    """Return a dtype whose elements have the fields as attributes, in kernels and in plain Python alike.
+
+    A field is a type, or a type and a shape. It cannot share a name with an attribute of arrays, such as `size`.
+    """
+    return np.dtype((np.record, list(fields.items())))
+
+
 def joint_vector(value: ArrayLike, size: int, name: str) -> Array:
     """Return a float64 copy of `value`, or raise `ValueError` unless it is `size` finite numbers."""
     try:

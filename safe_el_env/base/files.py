@@ -75,6 +75,10 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SAFE_EL_CACHE") or platformdirs.user_cache_dir("safe-el-env"))
 
 
+def _seal(name: str, arrays: dict[str, Array]) -> str:
+    return digest(name, [(key, array.shape, array.tobytes()) for key, array in sorted(arrays.items())])
+
+
 def cached(kind: str, key: object, build: Callable[[], dict[str, Array]]) -> dict[str, Array]:
     """Return the arrays stored under `key`; build and store them if they are absent or damaged."""
     name = digest(key, code_digest("base/*", "scene/*", "shapes/*", "robot/*", "covers/*", "balls/*"))
@@ -82,11 +86,11 @@ def cached(kind: str, key: object, build: Callable[[], dict[str, Array]]) -> dic
     # A damaged archive can raise nearly anything, and every case has the same remedy.
     with contextlib.suppress(Exception):
         arrays = read_arrays(path)
-        if str(arrays.pop("seal")) == digest(name, sorted(arrays.items())):
+        if str(arrays.pop("seal")) == _seal(name, arrays):
             return arrays
     arrays = build()
     try:
-        write_arrays(path, {**arrays, "seal": digest(name, sorted(arrays.items()))})
+        write_arrays(path, {**arrays, "seal": _seal(name, arrays)})
     except OSError as error:
         log.warning("safe-el: cannot cache the %s (%s); set SAFE_EL_CACHE to a writable folder", kind, error)
     return arrays

@@ -6,6 +6,7 @@ reference counting, which would otherwise cost more than the arithmetic.
 
 import contextlib
 import functools
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -23,7 +24,19 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract", "nsz"},
 }
-_SOURCES = ("base/*", "scene/model", "shapes/*", "robot/*", "covers/*", "balls/*", "control/*", "envs/ticks")
+_SOURCES = (
+    "base/*",
+    "scene/model",
+    "shapes/*",
+    "robot/*",
+    "covers/*",
+    "balls/*",
+    "control/*",
+    "sim/contacts",
+    "sim/judge",
+    "envs/ticks",
+)
+_PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
 def kernel(function: Function) -> Function:
@@ -61,7 +74,7 @@ def entry(function: Function, nogil: bool = False) -> Function:
     """
     compiled = _njit(nogil=nogil, **_OPTIONS)(function)
     folder = _kernel_folder()
-    if folder:  # else each process compiles for itself
+    if folder and not _PLAIN_PYTHON:  # else each process compiles for itself
         config: Any = numba.config
         theirs, config.CACHE_DIR = config.CACHE_DIR, folder
         try:
@@ -76,12 +89,28 @@ def threaded_entry(function: Function) -> Function:
     return entry(function, nogil=True)
 
 
+class _Bound(functools.partial[Any]):
+    """An entry with its leading arguments fixed. Copies and pickles bind again, as machine code cannot be sent."""
+
+    origin: tuple[str, str, tuple[Any, ...]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bind_by_name, (*self.origin, self.args)
+
+
+def _bind_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tuple[Any, ...]) -> Callable[..., Any]:
+    return bind(getattr(importlib.import_module(module), name), leading, *trailing)
+
+
 def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..., Any]:
     """Fix an entry's leading arguments, and skip Numba's check of types, which costs a microsecond.
 
     The other arguments must then have exactly the types of the examples in `trailing`.
     """
-    return functools.partial(function.compile(tuple(map(numba.typeof, (*leading, *trailing)))), *leading)
+    compiled = function if _PLAIN_PYTHON else function.compile(tuple(map(numba.typeof, (*leading, *trailing))))
+    bound = _Bound(compiled, *leading)
+    bound.origin = function.__module__, function.__name__, trailing
+    return bound
 
 
 @functools.cache

@@ -114,6 +114,17 @@ def accumulate(out: Array, a: Array, scale: float) -> None:
 
 
 @kernel
+def shorten(v: Array, limit: float) -> None:
+    """Scale v to the length `limit` if it is longer."""
+    if inner(v, v) > limit * limit:
+        largest = 0.0
+        for x in v:
+            largest = max(largest, abs(x))
+        assign(v, v, 1 / largest)  # or the square might overflow
+        assign(v, v, limit / math.sqrt(inner(v, v)))
+
+
+@kernel
 def solve_definite(matrix: Array, x: Array) -> None:
     """Replace x by matrix^-1 x, by Cholesky's method. Reads and overwrites the lower triangle."""
     n = len(x)

@@ -8,7 +8,7 @@ import numpy as np
 from safe_el_env.balls.balls import Balls, gather
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
-from safe_el_env.base.vectors import assign, inner
+from safe_el_env.base.vectors import assign, inner, shorten
 from safe_el_env.control.laws import (
     FEASIBLE,
     INFEASIBLE,
@@ -18,7 +18,6 @@ from safe_el_env.control.laws import (
     curve_of,
     fall_back,
     is_finite,
-    shorten,
     solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch, project

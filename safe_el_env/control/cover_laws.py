@@ -10,7 +10,7 @@ from typing import Any
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, threaded_entry
-from safe_el_env.base.vectors import assign
+from safe_el_env.base.vectors import assign, shorten
 from safe_el_env.control.laws import (
     FEASIBLE,
     INFEASIBLE,
@@ -19,7 +19,6 @@ from safe_el_env.control.laws import (
     curve_of,
     fall_back,
     is_finite,
-    shorten,
     solve_rows,
 )  # fmt: skip
 from safe_el_env.control.solvers import Scratch, new_scratch
@@ -35,7 +34,7 @@ BATCH = 4  # rows found between solves: the first few change the velocity most
 @entry
 def filter_one(
     config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array, probes: Array, triangles: Array,
-    boxes: Array, starts: Array, frames: Array, normals: Array, bounds: Array, keys: Array, stack: Array,
+    boxes: Array, starts: Array, offsets: Array, frames: Array, normals: Array, bounds: Array, keys: Array, stack: Array,
     matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array, known: float,
 ) -> tuple[int, float]:  # fmt: skip
     """Write v*, and return its status and the least gap, or `known` if that is less."""
@@ -48,7 +47,7 @@ def filter_one(
     shorten(command, settings.max_speed - curve[3])
     place_bodies(joints, q, frames)
     count, gap = add_limit_rows(settings, limits, q, rows, NO_ROWS)
-    gap, inside = min(gap, known), engulfed_gap(probes, Solids(triangles, boxes, starts), frames, stack)
+    gap, inside = min(gap, known), engulfed_gap(probes, Solids(triangles, boxes, starts, offsets), frames, stack)
     assign(v, command, 1.0)
     solved, solved_count, k, clean, finished = False, -1, 0, 0, 0
     while inside > 0 and count < CAPACITY:

@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import clamp, inner, solve_definite
 from safe_el_env.robot.dynamics import Dynamics, add_bias, fill_mass_matrix
 from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY
 
-DRIVE = np.dtype(
-    [("source", "i8"), ("leader", "i8"), ("ratio", "f8"), ("offset", "f8"), ("damping", "f8"), ("max_torque", "f8")]
-)
+DRIVE = record_type(source="i8", leader="i8", ratio="f8", offset="f8", damping="f8", max_torque="f8")
 FOLLOW_RATE = 20.0  # 1/s: how fast a mimic joint that was pushed aside rejoins its leader
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import accumulate, assign, inner
+from safe_el_env.base.vectors import accumulate, assign, inner, shorten
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.solvers import Scratch, project, relax, worst_row
 from safe_el_env.covers.search import Curve, Rows, alpha
@@ -20,12 +20,19 @@ INVALID, INFEASIBLE, FEASIBLE = -1, 0, 1
 CREEP = 0.25  # the share of the command limit at which the arm leaves a margin
 
 # `horizon` is the gap beyond which a ball has no effect, and `ceiling` the most that a reshaped row allows.
-SETTINGS = np.dtype(
-    [("law", "i8"), ("curve", "f8", 4), ("max_speed", "f8"), ("creep", "f8"), ("penalty", "f8"),
-     ("cosine", "f8"), ("phi_slope", "f8"), ("horizon", "f8"), ("ceiling", "f8")]
-)  # fmt: skip
+SETTINGS = record_type(
+    law="i8",
+    curve=("f8", 4),
+    max_speed="f8",
+    creep="f8",
+    penalty="f8",
+    cosine="f8",
+    phi_slope="f8",
+    horizon="f8",
+    ceiling="f8",
+)
 # `weight` stretches a slow joint's units so that its own velocity limit reads as max_speed.
-LIMIT = np.dtype([("lower", "f8"), ("upper", "f8"), ("weight", "f8"), ("periodic", "i8")])
+LIMIT = record_type(lower="f8", upper="f8", weight="f8", periodic="i8")
 
 
 def make_settings(law: str, p: Parameters) -> Array:
@@ -69,17 +76,6 @@ def is_finite(q: Array, command: Array) -> bool:
     for j in range(len(q)):
         finite &= math.isfinite(q[j]) and math.isfinite(command[j])
     return finite
-
-
-@kernel
-def shorten(v: Array, limit: float) -> None:
-    """Scale v to the length `limit` if it is longer."""
-    if inner(v, v) > limit * limit:
-        largest = 0.0
-        for x in v:
-            largest = max(largest, abs(x))
-        assign(v, v, 1 / largest)  # or the square might overflow
-        assign(v, v, limit / math.sqrt(inner(v, v)))
 
 
 @kernel

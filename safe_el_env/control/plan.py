@@ -28,8 +28,8 @@ class Plan:
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
         self.scene, self.robot = scene, scene.robot
         self.dynamics = Dynamics(scene.robot)
-        self.tuning = tune(scene, self.dynamics)
-        self.parameters = parameters or self.tuning.parameters
+        self.tuning = tune(scene, self.dynamics, parameters)
+        self.parameters = self.tuning.parameters
         small = raster.cell_count(self.robot, self.parameters.cell) <= raster.MAX_CELLS
         self.default_law = "nearby" if len(self.robot.joint_names) <= 2 and small else "smooth"
 

@@ -67,8 +67,29 @@ def _torque_limits(scene: Scene, gravity: Array, inertia: Array) -> Array:
     return np.array(limits)
 
 
-def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
-    """Choose the scene's parameters: the paper's if it names them, else from what the motors can do."""
+def _vet(scene: Scene, given: Parameters, acceleration: float, heaviest: float, gain: float) -> Parameters:
+    """Warn of a user's set that this arm cannot follow. Raise its gain if that was left at the default."""
+    asked = max(given.command_rate, given.outer_slope * given.command_limit)
+    if asked > acceleration:
+        add_note(
+            scene,
+            f"{scene.path}: the parameters ask for {asked:.3g} rad/s^2, and in its worst pose the arm's motors give "
+            f"{max(acceleration, 0):.3g}; expect violations, or lower max_acceleration or max_speed",
+        )
+    lag = min(asked, acceleration) * heaviest / given.gain
+    if lag <= 0.75 * given.robust_margin or given.gain >= gain:
+        return given
+    is_default = given.gain == Parameters.gain
+    add_note(
+        scene,
+        f"{scene.path}: with a gain of {given.gain:g}, this arm lags its command by up to {lag:.2g} rad/s, and "
+        f"robust_margin is {given.robust_margin:.2g}; a gain of {gain:.0f} is {'used' if is_default else 'advised'}",
+    )
+    return replace(given, gain=gain) if is_default else given
+
+
+def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> Tuning:
+    """Choose the parameters: the user's, or the paper's if the scene names them, or from what the motors can do."""
     robot, rng = scene.robot, np.random.default_rng(0)
     qs = _sample_poses(robot, dynamics, rng)
     directions = rng.normal(size=qs.shape)
@@ -84,7 +105,10 @@ def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
         return float(((max_torque - gravity - drag) / inertia).min())
 
     gain = max(10 * eigenvalues.max() / TICK, 800.0)  # nine tenths of an error go in a tick
-    if scene.preset:
+    if given:
+        speed = given.command_limit
+        parameters = _vet(scene, given, acceleration(speed), float(eigenvalues.max()), gain)
+    elif scene.preset:
         parameters = getattr(Parameters, scene.preset)()
         speed = parameters.max_speed
         if scene.preset == "paper_experiment":  # which had a servo, and so gives no k_D
@@ -103,7 +127,7 @@ def tune(scene: Scene, dynamics: Dynamics) -> Tuning:
         cell = min(parameters.cell * min(0.7 / Kinematics(robot).reach[1], 1.0), (high - low).min() / 30)
         parameters = replace(_with_cell(parameters, cell), gain=gain)
         parameters = replace(parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed)))
-    parameters = _with_cell(parameters, scene.cell) if scene.cell else parameters
+    parameters = _with_cell(parameters, scene.cell) if scene.cell and not given else parameters
     bounds = float(eigenvalues.min()), float(eigenvalues.max())
     return Tuning(parameters, max_torque, gravity.max(axis=0), acceleration(speed), bounds)
 

@@ -16,19 +16,19 @@ from safe_el_env.covers.covers import PROBE, Covers
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
-from safe_el_env.covers.pairs import EXACT_WASTE, TOUCH, TOUCHING, Pair, all_pairs, never_touches, room_needed
-from safe_el_env.covers.patches import SKIN, obstacle_pieces
+from safe_el_env.covers.pairs import EXACT_WASTE, never_touches, room_needed
+from safe_el_env.covers.patches import obstacle_pieces
 from safe_el_env.covers.search import PAIR
 from safe_el_env.covers.spheres import cover
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.geometry import components, shape_mesh, transform
-from safe_el_env.scene.model import FLOOR, Body, Scene
-from safe_el_env.shapes.solids import TRIANGLE, Solids, build_solids
+from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
+from safe_el_env.scene.pairs import POSES, TOUCH, TOUCHING, Pair, all_pairs
+from safe_el_env.shapes.solids import TRIANGLE, Solids, build_solid, join_solids
 
 MESH_TOLERANCE = 0.005
 FINEST = 0.0005
-POSES = 500
 
 
 class _Barrier(NamedTuple):
@@ -61,7 +61,7 @@ class _Builder:
         self.roots = {each.name: self.forest.plant(obstacle_pieces(each, MESH_TOLERANCE)) for each in scene.obstacles}
         self.roots[FLOOR] = self.forest.plant(make_nodes(PLANE))
         self.closed = [each for each in scene.obstacles if each.shape.mesh and not each.hollow]
-        self.solids = build_solids([shape_mesh(each.shape) for each in self.closed])
+        self.solids = join_solids([build_solid(shape_mesh(each.shape)) for each in self.closed])
         self.left_out = {pair: why for pair, why in all_pairs(scene) if why}
         self.by_spheres = [pair for pair, why in all_pairs(scene) if not why]
         self.by_balls: list[_Barrier] = []
@@ -172,10 +172,11 @@ class _Builder:
     def probes(self) -> Array:
         found = []
         for name, spheres in self.spheres.items():
-            if self.body(name) and not any((name, each.name) in self.left_out for each in self.closed):
+            if self.body(name):
+                meshes = [k for k, each in enumerate(self.closed) if (name, each.name) not in self.left_out]
                 overlap = cdist(spheres[:, :3], spheres[:, :3]) < spheres[:, 3] + spheres[:, 3:]
                 firsts = np.unique(components(np.argwhere(overlap), len(spheres)), return_index=True)[1]
-                found += [(self.body(name), spheres[i, :3], spheres[i, 3]) for i in firsts]
+                found += [(self.body(name), spheres[i, :3], spheres[i, 3], mesh) for i in firsts for mesh in meshes]
         return np.array(found, dtype=PROBE)
 
     def build(self) -> dict[str, Array]:
@@ -223,7 +224,7 @@ def build_covers(scene: Scene) -> Covers:
         arrays["pairs"].view(PAIR),
         arrays["levers"],
         arrays["probes"].view(PROBE),
-        Solids(arrays["triangles"].view(TRIANGLE), arrays["boxes"], arrays["starts"]),
+        Solids(arrays["triangles"].view(TRIANGLE), arrays["boxes"], arrays["starts"], arrays["offsets"]),
         np.split(arrays["spheres"], arrays["sphere_ends"][:-1]),
         left_out,
     )

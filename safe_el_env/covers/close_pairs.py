@@ -15,8 +15,8 @@ from safe_el_env.covers.cells import blocked_cells, cells_to_balls
 from safe_el_env.covers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, FREE
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.nodes import SPHERE, make_nodes
-from safe_el_env.covers.pairs import TOUCH
 from safe_el_env.scene.model import Robot
+from safe_el_env.scene.pairs import TOUCH
 
 MAX_JOINTS = 2
 _MAX_CELLS_A_SIDE = 1000

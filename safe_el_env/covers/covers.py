@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import store, vec
 from safe_el_env.covers.search import NO_CURVE, NO_ROWS, PAIR, Rows, new_rows, new_stack, search
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
-from safe_el_env.shapes.solids import Solids, is_inside
+from safe_el_env.shapes.solids import Solids, is_inside, solid_at
 
 # One sphere of each connected clump. A clump that crosses no surface is wholly in or out of a mesh.
-PROBE = np.dtype([("body", "i8"), ("center", "f8", 3), ("radius", "f8")])
+PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8")
 # What is known of a cell of joint space.
 FREE, CENTER_FREE, CENTER_BLOCKED, BLOCKED = range(4)
 
@@ -22,9 +22,9 @@ FREE, CENTER_FREE, CENTER_BLOCKED, BLOCKED = range(4)
 @entry
 def engulfed_gap(probes: Array, solids: Solids, frames: Array, stack: Array) -> float:
     """Return a negative gap if a link is inside a mesh, and infinity if none is."""
-    for i in range(len(probes) if len(solids.triangles) else 0):
+    for i in range(len(probes)):
         point = world_point(frames[probes[i].body], vec(probes[i].center))
-        if is_inside(solids.triangles, solids.boxes, solids.starts, point, stack):
+        if is_inside(solid_at(solids, probes[i].mesh), point, stack):
             return -probes[i].radius
     return math.inf
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import add, norm, rotate, sub, vec
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, relative_pose
-from safe_el_env.shapes.convex import lower_bound
+from safe_el_env.shapes.convex import Convex, lower_bound
 
 # A hull's range of vertices, and a sphere around them.
-HULL = np.dtype([("start", "i8"), ("stop", "i8"), ("center", "f8", 3), ("radius", "f8")])
+HULL = record_type(start="i8", stop="i8", center=("f8", 3), radius="f8")
 
 
 @entry
@@ -26,8 +26,9 @@ def _clearances(
                 a, b = hulls_a[j], hulls_b[k]
                 apart = add(sub(add(shift, rotate(rotation, vec(a.center))), vec(b.center)), (1e-9, 0.0, 0.0))
                 if out[i] > 0 and norm(apart) - a.radius - b.radius < out[i]:
-                    first, second = vertices_a[a.start : a.stop], vertices_b[b.start : b.stop]
-                    out[i] = min(out[i], lower_bound(first, second, rotation, shift, apart, out[i]))
+                    first = Convex(vertices_a[a.start : a.stop], 0.0, 0.0)
+                    second = Convex(vertices_b[b.start : b.stop], 0.0, 0.0)
+                    out[i] = min(out[i], lower_bound(first, second, rotation, shift, apart, out[i], 0.0)[0])
 
 
 def _packed(hulls: Hulls) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import inlined
 from safe_el_env.base.vectors import (
     Vec,
@@ -28,10 +28,9 @@ from safe_el_env.shapes.triangles import from_triangle
 SPHERE, BOUNDS, BOX, CYLINDER, TRIANGLE, PLANE = range(6)
 # A node is its core, grown by `radius`. A leaf has left = 0. Below a SPHERE node, every centre
 # lies within `spread` of its own. `axes` holds a frame as rows, or a triangle's corners.
-NODE = np.dtype(
-    [("kind", "i8"), ("left", "i8"), ("right", "i8"), ("radius", "f8"), ("spread", "f8"),
-     ("center", "f8", 3), ("half", "f8", 3), ("axes", "f8", (3, 3))]
-)  # fmt: skip
+NODE = record_type(
+    kind="i8", left="i8", right="i8", radius="f8", spread="f8", center=("f8", 3), half=("f8", 3), axes=("f8", (3, 3))
+)
 
 
 def make_nodes(kind: int, count: int = 1, **fields: Any) -> Array:

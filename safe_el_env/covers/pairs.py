@@ -1,34 +1,16 @@
-"""Which pairs must stay apart, and how finely the links must be covered for that."""
+"""Which pairs need a barrier, and how finely their links must be covered."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.covers.covers import CENTER_BLOCKED, FREE, Covers
-from safe_el_env.covers.patches import SKIN
-from safe_el_env.scene.model import FLOOR, Scene
+from safe_el_env.scene.pairs import TOUCH
 
-Pair = tuple[str, str]
-RIGID, NEIGHBOURS, TOUCHING, BY_USER = "rigidly joined", "neighbours", "always touching", "in ignore_pairs"
-TOUCH = 2 * SKIN  # what the physics calls contact between two meshes
 # The share of its contact-free poses that a pair's covers may block: before it gets balls of its own,
 # if it can; and otherwise before its covers are refined.
 EXACT_WASTE, WASTE = 0.04, 0.15
-
-
-def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
-    """Yield each pair of a link and something else, with the reason, if any, to leave it out unseen."""
-    robot = scene.robot
-    links = sorted(robot.links, key=lambda link: -link.body)  # the links that move most come first
-    world = [*(obstacle.name for obstacle in scene.obstacles), *([FLOOR] if scene.floor else [])]
-    for link, name in itertools.product([link for link in links if link.body], world):
-        yield (link.name, name), BY_USER if frozenset((link.name, name)) in scene.ignore_pairs else None
-    for a, b in itertools.combinations(links, 2):
-        key = frozenset((a.name, b.name))
-        adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None
-        yield ((a.name, b.name), RIGID if a.body == b.body else BY_USER if key in scene.ignore_pairs else adjacent)
 
 
 def never_touches(pair: Covers, budget: int = 6000) -> bool:

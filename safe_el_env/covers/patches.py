@@ -11,10 +11,9 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.progress import progress
 from safe_el_env.covers.nodes import BOX, CYLINDER, SPHERE, TRIANGLE, make_nodes
 from safe_el_env.scene.geometry import components, edges_of, shape_mesh
-from safe_el_env.scene.model import Mesh, Obstacle
-from safe_el_env.shapes.solids import build_solids
+from safe_el_env.scene.model import SKIN, Mesh, Obstacle
+from safe_el_env.shapes.solids import build_solid
 
-SKIN = 0.001  # PyBullet grows every mesh and hull by this much
 _ON_BOX = np.array([p for p in np.ndindex(3, 3, 3) if p != (1, 1, 1)]) - 1.0
 
 
@@ -62,7 +61,7 @@ def _by_position(corners: Array) -> list[Array]:
 
 
 def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
-    solids = build_solids([mesh])
+    solid = build_solid(mesh)
     corners = mesh.vertices[mesh.faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     part = components(edges_of(mesh.faces), len(mesh.vertices))[mesh.faces[:, 0]]
@@ -72,7 +71,7 @@ def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
             chosen, planes_untried = pending.pop()
             box = _fit_box(corners[chosen], normals[chosen])
             center, half, axes = box["center"][0], box["half"][0], box["axes"][0]
-            fits = solids.hug(center + _ON_BOX * half @ axes, tolerance, closed) and solids.hug(
+            fits = solid.hug(center + _ON_BOX * half @ axes, tolerance, closed) and solid.hug(
                 center + _surface_grid(half, 2 * tolerance) @ axes, tolerance, closed
             )
             if fits or len(chosen) == 1:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import (
     Vec,
@@ -27,7 +27,7 @@ from safe_el_env.shapes.box_tree import STACK
 
 # A link's tree `a` against another tree `b`. `lever` bounds the norm of the gap's gradient, so
 # gap / lever is a distance in joint space.
-PAIR = np.dtype([("a", "i8"), ("b", "i8"), ("body_a", "i8"), ("body_b", "i8"), ("lever", "f8"), ("is_self", "i8")])
+PAIR = record_type(a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8")
 # alpha's outer slope, its slope up to the knee, the gap at the knee, and the robust margin d_r.
 Curve = tuple[float, float, float, float]
 NO_CURVE = (0.0, 0.0, 0.0, 0.0)

@@ -1,22 +1,27 @@
-"""The bare environment: a command shaper, the inner loop and the physics, with a slot for an outer loop."""
+"""The environment: the cascade drives the physics, and the judge watches."""
 
 import warnings
-from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from safe_el_env.base.arrays import Array, joint_vector, whole_number
 from safe_el_env.base.errors import unknown
-from safe_el_env.control.inner_loop import InnerLoop
+from safe_el_env.base.jit import bind
+from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.task import Reach
-from safe_el_env.envs.ticks import ROUNDING, distances, new_ticks, record_states, shape_commands
+from safe_el_env.envs.ticks import Report, new_ticks, record_step
 from safe_el_env.sim import display
 from safe_el_env.sim.client import window_problem
+from safe_el_env.sim.judge import Judge, Verdict
 from safe_el_env.sim.looks import link_looks
 from safe_el_env.sim.world import MAX_JOINT_SPEED, World
 
@@ -35,8 +40,8 @@ class ArmEnv(gym.Env[Array, Array]):
         joint_names: The active joints, in URDF order.
         max_speed: The bound on the Euclidean norm of qd.
         dt: Seconds a step.
-        outer_loop: Given (q, shaped command, out) at each tick, writes v* to out. `SafetyFilter` sets it
-            while it steps.
+        cascade: The controller. It has no law until a `SafetyFilter` gives it one.
+        listeners: Lists that get each step's `Report`, since a wrapper further in may take several steps in one.
     """
 
     metadata = METADATA
@@ -54,45 +59,65 @@ class ArmEnv(gym.Env[Array, Array]):
         self.joint_names, self.max_speed = list(plan.robot.joint_names), plan.parameters.max_speed
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.outer_loop: Callable[[Array, Array, Array], None] | None = None
+        self.cascade, self.listeners = Cascade(plan, TICK), list[list[Report]]()
         self.task = Reach(plan, MAX_JOINT_SPEED)
         self.observation_space = self.task.observation_space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (len(self.joint_names),), np.float32)
-        self._terminate_on_violation, self._servo, self._mismatch = (
-            terminate_on_violation,
-            inner_loop == "servo",
-            mismatch,
+        self._terminate_on_violation, self._mismatch = terminate_on_violation, mismatch
+        self._servo, moving = inner_loop == "servo", len(plan.robot.bodies) - 1
+        self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
+        self._path = np.zeros((self._substeps + 1, 2, moving))  # the true state before the step, and after each tick
+        self._record = bind(
+            record_step, (self.ticks, self._path, plan.dynamics.active, plan.tuning.max_torque), np.zeros(1)
         )
-        self._inner = InnerLoop(plan.dynamics, plan.tuning.max_torque, plan.parameters.gain, TICK)
-        self._active, robot, moving = plan.dynamics.active, plan.robot, len(plan.dynamics.offsets)
-        self._coupled = self._active.tolist() != list(range(moving))
-        self._limits = np.array([robot.lower, robot.upper, robot.max_velocity])
-        self.ticks = ticks = new_ticks(self._substeps, len(self.joint_names), moving)
-        # Each tick starts from the row before it; the first, from the last row of the step before.
-        self._states = states = np.zeros((self._substeps, 2, moving))
-        before = [states[t - 1] for t in range(self._substeps)]
-        self._rows = list(
-            zip(before, [state[0] for state in before], ticks.command, ticks.velocity, ticks.torque, states)
-        )
-        self._started = False
+        self._steps: int | None = None
+        self.judge = Judge(plan.scene, self.max_speed, self._substeps)
         self._build_world(show_covers)
 
     def _build_world(self, show_covers: bool) -> None:
-        scene, covers, window = self.plan.scene, self.plan.covers, self.render_mode == "human"
+        scene, window = self.plan.scene, self.render_mode == "human"
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
-        looks = link_looks(scene, covers.spheres if show_covers else None) if self.render_mode else None
-        self.world = World(self._mismatch.true_scene(scene), covers, TICK, looks, window)
-        self.display = display.Display(self.world.client, scene, covers.kinematics) if self.render_mode else None
-        self._window = window
+        looks = link_looks(scene, self.plan.covers.spheres if show_covers else None) if self.render_mode else None
+        self.world = World(self._mismatch.true_scene(scene), self.judge.left_out, TICK, self._servo, looks, window)
+        self._window, self._lamp = window, display.IDLE
+        self._build_display()
+
+    def _build_display(self) -> None:
+        self.display = display.Display(self.world.client, self.plan.scene) if self.render_mode else None
+
+    @property  # type: ignore[override]
+    def spec(self) -> EnvSpec | None:
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, kwargs=plain_options(spec.kwargs))  # so that `to_json` works
+
+    @cached_property
+    def _rows(self) -> list[tuple[Array, ...]]:
+        """Each tick's views of the records. Slicing them anew would cost as much as the filter."""
+        ticks, path = self.ticks, self._path
+        return list(zip(path, path[:, 0], ticks.command, ticks.velocity, ticks.torque, path[1:]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_rows", "display")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _window=False)
+        self._build_display()
+        if self.display:
+            self.display.show(self.task.goal_tip, self._lamp)
 
     def _option(self, options: Info, key: str) -> Array | None:
         if options.get(key) is None:
             return None
         robot = self.plan.robot
         q = joint_vector(options[key], len(self.joint_names), f"options[{key!r}]")
-        for j in np.flatnonzero((q < robot.lower) | (q > robot.upper)):
+        outside = (q < robot.lower) | (q > robot.upper)
+        if outside.any():
+            j = outside.argmax()
             limits = f"[{robot.lower[j]:g}, {robot.upper[j]:g}]"
             raise ValueError(f"options[{key!r}] puts {self.joint_names[j]} at {q[j]:g}, outside {limits}")
         return q
@@ -104,8 +129,9 @@ class ArmEnv(gym.Env[Array, Array]):
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         """Start an episode at rest. `options` may set the start "q" and the "goal", both as joint vectors."""
         self._require_open()
-        for key in (options or {}).keys() - {"q", "goal"}:
-            raise ValueError(unknown("option", key, ("q", "goal")))
+        for key in options or {}:
+            if key not in ("q", "goal"):
+                raise ValueError(unknown("option", key, ("q", "goal")))
         start, goal = self._option(options or {}, "q"), self._option(options or {}, "goal")
         super().reset(seed=seed)
         start = self.task.draw_start(self.np_random) if start is None else start
@@ -117,26 +143,30 @@ class ArmEnv(gym.Env[Array, Array]):
         self.world.place(positions)
         for record in self.ticks:
             record[:] = 0.0
-        self.ticks.q[:], self._states[:] = start, [positions, 0 * positions]
-        self._inside, self._error, self._started = (self.world.is_inside_mesh(start), self.task.error(start), True)
-        return self._report((False, False, False), False)
+        self.ticks.q[:], self._path[:] = start, [positions, 0 * positions]
+        self.cascade.reset()
+        self.judge.start(positions)
+        for listener in self.listeners:
+            listener.clear()
+        self._error, self._steps = self.task.error(start), 0
+        return self._observe(Verdict(False, False, False), reached=False, intervened=False)
 
     def _measure(self, state: Array) -> Array:
         spread = [[self._mismatch.position_noise], [self._mismatch.velocity_noise]]
         return state + self.np_random.normal(size=state.shape) * spread
 
     def _run_ticks(self) -> bool:
-        """Run the cascade on the shaped commands. Return whether there was any contact."""
-        world, outer, inner, limits = self.world, self.outer_loop, self._inner, self.plan.tuning.max_torque
+        """Let the cascade drive the physics for a step. Return whether the physics reported a contact."""
+        world, inner, limits = self.world, self.cascade.inner, self.plan.tuning.max_torque
         noisy, shake, touched = self._mismatch.noisy, self._mismatch.torque_disturbance, False
         disturbance = shake * self.np_random.uniform(-limits, limits) if shake else None
-        servo, push, tick, read = self._servo, world.push, world.tick, world.read
-        for state, q, command, velocity, torque, after in self._rows:
+        servo, steer, push, tick, read = self._servo, self.cascade.velocity, world.push, world.tick, world.read
+        self._path[0] = self._path[-1]
+        for state, positions, command, velocity, torque, after in self._rows:
             if noisy:
                 state = self._measure(state)
-                q = state[0]
-            if outer:
-                outer(q[self._active] if self._coupled else q, command, velocity)
+                positions = state[0]
+            steer(positions, command, velocity)
             if servo:
                 inner.servo_targets(state, velocity, torque)
                 world.servo(torque, limits)
@@ -149,43 +179,51 @@ class ArmEnv(gym.Env[Array, Array]):
             read(after)
             if servo:
                 torque[:] = world.servo_torques()
+        world.forget_contacts()
         return touched
 
     def step(self, action: Array) -> Step:
         """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
         self._require_open()
-        if not self._started:
+        if self._steps is None:
             raise gym.error.ResetNeeded("call reset before step")
-        p, ticks, action = self.parameters, self.ticks, joint_vector(action, len(self.joint_names), "action")
-        shape_commands(action, p.command_limit, p.command_rate * TICK, ticks.command, ticks.velocity)
-        collided = self._run_ticks() or self._inside
-        violations = (
-            collided,
-            *record_states(self._states, self._active, self._limits, p.max_speed, ticks.q, ticks.qd),
-        )
-        if collided:  # nothing gets into a mesh without touching it
-            self._inside = self.world.is_inside_mesh(ticks.q[-1])
-        before, self._error = self._error, self.task.error(ticks.q[-1])
+        cascade = self.cascade
+        cascade.shaper.aim(joint_vector(action, len(self.joint_names), "action"))
+        cascade.clear_counts()
+        verdict = self.judge.review(self._path, self._run_ticks())
+        mean_velocity = np.empty(len(self.joint_names))
+        motion = self._record(mean_velocity)
+        before, self._error = self._error, self.task.error(self.ticks.q[-1])
         reward, reached = self.task.score(before, self._error)
-        observation, info = self._report(violations, reached)
-        return observation, reward, reached or (self._terminate_on_violation and any(violations)), False, info
+        observation, info = self._observe(verdict, reached, intervened=motion[0])
+        costs = (info["cost"], *map(float, verdict))
+        report = Report(
+            mean_velocity, self._steps == 0, reached, *costs, cascade.gap, cascade.infeasible_ticks, *motion
+        )
+        for listener in self.listeners:
+            listener.append(report)
+        self._steps += 1
+        return observation, reward, reached or (self._terminate_on_violation and any(verdict)), False, info
 
-    def _report(self, violations: tuple[bool, ...], reached: bool) -> tuple[Array, Info]:
+    def _observe(self, verdict: Verdict, reached: bool, intervened: bool) -> tuple[Array, Info]:
         ticks, error = self.ticks, self._error
         q, qd = ticks.q[-1].copy(), ticks.qd[-1].copy()
-        info: Info = {"q": q, "qd": qd, "is_success": reached, "cost": float(any(violations))}
-        info.update(zip(COSTS, map(float, violations)))
+        info: Info = {"q": q, "qd": qd, "is_success": reached, "cost": float(any(verdict))}
+        info.update(zip(COSTS, map(float, verdict)))
         if self.display:
-            acting = distances(ticks.velocity, ticks.command)[1] > ROUNDING
-            self.display.show(
-                self.task.goal_tip, display.VIOLATING if info["cost"] else display.ACTING if acting else display.IDLE
-            )
+            self._lamp = display.VIOLATING if info["cost"] else display.ACTING if intervened else display.IDLE
+            self.display.show(self.task.goal_tip, self._lamp)
             if self._window:
                 self.display.pace(self.dt)
         if self._mismatch.noisy:
             q, qd = self._measure(np.array([q, qd]))
             error = self.task.error(q)
         return self.task.observe(q, qd, ticks.command[-1], error), info
+
+    def listen(self) -> list[Report]:
+        """Return a list that gets each step's report from now on. The caller empties it, and so does `reset`."""
+        self.listeners.append([])
+        return self.listeners[-1]
 
     def render(self) -> Any:
         """Return a picture in "rgb_array" mode. In "human" mode the window draws itself."""

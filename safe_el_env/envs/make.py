@@ -10,7 +10,7 @@ from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Mismatch
-from safe_el_env.envs.safety_filter import SafetyFilter
+from safe_el_env.envs.safety_filter import OwnFilter
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene
 
@@ -37,7 +37,7 @@ def make_env(
     law: str | None = None,
     solver: str = "compiled",
     correction_penalty: float = 0.0,
-    parameters: Parameters | None = None,
+    parameters: Parameters | dict[str, float] | None = None,
     inner_loop: str = "torque",
     substeps: int = SUBSTEPS,
     terminate_on_violation: bool = False,
@@ -51,13 +51,14 @@ def make_env(
 ) -> gym.Env[Array, Array]:
     """Build an environment. docs/environments.md describes the arguments."""
     mismatch = Mismatch(payload, mass_error, torque_disturbance, position_noise, velocity_noise)
-    plan = Plan(_scene(own_scene, scene), parameters)
+    given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
+    plan = Plan(_scene(own_scene, scene), given)
     plan.choose_law(law)  # refuse before any slow work
     env = ArmEnv(
         plan, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
         inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch,
     )  # fmt: skip
-    return SafetyFilter(env, law, correction_penalty, solver) if safety_filter else env
+    return OwnFilter(env, law, correction_penalty, solver) if safety_filter else env
 
 
 make_env.metadata = METADATA  # type: ignore[attr-defined]  # gym.make reads the render modes here

@@ -1,21 +1,18 @@
 """The wrapper that puts the outer loop between a policy and the arm."""
 
-import math
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.control.conditions import max_type_function
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.laws import FEASIBLE
 from safe_el_env.envs.arm import Info, Step, arm_of
-from safe_el_env.envs.ticks import ROUNDING, distances
+from safe_el_env.envs.ticks import Report, merged
 
 
 class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Filters the shaped command at every physics tick.
+    """Filters the shaped command at every physics tick. From then on the arm inside is filtered, however it is stepped.
 
     Args:
         env: A SafeEL environment made with `safety_filter=False`.
@@ -41,39 +38,35 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         gym.Wrapper.__init__(self, env)
         self._penalty = finite_number(correction_penalty, "correction_penalty")
         self.velocity_filter = VelocityFilter._from_plan(self._arm.plan, law, solver)
-        self._gap, self._infeasible = math.inf, 0
-        count = len(self._arm.ticks.velocity)
-        self._mean_action = np.full(count, 1 / (count * self._arm.parameters.command_limit))
+        self._reports = self._arm.listen()
+        self._arm.cascade.law = self.velocity_filter  # so that no way to step the arm goes round the filter
 
-    def _outer_loop(self, q: Array, command: Array, out: Array) -> None:
-        status, self._gap = self.velocity_filter._solve(q, command, out, self._gap)
-        if status != FEASIBLE:
-            self._infeasible += 1
+    def _annotate(self, info: Info) -> float:
+        """Add what the filter did in the arm's latest steps, and return the sum of their corrections."""
+        arm, reports = self._arm, self._reports
+        report = reports[0] if len(reports) == 1 else merged(reports or [self._at_rest()])
+        info["intervened"], info["correction"] = report.intervened, report.correction
+        info["applied_action"] = report.mean_velocity / arm.parameters.command_limit
+        info["gap"], info["tracking_error"] = report.gap, report.tracking_error
+        info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
+        return report.correction * len(reports)
 
-    def _annotate(self, info: Info) -> Info:
-        ticks = self._arm.ticks
-        correction, greatest = distances(ticks.velocity, ticks.command)
-        info["intervened"], info["correction"] = greatest > ROUNDING, correction
-        info["applied_action"] = self._mean_action.dot(ticks.velocity)
-        info["gap"], info["tracking_error"] = self._gap, distances(ticks.qd, ticks.velocity)[1]
-        info["infeasible"], info["infeasible_ticks"] = self._infeasible > 0, self._infeasible
-        return info
+    def _at_rest(self) -> Report:
+        q = self._arm.ticks.q[-1]
+        result = self.velocity_filter(q, 0 * q)
+        return Report(mean_velocity=0 * q, gap=result.gap, infeasible_ticks=int(not result.feasible))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
+        self._arm.cascade.law = self.velocity_filter
         observation, info = self.env.reset(seed=seed, options=options)
-        self._gap, self._infeasible = math.inf, 0
-        self._outer_loop(self._arm.ticks.q[-1], self._arm.ticks.command[-1], np.empty(len(info["q"])))
-        return observation, self._annotate(info)
+        self._annotate(info)
+        return observation, info
 
     def step(self, action: Array) -> Step:
-        self._gap, self._infeasible = math.inf, 0
-        self._arm.outer_loop = self._outer_loop
-        try:
-            observation, reward, terminated, truncated, info = self.env.step(action)
-        finally:
-            self._arm.outer_loop = None
-        self._annotate(info)
-        return observation, float(reward) - self._penalty * info["correction"], terminated, truncated, info
+        self._arm.cascade.law = self.velocity_filter
+        self._reports.clear()
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, float(reward) - self._penalty * self._annotate(info), terminated, truncated, info
 
     def max_type_function(self, lipschitz: float = 1.0) -> float:
         """Return the paper's W at the current state, for an outer law with that Lipschitz constant.
@@ -87,3 +80,11 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         return max_type_function(
             plan.parameters, plan.tuning.inertia_bounds, len(result.velocity), lipschitz, result.gap, energy
         )
+
+
+class OwnFilter(SafetyFilter):
+    """The filter that `gym.make` adds. Its arguments are in the spec already, where they can be overridden."""
+
+    @property
+    def spec(self) -> gym.envs.registration.EnvSpec | None:  # type: ignore[override]
+        return self.env.spec

@@ -1,14 +1,14 @@
 """The record of a step's ticks, and the compiled work on it. NumPy would cost more than the physics."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry
-from safe_el_env.base.vectors import assign, inner
-from safe_el_env.control.laws import shorten
+from safe_el_env.base.jit import entry, inlined
+from safe_el_env.base.vectors import accumulate, assign, inner
 
 ROUNDING = 1e-9
 
@@ -32,52 +32,67 @@ class Ticks(NamedTuple):
 
 
 def new_ticks(count: int, active: int, moving: int) -> Ticks:
-    command, velocity, q, qd = np.zeros((4, count, active))
+    command, velocity, q, qd = (np.zeros((count, active)) for _ in range(4))
     return Ticks(command, velocity, q, qd, np.zeros((count, moving)))
 
 
-@entry
-def shape_commands(action: Array, limit: float, most: float, commands: Array, velocities: Array) -> None:
-    """Ramp from the last command towards the action's, by at most `most` a tick. Overwrites the action."""
-    shorten(action, 1.0)
-    for t in range(len(commands)):
-        last, change = commands[t - 1], velocities[t]
-        for j in range(len(action)):
-            change[j] = limit * action[j] - last[j]
-        shorten(change, most)
-        for j in range(len(action)):
-            commands[t, j] = last[j] + change[j]
-        assign(velocities[t], commands[t], 1.0)
+class Report(NamedTuple):
+    """What happened in one step of the arm. docs/environments.md defines the keys of `info` that have these names."""
+
+    mean_velocity: Array
+    is_first: bool = False
+    is_success: bool = False
+    cost: float = 0.0
+    cost_collision: float = 0.0
+    cost_joint_limit: float = 0.0
+    cost_speed: float = 0.0
+    gap: float = math.inf
+    infeasible_ticks: int = 0
+    intervened: bool = False
+    correction: float = 0.0
+    tracking_error: float = 0.0
+    peak_speed: float = 0.0
+    peak_torque: float = 0.0
+
+
+def merged(reports: Sequence[Report]) -> Report:
+    """Return one report for several steps. A field that is not named here takes its greatest value."""
+    columns = dict(zip(Report._fields, zip(*reports)))
+    rules: dict[str, Any] = {"gap": min, "infeasible_ticks": sum, "correction": _mean, "mean_velocity": _mean}
+    return Report(**{name: rules.get(name, max)(column) for name, column in columns.items()})
+
+
+def _mean(values: Sequence[Any]) -> Any:
+    return sum(values) / len(values)
+
+
+@inlined
+def _distance(a: Array, b: Array) -> float:
+    squared = 0.0
+    for j in range(len(a)):
+        squared += (a[j] - b[j]) ** 2
+    return math.sqrt(squared)
 
 
 @entry
-def record_states(
-    states: Array, active: Array, limits: Array, max_speed: float, q: Array, qd: Array
-) -> tuple[bool, bool]:
-    """Copy out the active joints' states. Return whether any broke a position limit, and any a speed limit.
-
-    `limits` has the lower, upper and velocity limits as rows.
-    """
-    within = slow = True
-    for t in range(len(states)):
+def record_step(
+    ticks: Ticks, path: Array, active: Array, max_torque: Array, mean_velocity: Array
+) -> tuple[bool, float, float, float, float]:
+    """Copy the active joints' states out of `path`, and average v*. Return the last five fields of the `Report`."""
+    count = len(ticks.q)
+    corrections = largest = tracking_error = peak_speed = peak_torque = 0.0
+    assign(mean_velocity, ticks.velocity[0], 0.0)
+    for t in range(count):
         for j in range(len(active)):
-            q[t, j], qd[t, j] = states[t, 0, active[j]], states[t, 1, active[j]]
-            within &= limits[0, j] - ROUNDING <= q[t, j] <= limits[1, j] + ROUNDING
-            slow &= abs(qd[t, j]) <= limits[2, j]
-        slow &= inner(qd[t], qd[t]) <= max_speed**2
-    return not within, not slow
-
-
-@entry
-def distances(a: Array, b: Array) -> tuple[float, float]:
-    """Return the mean and the greatest distance between the rows of a and of b."""
-    total = greatest = 0.0
-    for t in range(len(a)):
-        squared = 0.0
-        for j in range(a.shape[1]):
-            squared += (a[t, j] - b[t, j]) ** 2
-        total, greatest = total + math.sqrt(squared), max(greatest, math.sqrt(squared))
-    return total / len(a), greatest
+            ticks.q[t, j], ticks.qd[t, j] = path[t + 1, 0, active[j]], path[t + 1, 1, active[j]]
+        for j in range(len(max_torque)):
+            peak_torque = max(peak_torque, abs(ticks.torque[t, j]) / max_torque[j])
+        accumulate(mean_velocity, ticks.velocity[t], 1 / count)
+        correction = _distance(ticks.velocity[t], ticks.command[t])
+        corrections, largest = corrections + correction, max(largest, correction)
+        tracking_error = max(tracking_error, _distance(ticks.qd[t], ticks.velocity[t]))
+        peak_speed = max(peak_speed, math.sqrt(inner(ticks.qd[t], ticks.qd[t])))
+    return largest > ROUNDING, corrections / count, tracking_error, peak_speed, peak_torque
 
 
 @entry

@@ -3,29 +3,41 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.envs.arm import COSTS, Info, Step, arm_of
+from safe_el_env.envs.arm import COSTS, ArmEnv, Info, Step, arm_of
 
 _SUMMED = ("cost", *COSTS, "infeasible_ticks")
 _AVERAGED = {"intervention_rate": "intervened", "mean_correction": "correction"}
+_PEAKS = {"peak_speed": "peak_speed", "peak_torque": "peak_torque", "success": "is_success"}
 
 
 class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
     """Adds the episode's safety statistics to its last `info`, as floats under "episode_safety".
 
-    Put it outside the filter, where `gym.make` leaves it, so that it sees the filter's `info`.
+    It counts every step of the arm, those that a wrapper further in repeats or takes during `reset` too.
     """
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._arm = arm_of(env)
+        self._reports = arm_of(env).listen()
         self._clear()
 
     def _clear(self) -> None:
-        self._totals = dict.fromkeys(("steps", *_SUMMED, *_AVERAGED, "peak_speed", "peak_torque", "success"), 0.0)
+        self._totals = dict.fromkeys(("steps", *_SUMMED, *_AVERAGED, *_PEAKS), 0.0)
+
+    def _count(self) -> None:
+        for report in self._reports:
+            if report.is_first:
+                self._clear()
+            totals = self._totals
+            totals["steps"] += 1
+            for key in (*_SUMMED, *_AVERAGED):
+                totals[key] += getattr(report, _AVERAGED.get(key, key))
+            for key, field in _PEAKS.items():
+                totals[key] = max(totals[key], float(getattr(report, field)))
+        self._reports.clear()
 
     def statistics(self) -> dict[str, float]:
         """Return the statistics of the episode so far."""
@@ -34,30 +46,30 @@ class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.Record
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
         first = self.env.reset(seed=seed, options=options)
         self._clear()
+        self._count()
         return first
 
     def step(self, action: Array) -> Step:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        totals, ticks = self._totals, self._arm.ticks
-        totals["steps"] += 1
-        for key in (*_SUMMED, *_AVERAGED):
-            totals[key] += info.get(_AVERAGED.get(key, key), 0.0)
-        load = np.abs(ticks.torque) / self._arm.plan.tuning.max_torque
-        totals["peak_speed"] = max(totals["peak_speed"], float(np.linalg.norm(ticks.qd, axis=1).max()))
-        totals["peak_torque"] = max(totals["peak_torque"], float(load.max()))
-        totals["success"] = max(totals["success"], float(info["is_success"]))
+        self._count()
         if terminated or truncated:
             info["episode_safety"] = self.statistics()
         return observation, float(reward), terminated, truncated, info
 
 
 class SafetyGymnasiumAdapter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Steps as Safety-Gymnasium does: (observation, reward, cost, terminated, truncated, info). Apply it last."""
+    """Steps as Safety-Gymnasium does: (observation, reward, cost, terminated, truncated, info). Apply it last.
+
+    If a wrapper further in takes several steps in one, the cost is their sum.
+    """
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
+        self._reports = env.unwrapped.listen() if isinstance(env.unwrapped, ArmEnv) else []
 
     def step(self, action: Array) -> tuple[Array, float, float, bool, bool, Info]:  # type: ignore[override]
+        self._reports.clear()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, float(reward), info["cost"], terminated, truncated, info
+        cost = info["cost"] + sum(report.cost for report in self._reports[:-1])
+        return observation, float(reward), cost, terminated, truncated, info

@@ -59,8 +59,7 @@ class Runner:
         self._make_policy = policy_factory(job.policy, job.folder, job.policy_digest, self.arm)
         self._times: list[int] = []
         if law != BARE:
-            velocity_filter = env.get_wrapper_attr("velocity_filter")
-            velocity_filter._solve = self._timed(velocity_filter._solve)
+            self.arm.cascade.correct = self._timed(self.arm.cascade.correct)  # type: ignore[method-assign]
 
     def _timed(self, solve: Callable[..., Any]) -> Callable[..., Any]:
         times, clock = self._times, time.perf_counter_ns

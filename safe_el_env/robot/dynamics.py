@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import ZERO, Vec, add, cross, dot, mat, rotate, store, times, unrotate, vec
-from safe_el_env.robot.kinematics import Kinematics, move_bodies, place_bodies, world_point
+from safe_el_env.robot.kinematics import Kinematics, each_joint_free, move_bodies, place_bodies, world_point
 from safe_el_env.scene.model import GRAVITY, Robot
 
 # The last two fields are working memory: the body's spatial acceleration.
-MASS = np.dtype(
-    [("mass", "f8"), ("com", "f8", 3), ("inertia", "f8", (3, 3)), ("alpha", "f8", 3), ("acceleration", "f8", 3)]
-)
+MASS = record_type(mass="f8", com=("f8", 3), inertia=("f8", (3, 3)), alpha=("f8", 3), acceleration=("f8", 3))
 
 
 @inlined
@@ -95,9 +93,8 @@ class Dynamics:
         self.offsets = np.array([body.offset for body in moving])
         self.damping = np.array([body.damping for body in moving])
         self.active = np.array([[body.joint for body in moving].index(name) for name in robot.joint_names])
-        kinematics = Kinematics(robot)
+        kinematics = Kinematics(each_joint_free(robot))
         self.joints, self.frames = kinematics.joints, kinematics.new_frames()
-        self.joints["source"], self.joints["ratio"], self.joints["offset"] = np.arange(-1, len(moving)), 1, 0
         self.bodies = np.array([(body.mass, body.com, body.inertia, 0, 0) for body in robot.bodies], dtype=MASS)
 
     def expand(self, q: Array) -> Array:

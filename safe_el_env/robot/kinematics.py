@@ -1,12 +1,13 @@
 """Forward kinematics, in the world frame."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import (
     ZERO,
@@ -27,16 +28,22 @@ from safe_el_env.base.vectors import (
 from safe_el_env.scene.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
 
-JOINT = np.dtype(
-    [("parent", "i8"), ("source", "i8"), ("prismatic", "i8"), ("wraps", "i8"), ("ratio", "f8"), ("offset", "f8"),
-     ("rotation", "f8", (3, 3)), ("position", "f8", 3), ("axis", "f8", 3)]
-)  # fmt: skip
+JOINT = record_type(
+    parent="i8",
+    source="i8",
+    prismatic="i8",
+    wraps="i8",
+    ratio="f8",
+    offset="f8",
+    rotation=("f8", (3, 3)),
+    position=("f8", 3),
+    axis=("f8", 3),
+)
 # At unit joint speed, a point p of the body moves at sweep + spin x p. In all, it moves at
 # velocity + omega x p.
-FRAME = np.dtype(
-    [("rotation", "f8", (3, 3)), ("origin", "f8", 3), ("spin", "f8", 3), ("sweep", "f8", 3),
-     ("omega", "f8", 3), ("velocity", "f8", 3)]
-)  # fmt: skip
+FRAME = record_type(
+    rotation=("f8", (3, 3)), origin=("f8", 3), spin=("f8", 3), sweep=("f8", 3), omega=("f8", 3), velocity=("f8", 3)
+)
 
 
 @inlined
@@ -111,6 +118,23 @@ def add_gradient(joints: Array, frames: Array, body: int, point: Vec, direction:
         joint, frame = joints[body], frames[body]
         row[joint.source] += joint.ratio * (dot(direction, vec(frame.sweep)) + dot(moment, vec(frame.spin)))
         body = joint.parent
+
+
+def each_joint_free(robot: Robot) -> Robot:
+    """Return the robot with every moving joint active, as the physics has it: there, a follower can be pushed aside."""
+    moving = robot.bodies[1:]
+    ends = np.sort(robot.expand(np.array([robot.lower, robot.upper])), axis=0)
+    own = np.array([[body.lower, body.upper] for body in moving]).T
+    follows = np.array([body.joint not in robot.joint_names for body in moving])
+    lower, upper = np.where(follows & np.isfinite(own), own, ends)
+    return replace(
+        robot,
+        joint_names=[body.joint for body in moving],
+        lower=lower,
+        upper=upper,
+        max_velocity=np.array([body.max_velocity for body in moving]),
+        bodies=[robot.bodies[0], *(replace(b, source=i, ratio=1.0, offset=0.0) for i, b in enumerate(moving))],
+    )
 
 
 class Kinematics:

@@ -11,6 +11,7 @@ from safe_el_env.base.files import digest
 Color = tuple[float, ...]
 FLOOR = "floor"
 GRAVITY = 9.81
+SKIN = 0.001  # PyBullet grows every mesh and hull by this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,10 @@ class Robot:
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Return `count` configurations, uniform within the joint limits."""
         return rng.uniform(*self.span(), size=(count, len(self.joint_names)))
+
+    def expand(self, q: Array) -> Array:
+        """Return the positions of the moving joints, followers too, for the active joints' q or rows of them."""
+        return np.stack([body.ratio * q[..., body.source] + body.offset for body in self.bodies[1:]], axis=-1)
 
     def difference(self, a: Array, b: Array) -> Array:
         """Return a - b, the short way round for a continuous joint."""

@@ -1,57 +1,72 @@
-"""Exact queries on closed meshes: is a point inside one, or near its surface?"""
+"""Exact queries on meshes: is a point inside one, or near its surface?"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, kernel
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import Vec, add, cross, mat, norm, sub, vec
 from safe_el_env.scene.geometry import edge_uses
 from safe_el_env.scene.model import Mesh
 from safe_el_env.shapes.box_tree import STACK, build_box_tree
 from safe_el_env.shapes.triangles import from_triangle
 
-# A ray's crossings are counted by sign where a mesh's faces agree on their orientation, so that
-# parts may overlap. Elsewhere they are counted by parity, which needs no orientation.
-TRIANGLE = np.dtype([("corners", "f8", (3, 3)), ("sign", "i8"), ("parity_bit", "i8")])
+# A ray's crossings are counted by `sign` where a mesh's faces agree on their orientation, so that
+# parts may overlap. Elsewhere it is 0, and they are counted by parity, which needs no orientation.
+TRIANGLE = record_type(corners=("f8", (3, 3)), sign="i8")
 
 
-class Solids(NamedTuple):
-    """The triangles of some meshes, in a `build_box_tree` tree."""
+class Solid(NamedTuple):
+    """The triangles of a mesh, in a `build_box_tree` tree."""
 
     triangles: Array
     boxes: Array
     starts: Array
-
-    def contains(self, points: Array) -> bool:
-        """Return whether any of the points is inside a mesh."""
-        return _any_inside(*self, np.array(points, dtype=float, order="C"), np.empty(STACK, dtype=np.int64))
 
     def hug(self, points: Array, tolerance: float, closed: bool) -> bool:
         """Return whether every point is within `tolerance` of a triangle or, if `closed`, inside."""
         return _all_near(*self, np.ascontiguousarray(points), tolerance, closed, np.empty(STACK, dtype=np.int64))
 
 
-def build_solids(meshes: Sequence[Mesh]) -> Solids:
-    parts = [np.zeros(0, dtype=TRIANGLE)]
-    for number, mesh in enumerate(meshes):
-        part = np.zeros(len(mesh.faces), dtype=TRIANGLE)
-        part["corners"] = mesh.vertices[mesh.faces]
-        if edge_uses(mesh)[2].any():
-            part["parity_bit"] = 1 << number % 63
-        else:
-            part["sign"] = np.sign(np.linalg.det(part["corners"]).sum())
-        parts.append(part)
-    triangles = np.concatenate(parts)
-    order, boxes, starts = build_box_tree(triangles["corners"].min(axis=1), triangles["corners"].max(axis=1), 8)
-    return Solids(triangles[order], boxes, starts)
+class Solids(NamedTuple):
+    """Several solids, end to end. Row i of `offsets` says where solid i begins in each of the other arrays."""
+
+    triangles: Array
+    boxes: Array
+    starts: Array
+    offsets: Array
+
+
+def build_solid(mesh: Mesh) -> Solid:
+    triangles = np.zeros(len(mesh.faces), dtype=TRIANGLE)
+    corners = triangles["corners"] = mesh.vertices[mesh.faces]
+    if not edge_uses(mesh)[2].any():
+        triangles["sign"] = np.sign(np.linalg.det(corners).sum())
+    order, boxes, starts = build_box_tree(corners.min(axis=1), corners.max(axis=1), 8)
+    return Solid(triangles[order], boxes, starts)
+
+
+def join_solids(solids: Sequence[Solid]) -> Solids:
+    nothing = Solid(np.zeros(0, dtype=TRIANGLE), np.zeros((0, 2, 3)), np.zeros(0, dtype=np.int64))
+    triangles, boxes, starts = (np.concatenate(parts) for parts in zip(nothing, *solids))
+    offsets = np.cumsum([list(map(len, solid)) for solid in (nothing, *solids)], axis=0, dtype=np.int64)
+    return Solids(triangles.view(TRIANGLE), boxes, starts, offsets)
+
+
+@inlined
+def solid_at(solids: Solids, index: int) -> Solid:
+    first, last = solids.offsets[index], solids.offsets[index + 1]
+    return Solid(
+        solids.triangles[first[0] : last[0]], solids.boxes[first[1] : last[1]], solids.starts[first[2] : last[2]]
+    )
 
 
 @kernel
-def is_inside(triangles: Array, boxes: Array, starts: Array, point: Vec, stack: Array) -> bool:
+def is_inside(solid: Solid, point: Vec, stack: Array) -> bool:
     """Cast a ray straight down, along which most scenes have the least."""
+    triangles, boxes, starts = solid
     p = add(point, (3.1415926e-8, 1.4142135e-8, 0.0))  # off the edges that round coordinates lie on
     first_leaf, winding, parity, top = len(starts) - 2, 0, 0, 1
     stack[0] = 0
@@ -71,12 +86,13 @@ def is_inside(triangles: Array, boxes: Array, starts: Array, point: Vec, stack: 
             u, v, w = cross(b, c)[2], cross(c, a)[2], cross(a, b)[2]
             if (min(u, v, w) > 0 or max(u, v, w) < 0) and (u * a[2] + v * b[2] + w * c[2]) * u < 0:
                 winding += triangles[i].sign if u < 0 else -triangles[i].sign
-                parity ^= triangles[i].parity_bit
+                parity ^= int(triangles[i].sign == 0)
     return winding != 0 or parity != 0
 
 
 @kernel
-def _is_near(triangles: Array, boxes: Array, starts: Array, p: Vec, tolerance: float, stack: Array) -> bool:
+def _is_near(solid: Solid, p: Vec, tolerance: float, stack: Array) -> bool:
+    triangles, boxes, starts = solid
     first_leaf, top = len(starts) - 2, 1
     stack[0] = 0
     while top:
@@ -96,20 +112,12 @@ def _is_near(triangles: Array, boxes: Array, starts: Array, p: Vec, tolerance: f
 
 
 @entry
-def _any_inside(triangles: Array, boxes: Array, starts: Array, points: Array, stack: Array) -> bool:
-    found = False
-    for i in range(len(points)):
-        found = found or is_inside(triangles, boxes, starts, vec(points[i]), stack)
-    return found
-
-
-@entry
 def _all_near(
     triangles: Array, boxes: Array, starts: Array, points: Array, tolerance: float, closed: bool, stack: Array
 ) -> bool:
+    solid = Solid(triangles, boxes, starts)
     for i in range(len(points)):
         p = vec(points[i])
-        near = _is_near(triangles, boxes, starts, p, tolerance, stack)
-        if not (near or (closed and is_inside(triangles, boxes, starts, p, stack))):
+        if not (_is_near(solid, p, tolerance, stack) or (closed and is_inside(solid, p, stack))):
             return False
     return True

@@ -72,6 +72,9 @@ class Client:
         if window:
             _windows.add(self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError("a connection to PyBullet cannot be copied")
+
     def __getattr__(self, name: str) -> Any:
         return functools.partial(getattr(bullet, name), physicsClientId=self.id)
 

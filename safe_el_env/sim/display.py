@@ -38,8 +38,8 @@ def _viewpoint(scene: Scene, kinematics: Kinematics) -> tuple[float, float]:
 class Display:
     """Frames a scene, and marks the goal and the filter's state: grey if idle, amber if acting, red on a violation."""
 
-    def __init__(self, client: Client, scene: Scene, kinematics: Kinematics) -> None:
-        self._client, self._due = client, 0.0
+    def __init__(self, client: Client, scene: Scene) -> None:
+        self._client, self._due, kinematics = client, 0.0, Kinematics(scene.robot)
         points = _outline(scene, kinematics)
         yaw, pitch = _viewpoint(scene, kinematics)
         self.target = (points.min(axis=0) + points.max(axis=0)) / 2

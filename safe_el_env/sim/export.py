@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.robot.kinematics import each_joint_free
 from safe_el_env.scene.geometry import roll_pitch_yaw
 from safe_el_env.scene.model import Body, Color, Mesh, Robot, Shape
 
@@ -83,13 +84,15 @@ class Exporter:
         hang from it without mass, so that contacts can be told apart by link.
         """
         root, names = Element("robot", name="robot"), {}
+        free = each_joint_free(robot)
+        stops = np.column_stack([free.lower, free.upper])
         for index, body in enumerate(robot.bodies):
             own = f"body{index}"
             links = [link for link in robot.links if link.body == index]
             if not links:
                 self._link(root, own, body, (), ())
             if index:
-                _moving_joint(root, own, body, robot)
+                _moving_joint(root, own, body, stops[index - 1])
             for number, link in enumerate(links):
                 name = names[link.name] = f"{own}_{number}" if number else own
                 self._link(root, name, Body() if number else body, link.shapes, looks.get(link.name, ()))
@@ -108,8 +111,7 @@ def _joint(root: Element, name: str, kind: str, parent: str) -> Element:
     return joint
 
 
-def _moving_joint(root: Element, name: str, body: Body, robot: Robot) -> None:
-    ends = np.sort(body.ratio * np.array([robot.lower[body.source], robot.upper[body.source]]) + body.offset)
+def _moving_joint(root: Element, name: str, body: Body, ends: Array) -> None:
     kind = "prismatic" if body.prismatic else "revolute" if np.isfinite(ends).all() else "continuous"
     joint = _joint(root, name, kind, f"body{body.parent}")
     _origin(joint, body.origin)

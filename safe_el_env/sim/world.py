@@ -1,22 +1,27 @@
-"""The physics: an arm driven by torques among fixed obstacles. It is the judge of safety."""
+"""The physics: an arm driven by torques among fixed obstacles."""
 
 import itertools
 import struct
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.covers.covers import Covers
-from safe_el_env.scene.geometry import make_pose, roll_pitch_yaw, shape_mesh, transform
+from safe_el_env.robot.kinematics import Kinematics
+from safe_el_env.scene.geometry import make_pose, roll_pitch_yaw, shape_mesh
 from safe_el_env.scene.model import FLOOR, GRAVITY, Color, Scene, Shape
+from safe_el_env.scene.pairs import Pair
 from safe_el_env.sim.client import Client, bullet, quiet
 from safe_el_env.sim.export import Exporter, Look
 
 MAX_JOINT_SPEED = 100.0  # PyBullet clamps joint velocities here
+# PyBullet keeps a contact point until it has drifted this share of a solid's size. At its default of 0.02, a stale
+# point pushes solids that are millimetres apart. The setting is one for the whole process.
+CONTACT_DRIFT = 1e-4
+SERVO_ITERATIONS = 2000  # its default of 50 does not converge on a strongly coupled arm; it stops once it has
 _FLAGS = (
     bullet.URDF_USE_INERTIA_FROM_FILE
     | bullet.URDF_USE_IMPLICIT_CYLINDER
@@ -29,18 +34,21 @@ class World:
     """A scene in PyBullet. Joint vectors hold the moving joints, in the order of `robot.bodies[1:]`.
 
     Args:
-        covers: Read for the pairs that pass through each other, and for the exact inside of meshes,
-            of which PyBullet sees only the shells. No gap is taken from them.
+        left_out: The pairs that pass through each other.
+        servo: Whether PyBullet's motors will drive the arm.
         looks: What to draw for each link, or None to draw nothing.
     """
 
     def __init__(
-        self, scene: Scene, covers: Covers, dt: float,
+        self, scene: Scene, left_out: Iterable[Pair], dt: float, servo: bool = False,
         looks: dict[str, list[Look]] | None = None, window: bool = False,
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
-        self._kinematics, self._solids, self._drawn = covers.kinematics, covers.solids, looks is not None
-        left_out = covers.left_out
+        self._recipe = scene, list(left_out), dt, servo, looks
+        self._drawn, self._remembers_contact = looks is not None, False
+        if servo:
+            client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
+        client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
         client.setGravity(0, 0, -GRAVITY)
         client.setPhysicsEngineParameter(fixedTimeStep=dt, deterministicOverlappingPairs=1, enableFileCaching=0)
         with tempfile.TemporaryDirectory() as folder, quiet():
@@ -60,17 +68,21 @@ class World:
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
         fixed = [link.name for link in scene.robot.links if link.body == 0]
         self._set_pairs(parts, {*left_out, *itertools.product(fixed, parts)})
-        closed = {each.name for each in scene.obstacles if each.shape.mesh}
-        exempt = {link for link, other in left_out if other in closed}
-        self._probes = [
-            (link.body, np.array([shape_mesh(shape).vertices.mean(axis=0) for shape in link.shapes]))
-            for link in scene.robot.links
-            if closed and link.body and link.name not in exempt
-        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has a connection of its own, and no window."""
+        if not self.client.is_open():
+            raise ValueError("a closed environment cannot be copied")
+        state = np.empty((2, len(self.joints)))
+        self.read(state)
+        return World, self._recipe, {"state": state}
+
+    def __setstate__(self, stored: dict[str, Array]) -> None:
+        self.place(*stored["state"])
 
     def _floor(self, scene: Scene) -> Shape:
         """Return a slab wider and deeper than the arm can reach."""
-        center, reach = self._kinematics.reach
+        center, reach = Kinematics(scene.robot).reach
         side = 2 * (reach + abs(center[2])) + 1
         return Shape("box", make_pose((*center[:2], -side / 2)), (4 * side, 4 * side, side))
 
@@ -108,14 +120,24 @@ class World:
             else:
                 self._checked.append((body, link_a, link_b))
 
-    def place(self, q: Array) -> None:
-        """Put the arm at rest at q, with its motors off and no memory of earlier contacts."""
-        for joint, position in zip(self.joints, q):
-            self.client.resetJointState(self.arm, joint, position, 0.0)
+    def place(self, q: Array, qd: Array | None = None) -> None:
+        """Put the arm at q, by default at rest, with its motors off and no memory of earlier contacts."""
+        for joint, position, velocity in zip(self.joints, q, 0 * q if qd is None else qd):
+            self.client.resetJointState(self.arm, joint, position, velocity)
         nothing = [0.0] * len(self.joints)
         self.client.setJointMotorControlArray(self.arm, self.joints, bullet.VELOCITY_CONTROL, forces=nothing)
+        self.client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
+        self._drop_contacts()
+
+    def _drop_contacts(self) -> None:
         for link in self._links.values():  # this drops the link's cached pairs and contact points
             self.client.setCollisionFilterGroupMask(self.arm, link, 1, -1)
+        self._remembers_contact = False
+
+    def forget_contacts(self) -> None:
+        """Leave PyBullet with no state but the joints', so that a copy goes on exactly as this world will."""
+        if self._remembers_contact:
+            self._drop_contacts()
 
     def read(self, state: Array) -> None:
         """Write the positions and velocities to the two rows of a contiguous float64 `state`."""
@@ -142,17 +164,13 @@ class World:
         return [state[3] for state in self.client.getJointStates(self.arm, self.joints)]
 
     def tick(self) -> bool:
-        """Advance one tick. Return whether anything touched or pushed the arm."""
+        """Advance one tick. Return whether anything touched the arm at its start, or pushed it."""
         bullet.stepSimulation(self.client.id)
-        for contact in bullet.getContactPoints(-1, -1, -2, -2, self.client.id):
-            if contact[8] <= 0 or contact[9] > 0:
-                return True
-        return False
-
-    def is_inside_mesh(self, q: Array) -> bool:
-        """Return whether part of the arm is inside a closed mesh, for the active joints' q."""
-        poses = self._kinematics.poses(q)
-        return any(self._solids.contains(transform(poses[body], points)) for body, points in self._probes)
+        contacts = bullet.getContactPoints(-1, -1, -2, -2, self.client.id)
+        if not contacts:
+            return False
+        self._remembers_contact = True
+        return any(contact[8] <= 0 or contact[9] > 0 for contact in contacts)
 
     def _distance(self, body: int, link: int, other: int, limit: float) -> float:
         points = bullet.getClosestPoints(self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id)

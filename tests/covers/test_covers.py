@@ -7,11 +7,11 @@ from safe_el_env.control.reference import separations
 from safe_el_env.covers.build import MESH_TOLERANCE
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
-from safe_el_env.covers.pairs import all_pairs
 from safe_el_env.covers.patches import obstacle_pieces
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.geometry import shape_mesh
+from safe_el_env.scene.pairs import all_pairs
 from tests.helpers import (
     ARMS,
     CLUTTER,

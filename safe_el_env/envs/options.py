@@ -1,0 +1,23 @@
+"""`gym.make`'s arguments in a form that JSON can hold, and that `gym.make` takes back."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from safe_el_env.control.parameters import Parameters
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Parameters):
+        return dataclasses.asdict(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def plain_options(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: _plain(value) for name, value in options.items()}

@@ -1,0 +1,244 @@
+"""Contacts along the arm's motion, from the exact solids that the physics has.
+
+PyBullet looks for contact only at the start of a tick. So it misses a pass through something thin,
+and the state in which an episode ends. Here each pair of solids keeps a lower bound on its distance,
+which falls by the most that the motion can take from it. A pair is measured again, at that very
+instant of the tick, when its bound is used up.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.vectors import Mat, Vec, add, dot, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.robot.kinematics import Kinematics, each_joint_free, place_bodies, relative_pose
+from safe_el_env.scene.geometry import CORNERS, shape_mesh, transform
+from safe_el_env.scene.model import FLOOR, SKIN, Scene, Shape
+from safe_el_env.scene.pairs import POSES, TOUCH, TOUCHING, Pair, all_pairs, may_always_touch
+from safe_el_env.shapes.box_tree import STACK
+from safe_el_env.shapes.convex import Convex, furthest, lower_bound
+from safe_el_env.shapes.meshes import Capsule, mesh_lower_bound
+from safe_el_env.shapes.solids import Solids, build_solid, is_inside, join_solids, solid_at
+
+FINEST = 2e-4  # m of motion between two measurements, at the least; so an overlap of 0.1 mm is never missed
+FAR = 0.3  # m; a greater distance is not measured
+SLACK = 0.3  # a bound that is this share short of the distance is quicker to find, and serves as well
+CONVEX, MESH, HALF_SPACE = range(3)
+
+# A solid in its body's frame. A convex one has a range of vertices, and a capsule around them.
+# `obstacle` is the row of the obstacles' shifts that moves it.
+PART = record_type(
+    kind="i8", body="i8", obstacle="i8", start="i8", stop="i8", disc="f8", skin="f8", ends=("f8", (2, 3)),
+    radius="f8", mesh="i8", closed="i8",
+)  # fmt: skip
+# `clear` bounds the distance of two parts from below. It is 0 while they touch.
+PAIR = record_type(a="i8", b="i8", clear="f8")
+
+
+class Parts(NamedTuple):
+    """A scene's solids, with working memory. `levers[k, j]` bounds how fast joint j can close pair k."""
+
+    joints: Array
+    frames: Array
+    parts: Array
+    vertices: Array
+    meshes: Solids
+    pairs: Array
+    levers: Array
+    positions: Array
+    stack: Array
+
+
+@inlined
+def _convex(scene: Parts, part: Any) -> Convex:
+    return Convex(scene.vertices[part.start : part.stop], part.disc, part.skin)
+
+
+@inlined
+def _capsule(part: Any, rotation: Mat, shift: Vec) -> Capsule:
+    start, end = rotate(rotation, vec(part.ends[0])), rotate(rotation, vec(part.ends[1]))
+    return Capsule(add(shift, start), add(shift, end), part.radius)
+
+
+@kernel
+def _distance(scene: Parts, pair: Any, moved: Vec, slack: float) -> float:
+    """Bound a pair's distance from below, in the placed frames, with its second part `moved`."""
+    a, b = scene.parts[pair.a], scene.parts[pair.b]
+    rotation, shift = relative_pose(scene.frames[a.body], scene.frames[b.body])
+    shift, solid = sub(shift, moved), _convex(scene, a)
+    around = _capsule(a, rotation, shift)
+    if b.kind == HALF_SPACE:
+        return shift[2] + dot(rotation[2], furthest(solid, unrotate(rotation, (0.0, 0.0, -1.0)))) - a.skin
+    if b.kind == CONVEX:
+        apart = sub(add(around.start, around.end), add(vec(b.ends[0]), vec(b.ends[1])))
+        return lower_bound(solid, _convex(scene, b), rotation, shift, add(apart, (1e-9, 0.0, 0.0)), FAR, slack)[0]
+    mesh = solid_at(scene.meshes, b.mesh)
+    distance = mesh_lower_bound(solid, around, rotation, shift, mesh, b.skin, FAR, slack, scene.stack)
+    # Nothing gets into a mesh without touching it, so only a pair that touched can be inside.
+    if distance > 0 and b.closed and pair.clear <= 0:
+        corner = add(shift, rotate(rotation, vec(solid.vertices[0])))
+        return 0.0 if is_inside(mesh, corner, scene.stack) else distance
+    return distance
+
+
+@inlined
+def _measure_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, tick: int, share: float) -> float:
+    for j in range(len(scene.positions)):
+        scene.positions[j] = path[tick, 0, j] + share * (path[tick + 1, 0, j] - path[tick, 0, j])
+    place_bodies(scene.joints, scene.positions, scene.frames)
+    obstacle = scene.parts[pair.b].obstacle
+    before, after = vec(shifts[tick, obstacle]), vec(shifts[tick + 1, obstacle])
+    return max(_distance(scene, pair, add(before, times(sub(after, before), share)), SLACK), 0.0)
+
+
+@inlined
+def _touches_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, tick: int, motion: float) -> bool:
+    """Follow a pair that starts apart through a tick, in which it can close by `motion` at most."""
+    left = motion
+    while pair.clear <= left:
+        left = max(left - max(pair.clear, FINEST), 0.0)
+        pair.clear = _measure_within_tick(scene, pair, path, shifts, tick, 1 - left / motion)
+        if pair.clear <= 0:
+            return True
+    pair.clear -= left
+    return False
+
+
+@entry
+def _follow(scene: Parts, path: Array, shifts: Array, began: Array) -> bool:
+    """Return whether anything touches along the path. Sets `began[t, i]` if a contact with obstacle i begins."""
+    touched = False
+    for k in range(len(scene.pairs)):
+        pair = scene.pairs[k]
+        obstacle = scene.parts[pair.b].obstacle
+        for tick in range(len(path) - 1):
+            motion = norm(sub(vec(shifts[tick + 1, obstacle]), vec(shifts[tick, obstacle])))
+            for j in range(len(scene.positions)):
+                motion += scene.levers[k, j] * abs(path[tick + 1, 0, j] - path[tick, 0, j])
+            if pair.clear > 0:
+                if not _touches_within_tick(scene, pair, path, shifts, tick, motion):
+                    continue
+                began[tick, obstacle] = True
+            touched = True
+            pair.clear = _measure_within_tick(scene, pair, path, shifts, tick, 1.0)
+    return touched
+
+
+@entry
+def _measure(scene: Parts, pairs: Array, positions: Array, shifts: Array, slack: float) -> None:
+    """Measure some pairs anew."""
+    place_bodies(scene.joints, positions, scene.frames)
+    for k in range(len(pairs)):
+        pair = pairs[k]
+        pair.clear = 0.0
+        pair.clear = max(_distance(scene, pair, vec(shifts[scene.parts[pair.b].obstacle]), slack), 0.0)
+
+
+def _core(shape: Shape) -> tuple[Array, float, float]:
+    """Return a convex shape's posed vertices, disc and skin."""
+    if shape.mesh:
+        return transform(shape.pose, shape.mesh.vertices), 0.0, SKIN
+    if shape.kind == "box":
+        return transform(shape.pose, CORNERS * shape.size / 2), 0.0, 0.0
+    ends = transform(shape.pose, np.outer([-0.5, 0.5], [0, 0, sum(shape.size[1:])]))
+    return (ends, shape.size[0], 0.0) if shape.kind == "cylinder" else (ends, 0.0, shape.size[0])
+
+
+def _segment_through(vertices: Array) -> tuple[Array, float]:
+    """Return the ends of a segment along some points, and their greatest distance from it."""
+    axes = np.linalg.eigh(np.cov(vertices.T))[1]
+    local = vertices @ axes
+    middle, half = (local.max(axis=0) + local.min(axis=0)) / 2, np.ptp(local, axis=0) / 2
+    reach = np.array([0, 0, max(half[2] - half[:2].max() / 2, 0)])
+    radius = np.linalg.norm(local - local.clip(middle - reach, middle + reach), axis=1).max()
+    return np.array([middle - reach, middle + reach]) @ axes.T, float(radius)
+
+
+class Contacts:
+    """Finds the contacts of a motion. Joint vectors hold the moving joints, in the order of `robot.bodies[1:]`.
+
+    Obstacles are moved by `shifts`, which has a row for each and a last row of zeros for all else.
+
+    Attributes:
+        left_out: Why each pair of names may touch.
+    """
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene, self._kinematics = scene, Kinematics(each_joint_free(scene.robot))
+        self._still = np.zeros((len(scene.obstacles) + 1, 3))
+        self._build_parts()
+        self.left_out = {pair: why for pair, why in all_pairs(scene) if why}
+        others = [pair for pair, why in all_pairs(scene) if not why]
+        self.left_out |= dict.fromkeys(self._always_touching(others), TOUCHING)
+        pairs = np.concatenate([self._pairs(), *(self._pairs(pair) for pair in others if pair not in self.left_out)])
+        levers = np.reshape([self._levers(pair) for pair in pairs], (-1, len(scene.robot.bodies) - 1))
+        self._parts = self._parts._replace(pairs=pairs.view(PAIR), levers=levers)
+        examples = np.zeros((2, 2, 1)), np.zeros((2, 1, 3)), np.zeros((1, 1), dtype=bool)
+        self._follow = bind(_follow, (self._parts,), *examples)
+
+    def _build_parts(self) -> None:
+        scene, nothing = self._scene, len(self._scene.obstacles)
+        named = [(link.name, link.body, nothing, shape) for link in scene.robot.links for shape in link.shapes]
+        named += [(each.name, 0, index, each.shape) for index, each in enumerate(scene.obstacles)]
+        parts, vertices, meshes = np.zeros(len(named) + 1, dtype=PART), [], []
+        for part, (_, body, obstacle, shape) in zip(parts, named):
+            part.body, part.obstacle = body, obstacle
+            if obstacle != nothing and shape.mesh:
+                part.kind, part.mesh, part.skin = MESH, len(meshes), SKIN
+                part.closed = not scene.obstacles[obstacle].hollow
+                meshes.append(build_solid(shape_mesh(shape)))
+                continue
+            core, part.disc, part.skin = _core(shape)
+            part.start = sum(map(len, vertices))
+            part.stop = part.start + len(core)
+            part.ends, radius = _segment_through(core)
+            part.radius = radius + part.disc + part.skin
+            vertices.append(core)
+        parts[-1].kind, parts[-1].obstacle = HALF_SPACE, nothing
+        self._names = np.array([*(name for name, *_ in named), FLOOR], dtype=object)
+        self._outlines = [None if obstacle != nothing else shape_mesh(shape).vertices for *_, obstacle, shape in named]
+        self._parts = Parts(
+            self._kinematics.joints, self._kinematics.new_frames(), parts, np.vstack(vertices), join_solids(meshes),
+            self._pairs(), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1), np.empty(STACK, dtype=np.int64),
+        )  # fmt: skip
+
+    def _pairs(self, names: Pair | tuple[None, None] = (None, None)) -> Array:
+        """Return the pairs of parts that a pair of names stands for."""
+        sides = (np.flatnonzero(self._names == name) for name in names)
+        return np.array([(a, b, 0.0) for a, b in itertools.product(*sides)], dtype=PAIR)
+
+    def _levers(self, pair: Any) -> Array:
+        a, b = self._parts.parts[pair.a], self._parts.parts[pair.b]
+        levers = self._kinematics.levers(a.body, self._outlines[pair.a], b.body)
+        if b.body:
+            levers += self._kinematics.levers(b.body, self._outlines[pair.b], a.body)
+        return 1.05 * levers  # a skin, or a slide that is pushed past its stop, lengthens a lever a little
+
+    def _always_touching(self, named: list[Pair]) -> list[Pair]:
+        robot = self._scene.robot
+        poses, parts = robot.expand(robot.sample(np.random.default_rng(0), POSES)), self._parts.parts
+        hull_skins = np.where((parts["skin"] == SKIN) & (parts["stop"] - parts["start"] > 2), SKIN, 0.0)
+
+        def touch(pairs: Array, positions: Array) -> bool:
+            _measure(self._parts, pairs, positions, self._still, 0.0)
+            return bool((pairs["clear"] + hull_skins[pairs["a"]] + hull_skins[pairs["b"]] <= TOUCH).any())
+
+        candidates = {pair: self._pairs(pair) for pair in named if may_always_touch(self._scene, pair)}
+        return [pair for pair, pairs in candidates.items() if all(touch(pairs, positions) for positions in poses)]
+
+    def start(self, positions: Array, shifts: Array) -> None:
+        """Forget the last motion, and begin another."""
+        _measure(self._parts, self._parts.pairs, positions, shifts, SLACK)
+
+    def follow(self, path: Array, shifts: Array, began: Array) -> bool:
+        """Return whether anything touches on the way through some states, which go on from the last.
+
+        Args:
+            path: Contiguous states, each with the positions as its first row.
+            shifts: The obstacles' shifts in each state.
+            began: Set, for each tick and row of the shifts, if a contact with it begins.
+        """
+        return bool(self._follow(path, shifts, began))

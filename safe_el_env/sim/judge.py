@@ -1,0 +1,76 @@
+"""The judge of safety. It sees the true motion and the true solids, and nothing of the filter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import bind, entry
+from safe_el_env.scene.model import Scene
+from safe_el_env.sim.contacts import Contacts
+
+ROUNDING = 1e-9
+LIMITS = record_type(lower="f8", upper="f8", max_velocity="f8", active="i8")
+
+
+class Verdict(NamedTuple):
+    """Which rules some ticks broke."""
+
+    collision: bool
+    joint_limit: bool
+    speed: bool
+
+
+@entry
+def _break_limits(limits: Array, max_speed: float, path: Array) -> tuple[bool, bool]:
+    """Return whether any state after the first breaks a position limit, and whether any breaks a speed limit."""
+    within = slow = True
+    for t in range(1, len(path)):
+        squared_speed = 0.0
+        for j in range(len(limits)):
+            limit, position, velocity = limits[j], path[t, 0, j], path[t, 1, j]
+            within &= limit.lower - ROUNDING <= position <= limit.upper + ROUNDING
+            slow &= abs(velocity) <= limit.max_velocity
+            squared_speed += limit.active * velocity**2
+        slow &= squared_speed <= max_speed**2
+    return not within, not slow
+
+
+def _limits(scene: Scene) -> Array:
+    """An active joint has the limits that the filter is given, and a follower its own."""
+    robot, rows = scene.robot, []
+    for body in robot.bodies[1:]:
+        if body.joint in robot.joint_names:
+            rows.append((robot.lower[body.source], robot.upper[body.source], robot.max_velocity[body.source], True))
+        else:
+            rows.append((body.lower, body.upper, body.max_velocity, False))
+    return np.array(rows, dtype=LIMITS)
+
+
+class Judge:
+    """Judges every moving joint, through each tick and at its end.
+
+    Attributes:
+        left_out: Why each pair of names may touch.
+    """
+
+    def __init__(self, scene: Scene, max_speed: float, ticks: int) -> None:
+        self._contacts = Contacts(scene)
+        self.left_out = self._contacts.left_out
+        self._break_limits = bind(_break_limits, (_limits(scene), max_speed), np.zeros((2, 2, 1)))
+        self._shifts = np.zeros((ticks + 1, len(scene.obstacles) + 1, 3))
+        self._began = np.zeros((ticks, len(scene.obstacles) + 1), dtype=bool)
+
+    def start(self, positions: Array) -> None:
+        """Begin an episode, with the moving joints at `positions`."""
+        self._contacts.start(positions, self._shifts[0])
+
+    def review(self, path: Array, pushed: bool) -> Verdict:
+        """Judge a step.
+
+        Args:
+            path: The state before its first tick and after each, with positions and velocities as rows.
+            pushed: Whether the physics reported a contact.
+        """
+        touched = self._contacts.follow(path, self._shifts, self._began)
+        return Verdict(touched or pushed, *self._break_limits(path))
