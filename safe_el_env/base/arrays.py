@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ def record_type(**fields: Any) -> "np.dtype[Any]":
     A field is a type, or a type and a shape. It cannot share a name with an attribute of arrays, such as `size`.
     """
     return np.dtype((np.record, list(fields.items())))
+
+
+def concatenate(parts: Sequence[Array], dtype: "np.dtype[Any]") -> Array:
+    """Join flat arrays of one record type, or none. NumPy would drop the type, and take long over the fields."""
+    as_bytes = [np.ascontiguousarray(part).view(np.uint8) for part in parts]
+    return np.concatenate([np.zeros(0, dtype=np.uint8), *as_bytes]).view(dtype)
 
 
 def joint_vector(value: ArrayLike, size: int, name: str) -> Array:

@@ -100,6 +100,20 @@ def inner(a: Array, b: Array) -> float:
 
 
 @inlined
+def is_finite(a: Array) -> bool:
+    finite = True
+    for j in range(len(a)):
+        finite &= math.isfinite(a[j])
+    return finite
+
+
+@inlined
+def fill(out: Array, value: float) -> None:
+    for j in range(len(out)):
+        out[j] = value
+
+
+@inlined
 def assign(out: Array, a: Array, scale: float) -> None:
     """Set out = scale a."""
     for j in range(len(a)):

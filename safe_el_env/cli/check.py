@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_el_env.control import conditions
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.laws import RESHAPING
 from safe_el_env.control.plan import Plan
+from safe_el_env.control.settings import RESHAPING
 from safe_el_env.envs.task import Reach
 from safe_el_env.scene.file import load_scene
 from safe_el_env.sim.world import MAX_JOINT_SPEED
@@ -61,17 +61,17 @@ def _conditions(plan: Plan) -> None:
 
 def run(arguments: Namespace) -> None:
     plan = Plan(load_scene(arguments.scene))
-    scene, robot, covers = plan.scene, plan.robot, plan.covers
+    scene, robot = plan.scene, plan.robot
     Reach(plan, MAX_JOINT_SPEED).draw_start(np.random.default_rng(0))
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
     _section("Joints", _joints(plan))
     _section(
-        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, covers.spheres)]
+        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, plan.spheres)]
     )
     _section("Obstacles", _obstacles(plan))
     _section(
         "Pairs left out of the barriers and the cost (change with ignore_pairs and check_pairs under [robot])",
-        [[a, b, why] for (a, b), why in covers.left_out.items()],
+        [[a, b, why] for (a, b), why in plan.left_out.items()],
     )
     origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()])

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from safe_el_env.control.laws import RESHAPING
+from safe_el_env.control.settings import RESHAPING
 from safe_el_env.control.tuning import TICK
 from safe_el_env.evaluation.job import BARE, Job
 from safe_el_env.evaluation.paper import disagreement, record

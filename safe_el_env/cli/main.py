@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
-from safe_el_env.control.laws import LAWS
+from safe_el_env.control.settings import LAWS
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.job import BARE

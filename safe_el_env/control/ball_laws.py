@@ -1,28 +1,54 @@
 """The outer laws on joint-space balls."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.balls.balls import Balls, gather
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
-from safe_el_env.base.vectors import assign, inner, shorten
-from safe_el_env.control.laws import (
-    FEASIBLE,
-    INFEASIBLE,
-    INVALID,
-    RESHAPED,
-    add_limit_rows,
-    curve_of,
-    fall_back,
-    is_finite,
-    solve_rows,
-)  # fmt: skip
-from safe_el_env.control.solvers import Scratch, new_scratch, project
-from safe_el_env.covers.search import Rows, alpha, new_rows
+from safe_el_env.base.vectors import assign, inner, is_finite, shorten
+from safe_el_env.control.constraints import ROWS_A_JOINT, Rows, add_constraints, new_rows
+from safe_el_env.control.laws import fall_back, solve_rows, standard
+from safe_el_env.control.settings import FEASIBLE, INFEASIBLE, INVALID, RESHAPED, alpha, closing_limit
+from safe_el_env.control.solvers import Scratch, new_scratch
 from safe_el_env.shapes.box_tree import STACK
+
+
+class BallLaw(NamedTuple):
+    """All that the law needs, with its working memory.
+
+    Attributes:
+        table: With `boxes` and `starts`, the tree of the balls.
+        reshaped: The rows of the basis, and after them the joints' own.
+        rows: The rows of the nearby balls, and after them the joints' own.
+        listed: How many of `reshaped` and of `rows` the last solution rests on; one of the two is 0.
+    """
+
+    settings: Array
+    limits: Array
+    table: Array
+    boxes: Array
+    starts: Array
+    basis_size: int
+    reshaped: Rows
+    rows: Rows
+    listed: Array
+    stack: Array
+    scratch: Scratch
+    q: Array
+    command: Array
+
+
+def new_law(settings: Array, limits: Array, balls: Balls, basis: Array) -> BallLaw:
+    (size, n), (table, boxes, starts) = basis.shape, balls._index
+    reshaped, capacity = new_rows(size + ROWS_A_JOINT * n, n), len(table) + size + ROWS_A_JOINT * n + 1
+    reshaped.normals[:size] = basis
+    return BallLaw(
+        settings, limits, table, boxes, starts, size, reshaped, new_rows(capacity, n), np.zeros(2, dtype=np.int64),
+        np.zeros((STACK, 2)), new_scratch(capacity, n), np.zeros(n), np.zeros(n),
+    )  # fmt: skip
 
 
 @inlined
@@ -38,7 +64,7 @@ def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: 
     """In the plane, a ball matters only to an arc of the basis: walk it from the middle, both ways."""
     angle = _rough_angle(x, y) if size < 2000 else math.atan2(y, x)  # within half a step either way
     start = int((angle if angle >= 0 else angle + 2 * math.pi) * (size / (2 * math.pi)))
-    cosine, slope, horizon = settings.cosine, settings.phi_slope, settings.horizon
+    cosine, slope, horizon = settings.basis_cosine, settings.phi_slope, settings.horizon
     for k, turn in ((start, size - 1), (start + 1, 1)):
         for _ in range(size // 2 + 1):
             k -= size if k >= size else 0
@@ -52,8 +78,8 @@ def _lower_arc(settings: Any, basis: Array, size: int, x: float, y: float, gap: 
 
 @inlined
 def _reshape(settings: Any, basis: Array, size: int, directions: Array, gaps: Array, count: int, bounds: Array) -> None:
-    """Set the bound of each basis direction, from r_k = min_i h_i + phi(l_i.l_k)."""
-    curve, cosine, ceiling = curve_of(settings), settings.cosine, settings.ceiling
+    """Bound each basis direction by min(c0 alpha(r_k) - d_r, ceiling), with r_k = min_i h_i + phi(l_i.l_k)."""
+    cosine = settings.basis_cosine
     for k in range(size):
         bounds[k] = settings.horizon
     for i in range(count):
@@ -63,56 +89,58 @@ def _reshape(settings: Any, basis: Array, size: int, directions: Array, gaps: Ar
         for k in range(size):
             bounds[k] = min(bounds[k], gaps[i] + settings.phi_slope * max(cosine - inner(directions[i], basis[k]), 0.0))
     for k in range(size):
-        bounds[k] = min(cosine * alpha(curve, bounds[k]) - curve[3], ceiling)
+        bounds[k] = min(cosine * alpha(settings, bounds[k]) - settings.robust_margin, settings.ceiling)
+
+
+@inlined
+def _solve_reshaped(law: BallLaw, near: int, v: Array) -> tuple[bool, float]:
+    """`reshaped` and `nearby`: the nearest point to v_c within the basis's rows. Also return the joints' least gap."""
+    settings, rows = law.settings[0], law.reshaped
+    _reshape(settings, rows.normals, law.basis_size, law.rows.normals, law.rows.bounds, near, rows.bounds)
+    count, gap = add_constraints(settings, law.limits, law.q, rows, law.basis_size)
+    law.listed[0], law.listed[1] = count, 0
+    return standard(rows, count, law.command, v, law.scratch), gap
+
+
+@inlined
+def _list_plain_rows(law: BallLaw, near: int) -> tuple[int, float]:
+    """Give each near ball the row l_i.v <= alpha(h_i) - d_r. Return the count, and the joints' least gap."""
+    settings = law.settings[0]
+    for i in range(near):
+        law.rows.bounds[i] = closing_limit(settings, law.rows.bounds[i])
+    count, gap = add_constraints(settings, law.limits, law.q, law.rows, near)
+    law.listed[0], law.listed[1] = 0, count
+    return count, gap
 
 
 @entry
-def filter_one(
-    config: Array, limits: Array, table: Array, boxes: Array, starts: Array, shaped_normals: Array,
-    shaped_bounds: Array, normals: Array, bounds: Array, keys: Array, stack: Array, matrices: Array, vectors: Array,
-    active: Array, by_row: Array, position: Array, wanted: Array, v: Array, known: float,
-) -> tuple[int, float]:  # fmt: skip
+def filter_one(law: BallLaw, q: Array, command: Array, v: Array, known: float) -> tuple[int, float]:
     """Write v*, and return its status and the least gap, or `known` if that is less."""
-    q, command = vectors[3], vectors[4]
-    assign(q, position, 1.0)
-    assign(command, wanted, 1.0)
-    if not is_finite(q, command):
+    if not (is_finite(q) and is_finite(command)):
         return INVALID, math.nan
-    settings, rows, scratch = (config[0], Rows(normals, bounds, keys), Scratch(matrices, vectors, active, by_row))
-    curve, size = curve_of(settings), len(shaped_bounds) - 2 * len(q)
-    speed = settings.max_speed - curve[3]
+    settings, rows = law.settings[0], law.rows
+    reshaping = settings.law >= RESHAPED
     for j in range(len(q)):
-        q[j] = (q[j] + math.pi) % (2 * math.pi) - math.pi if limits[j].periodic else q[j]
-    shorten(command, 1e3 * speed if settings.law >= RESHAPED else speed)
-    count, gap = gather(table, boxes, starts, q, command, settings.horizon, known, normals, bounds, stack)
-    assign(v, command, 1.0)
-    if settings.law >= RESHAPED:
-        _reshape(settings, shaped_normals, size, normals, bounds, count, shaped_bounds)
-        size, limit_gap = add_limit_rows(settings, limits, q, Rows(shaped_normals, shaped_bounds, keys), size)
-        if project(shaped_normals, shaped_bounds, size, v, scratch):
-            shorten(v, speed)
-            return FEASIBLE, min(gap, limit_gap)
-    for i in range(count):
-        bounds[i] = alpha(curve, bounds[i]) - curve[3]
-    count, limit_gap = add_limit_rows(settings, limits, q, rows, count)
-    solved = settings.law < RESHAPED and solve_rows(settings, rows, count, command, v, scratch)
-    if not solved:
-        fall_back(settings, rows, count, command, v, scratch)
-    shorten(v, speed)
+        law.q[j] = (q[j] + math.pi) % (2 * math.pi) - math.pi if law.limits[j].periodic else q[j]
+    assign(law.command, command, 1.0)
+    shorten(law.command, settings.top_speed * (1e3 if reshaping else 1.0))  # the basis bounds the speed itself
+    near, gap = gather(
+        law.table, law.boxes, law.starts, law.q, law.command, settings.horizon, known, rows.normals, rows.bounds,
+        law.stack,
+    )  # fmt: skip
+    if reshaping:
+        solved, limit_gap = _solve_reshaped(law, near, v)
+        if not solved:
+            fall_back(settings, rows, _list_plain_rows(law, near)[0], law.command, v, law.scratch)
+    else:
+        count, limit_gap = _list_plain_rows(law, near)
+        assign(v, law.command, 1.0)
+        solved = solve_rows(settings, rows, count, law.command, v, law.scratch)
+    shorten(v, settings.top_speed)
     return FEASIBLE if solved else INFEASIBLE, min(gap, limit_gap)
 
 
 @threaded_entry
-def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
+def filter_many(law: BallLaw, qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i], math.inf)  # type: ignore[call-arg]
-
-
-def arguments(settings: Array, limits: Array, balls: Balls, basis: Array) -> tuple[Any, ...]:
-    """Return the kernels' leading arguments, with fresh working memory."""
-    (size, n), index = basis.shape, balls._index
-    shaped = new_rows(size + 2 * n, n)
-    shaped.normals[:size] = basis
-    capacity = len(index[0]) + size + 2 * n + 1
-    work = (*new_rows(capacity, n), np.empty((STACK, 2)), *new_scratch(capacity, n))
-    return (settings, limits, *index, shaped.normals, shaped.bounds, *work)
+        statuses[i], gaps[i] = filter_one(law, qs[i], commands[i], vs[i], math.inf)

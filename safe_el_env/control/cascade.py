@@ -8,8 +8,8 @@ import math
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.inner_loop import InnerLoop
-from safe_el_env.control.laws import FEASIBLE
 from safe_el_env.control.plan import Plan
+from safe_el_env.control.settings import FEASIBLE
 from safe_el_env.control.shaper import Shaper
 
 

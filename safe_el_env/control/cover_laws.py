@@ -6,77 +6,104 @@ whole round finds none, the solution is that of the problem with every row.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, threaded_entry
-from safe_el_env.base.vectors import assign, shorten
-from safe_el_env.control.laws import (
-    FEASIBLE,
-    INFEASIBLE,
-    INVALID,
-    add_limit_rows,
-    curve_of,
-    fall_back,
-    is_finite,
-    solve_rows,
-)  # fmt: skip
+from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
+from safe_el_env.base.vectors import assign, fill, is_finite, shorten
+from safe_el_env.control.constraints import Rows, add_constraints, new_rows
+from safe_el_env.control.cover_rows import add_broken_rows
+from safe_el_env.control.laws import solve_rows
+from safe_el_env.control.settings import FEASIBLE, INFEASIBLE, INVALID, closing_limit
 from safe_el_env.control.solvers import Scratch, new_scratch
-from safe_el_env.covers.covers import Covers, engulfed_gap
-from safe_el_env.covers.search import NO_ROWS, Rows, new_rows, new_stack, search
-from safe_el_env.robot.kinematics import move_bodies, place_bodies
-from safe_el_env.shapes.solids import Solids
+from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, place
+from safe_el_env.robot.kinematics import move_bodies
 
 CAPACITY = 4096
 BATCH = 4  # rows found between solves: the first few change the velocity most
 
 
+class CoverLaw(NamedTuple):
+    """All that the law needs, with its working memory. `listed[0]` is the number of rows that it ended with."""
+
+    settings: Array
+    limits: Array
+    geometry: Geometry
+    rows: Rows
+    listed: Array
+    scratch: Scratch
+    command: Array
+
+
+def new_law(settings: Array, limits: Array, geometry: Geometry) -> CoverLaw:
+    n, listed = len(limits), np.zeros(1, dtype=np.int64)
+    return CoverLaw(settings, limits, geometry, new_rows(CAPACITY, n), listed, new_scratch(CAPACITY, n), np.zeros(n))
+
+
+@inlined
+def _is_out_of_range(settings: Any, geometry: Geometry, k: int, v: Array) -> bool:
+    """Return whether pair k is known to be too far apart for v to break any of its rows."""
+    pair = geometry.pairs[k]
+    allowed = closing_limit(settings, geometry.clear[k] / pair.lever) * pair.lever
+    return pair.max_speed == 0 and most_change(geometry, k, v) <= allowed
+
+
+@inlined
+def _search_round(settings: Any, geometry: Geometry, rows: Rows, count: int, v: Array, first: int) -> tuple[int, int]:
+    """Go round the pairs from `first`, until one has rows that v breaks. Return the count, and where to go on."""
+    move_bodies(geometry.joints, v, geometry.frames)
+    pairs, limit = len(geometry.pairs), min(count + BATCH + count // 4, CAPACITY)
+    for turn in range(first, first + pairs):
+        k = turn if turn < pairs else turn - pairs
+        if _is_out_of_range(settings, geometry, k, v):
+            continue
+        found = add_broken_rows(settings, geometry, k, rows, count, limit)
+        if found > count:
+            return found, k if found == limit else (k + 1) % pairs
+    return count, first
+
+
+@kernel
+def solve_all_rows(law: CoverLaw, count: int, v: Array) -> int:
+    """Write v* for the placed frames, from `count` rows that are listed already. Return its status."""
+    settings, next_pair = law.settings[0], np.int64(0)  # a literal 0 would make Numba compile callees twice
+    while count < CAPACITY:
+        solved = solve_rows(settings, law.rows, count, law.command, v, law.scratch)
+        found, next_pair = _search_round(settings, law.geometry, law.rows, count, v, next_pair)
+        if found == count:
+            law.listed[0] = count
+            shorten(v, settings.top_speed)
+            return FEASIBLE if solved else INFEASIBLE
+        count = found
+    law.listed[0] = 0
+    fill(v, 0.0)  # too deep in contact to list the rows, so no direction can be trusted
+    return INFEASIBLE
+
+
 @entry
-def filter_one(
-    config: Array, limits: Array, joints: Array, nodes: Array, pairs: Array, probes: Array, triangles: Array,
-    boxes: Array, starts: Array, offsets: Array, frames: Array, normals: Array, bounds: Array, keys: Array, stack: Array,
-    matrices: Array, vectors: Array, active: Array, by_row: Array, q: Array, wanted: Array, v: Array, known: float,
-) -> tuple[int, float]:  # fmt: skip
+def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) -> tuple[int, float]:
     """Write v*, and return its status and the least gap, or `known` if that is less."""
-    command = vectors[3]
-    assign(command, wanted, 1.0)
-    if not is_finite(q, command):
+    if not (is_finite(q) and is_finite(command)):
         return INVALID, math.nan
-    settings, rows, scratch = (config[0], Rows(normals, bounds, keys), Scratch(matrices, vectors, active, by_row))
-    curve = curve_of(settings)
-    shorten(command, settings.max_speed - curve[3])
-    place_bodies(joints, q, frames)
-    count, gap = add_limit_rows(settings, limits, q, rows, NO_ROWS)
-    gap, inside = min(gap, known), engulfed_gap(probes, Solids(triangles, boxes, starts, offsets), frames, stack)
-    assign(v, command, 1.0)
-    solved, solved_count, k, clean, finished = False, -1, 0, 0, 0
-    while inside > 0 and count < CAPACITY:
-        if count > solved_count:
-            solved, solved_count, clean = solve_rows(settings, rows, count, command, v, scratch), count, 0
-            if not solved:
-                fall_back(settings, rows, count, command, v, scratch)
-            move_bodies(joints, v, frames)
-        if clean == len(pairs):
-            shorten(v, settings.max_speed - curve[3])
-            return FEASIBLE if solved else INFEASIBLE, gap
-        limit = min(count + BATCH + count // 4, CAPACITY)
-        cutoff = gap if finished < len(pairs) else -math.inf  # one round settles the gap
-        least, count = search(nodes, pairs[k], joints, frames, cutoff, -math.inf, curve, rows, count, limit, stack)
-        gap = min(gap, least) if finished < len(pairs) else gap
-        if count < limit:
-            k, clean, finished = (k + 1) % len(pairs), clean + 1, finished + 1
-    assign(v, command, 0.0)  # inside a mesh, or too deep in contact to list the rows: no direction can be trusted
-    return INFEASIBLE, min(gap, inside)
+    settings, geometry = law.settings[0], law.geometry
+    assign(law.command, command, 1.0)
+    shorten(law.command, settings.top_speed)
+    place(geometry, q)
+    forget(geometry)
+    count, gap = add_constraints(settings, law.limits, q, law.rows, np.int64(0))
+    inside = engulfed_gap(geometry)
+    if inside < 0:
+        law.listed[0] = 0
+        fill(v, 0.0)
+        return INFEASIBLE, min(gap, known, inside)
+    gap = least_gap(geometry, min(gap, known))
+    assign(v, law.command, 1.0)
+    return solve_all_rows(law, count, v), gap
 
 
 @threaded_entry
-def filter_many(qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array, arguments: Any) -> None:
+def filter_many(law: CoverLaw, qs: Array, commands: Array, vs: Array, statuses: Array, gaps: Array) -> None:
     for i in range(len(qs)):
-        statuses[i], gaps[i] = filter_one(*arguments, qs[i], commands[i], vs[i], math.inf)  # type: ignore[call-arg]
-
-
-def arguments(settings: Array, limits: Array, covers: Covers) -> tuple[Any, ...]:
-    """Return the kernels' leading arguments, with fresh working memory."""
-    n, kinematics = len(limits), covers.kinematics
-    work = (kinematics.new_frames(), *new_rows(CAPACITY, n), new_stack(), *new_scratch(CAPACITY, n))
-    return (settings, limits, kinematics.joints, covers.nodes, covers.pairs, covers.probes, *covers.solids, *work)
+        statuses[i], gaps[i] = filter_one(law, qs[i], commands[i], vs[i], math.inf)

@@ -16,9 +16,10 @@ from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control import ball_laws, cover_laws
 from safe_el_env.control.basis import positive_basis
-from safe_el_env.control.laws import FEASIBLE, INVALID, RESHAPING, make_limits, make_settings
+from safe_el_env.control.constraints import make_limits
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan, check_law
+from safe_el_env.control.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.covers.covers import Covers
 from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import Robot
@@ -95,10 +96,10 @@ class VelocityFilter:
 
             self._reference = Reference(law, parameters, barriers, self._basis, self._settings, self._limits)
 
-    def _new_arguments(self) -> tuple[Any, ...]:
+    def _new_law(self) -> Any:
         if isinstance(self._barriers, Balls):
-            return ball_laws.arguments(self._settings, self._limits, self._barriers, self._basis)
-        return cover_laws.arguments(self._settings, self._limits, self._barriers)
+            return ball_laws.new_law(self._settings, self._limits, self._barriers, self._basis)
+        return cover_laws.new_law(self._settings, self._limits, self._barriers.geometry())
 
     @cached_property
     def _solve(self) -> Callable[[Array, Array, Array, float], tuple[int, float]]:
@@ -107,7 +108,7 @@ class VelocityFilter:
         That is the least of q's gaps and the known one, which spares the search everything further away.
         """
         laws = cover_laws if self.balls is None else ball_laws
-        return self._reference or bind(laws.filter_one, self._new_arguments(), *np.zeros((3, self._size)), inf)
+        return self._reference or bind(laws.filter_one, (self._new_law(),), *np.zeros((3, self._size)), inf)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solve"}
@@ -138,16 +139,15 @@ class VelocityFilter:
             raise ValueError(
                 f"qs and commands must both have shape (N, {self._size}), not {qs.shape} and {commands.shape}"
             )
-        for row in np.flatnonzero(~(np.isfinite(qs) & np.isfinite(commands)).all(axis=1)):
-            raise ValueError(f"qs and commands must be finite, but row {row} is not")
+        finite = (np.isfinite(qs) & np.isfinite(commands)).all(axis=1)
+        if not finite.all():
+            raise ValueError(f"qs and commands must be finite, but row {finite.argmin()} is not")
         threads = (os.cpu_count() or 1) if threads is None else whole_number(threads, "threads")
         velocities, statuses, gaps = np.empty_like(qs), np.empty(len(qs), dtype=np.int64), np.empty(len(qs))
         laws = cover_laws if self.balls is None else ball_laws
 
         def work(part: slice) -> None:
-            laws.filter_many(
-                qs[part], commands[part], velocities[part], statuses[part], gaps[part], self._new_arguments()
-            )
+            laws.filter_many(self._new_law(), qs[part], commands[part], velocities[part], statuses[part], gaps[part])
 
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:

@@ -1,5 +1,7 @@
 """The velocity-tracking loop u = N + C v* - k_D (qd - v*), made fit for ticks and real motors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
@@ -21,13 +23,25 @@ def _reference(drives: Array, q: Array, velocity: Array, reference: Array) -> No
         reference[j] = drive.ratio * velocity[drive.source] + FOLLOW_RATE * lag
 
 
+class Model(NamedTuple):
+    """The controller's model of the arm, with working memory."""
+
+    drives: Array
+    joints: Array
+    bodies: Array
+    frames: Array
+    mass: Array
+    stiff: Array
+    reference: Array
+    mean: Array
+    error: Array
+    feedback: Array
+
+
 @entry
-def _torque(
-    drives: Array, joints: Array, bodies: Array, frames: Array,
-    gain: float, dt: float, matrices: Array, vectors: Array, state: Array, velocity: Array, u: Array,
-) -> None:  # fmt: skip
-    q, qd, mass, stiff = state[0], state[1], matrices[0], matrices[1]
-    reference, mean, error, feedback = vectors[0], vectors[1], vectors[2], vectors[3]
+def _torque(model: Model, gain: float, dt: float, state: Array, velocity: Array, u: Array) -> None:
+    drives, joints, bodies, frames, mass, stiff, reference, mean, error, feedback = model
+    q, qd = state[0], state[1]
     _reference(drives, q, velocity, reference)
     place_bodies(joints, q, frames)
     for j in range(len(q)):
@@ -65,9 +79,9 @@ class InnerLoop:
         n, source = len(max_torque), np.abs(dynamics.coupling).argmax(axis=1)
         columns = (source, dynamics.active[source], dynamics.coupling.sum(axis=1), dynamics.offsets, dynamics.damping)
         self._drives = np.array(list(zip(*columns, max_torque)), dtype=DRIVE)
-        model = (dynamics.joints, dynamics.bodies, dynamics.frames)
-        leading = (self._drives, *model, gain, dt, np.zeros((2, n, n)), np.zeros((4, n)))
-        self.torque = bind(_torque, leading, np.zeros((2, n)), np.zeros(n), np.zeros(n))
+        work = [np.zeros(shape) for shape in ((n, n), (n, n), n, n, n, n)]
+        model = Model(self._drives, dynamics.joints, dynamics.bodies, dynamics.frames, *work)
+        self.torque = bind(_torque, (model, gain, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def servo_targets(self, state: Array, velocity: Array, out: Array) -> None:
         """Write to `out` the velocities for a robot's own servo, which then replaces `torque`."""

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_el_env.base.arrays import Array, finite_number
-from safe_el_env.covers.search import Curve
 
 
 @dataclass(frozen=True)
@@ -100,9 +99,6 @@ class Parameters:
             nearby_range=horizon, cell=cell, ball_margin=cells_a_margin * cell,
             pair_distance=0.9 * cells_a_margin * cell, close_gap=2 * horizon, depth=2e-5,
         )  # fmt: skip
-
-    def _curve(self) -> Curve:
-        return self.outer_slope, self.knee_speed / self.knee_gap, self.knee_gap, self.robust_margin
 
     def alpha(self, gap: ArrayLike) -> Array:
         """Return how fast a gap may close."""

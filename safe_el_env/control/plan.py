@@ -4,14 +4,16 @@ from functools import cached_property
 
 from safe_el_env.balls import raster
 from safe_el_env.balls.balls import Balls
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import unknown
-from safe_el_env.control.laws import LAWS, RESHAPING
 from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.settings import LAWS, RESHAPING
 from safe_el_env.control.tuning import tune
-from safe_el_env.covers.build import build_covers
+from safe_el_env.covers.build import Parts, left_out, scene_parts
 from safe_el_env.covers.covers import Covers
 from safe_el_env.robot.dynamics import Dynamics
 from safe_el_env.scene.model import Scene
+from safe_el_env.scene.pairs import Pair
 
 
 def check_law(law: str) -> str:
@@ -34,8 +36,21 @@ class Plan:
         self.default_law = "nearby" if len(self.robot.joint_names) <= 2 and small else "smooth"
 
     @cached_property
+    def parts(self) -> Parts:
+        return scene_parts(self.scene, tight=False)
+
+    @cached_property
     def covers(self) -> Covers:
-        return build_covers(self.scene)
+        return self.parts.covers()
+
+    @property
+    def spheres(self) -> list[Array]:
+        """Each link's cover, as rows (x, y, z, radius) in its body's frame."""
+        return [link.spheres for link in self.parts.arm.links]
+
+    @property
+    def left_out(self) -> dict[Pair, str]:
+        return left_out(self.scene, self.parts.arm)
 
     @cached_property
     def balls(self) -> Balls:

@@ -10,12 +10,13 @@ from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import store, vec
-from safe_el_env.control.laws import CREEP, RESHAPING, fall_back
+from safe_el_env.control.constraints import ROWS_A_JOINT, Rows, add_constraints, new_rows
+from safe_el_env.control.laws import fall_back
 from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.settings import CREEP, RESHAPING
 from safe_el_env.control.solvers import Scratch, new_scratch
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.nodes import separation
-from safe_el_env.covers.search import Rows
 
 
 @entry
@@ -34,13 +35,18 @@ def separations(nodes: Array, points: Array) -> tuple[Array, Array]:
 
 
 @entry
+def _add_constraints(settings: Array, limits: Array, q: Array, rows: Rows) -> tuple[int, float]:
+    return add_constraints(settings[0], limits, q, rows, np.int64(0))
+
+
+@entry
 def _fall_back(settings: Array, rows: Rows, command: Array, v: Array, scratch: Scratch) -> None:
     fall_back(settings[0], rows, len(rows.bounds), command, v, scratch)
 
 
 def cover_barriers(covers: Covers, q: Array, horizon: float) -> tuple[Array, Array, float]:
     """Return the direction and joint-space gap of every row within `horizon`, and the least gap in metres."""
-    kinematics, frames = covers.kinematics, covers.kinematics.frames(q)
+    kinematics, frames = covers.kinematics, covers.frames(q)
     directions, gaps, least = [np.zeros((0, len(q)))], [np.zeros(0)], np.inf
     for pair in covers.pairs:
         a, b = (covers.nodes[list(covers.leaves(pair[side]))] for side in "ab")
@@ -49,7 +55,8 @@ def cover_barriers(covers: Covers, q: Array, horizon: float) -> tuple[Array, Arr
         distances, aways = separations(b, (points - second["origin"]) @ second["rotation"])
         distances -= a["radius"][:, None] + b["radius"]
         i, j = np.nonzero(distances <= horizon * pair["lever"])
-        moves = [kinematics.jacobian(frames, pair[side], points[i]) for side in ("body_a", "body_b")]
+        bodies = pair["body_a"], pair["body_b"] if pair["is_self"] else 0
+        moves = [kinematics.jacobian(frames, body, points[i]) for body in bodies]
         directions.append(
             np.einsum("ik,ikj->ij", aways[i, j] @ second["rotation"].T, moves[1] - moves[0]) / pair["lever"]
         )
@@ -96,11 +103,9 @@ class Reference:
         self.settings, self.limits = settings, limits
 
     def _limit_rows(self, q: Array) -> tuple[Array, Array, float]:
-        weights = np.tile(self.limits["weight"], 2)
-        gaps = np.r_[self.limits["upper"] - q, q - self.limits["lower"]]
-        speeds = np.minimum(self.p.alpha(np.minimum(gaps * weights, 1e9)), self.p.max_speed)
-        normals = np.vstack([np.eye(len(q)), -np.eye(len(q))]) * weights[:, None]
-        return normals, speeds - self.p.robust_margin, gaps.min()
+        rows = new_rows(ROWS_A_JOINT * len(q), len(q))
+        count, gap = _add_constraints(self.settings, self.limits, q, rows)
+        return rows.normals[:count], rows.bounds[:count], gap
 
     def _reshaped(self, directions: Array, gaps: Array) -> Array:
         p, c0 = self.p, self.p.basis_cosine
@@ -143,6 +148,7 @@ class Reference:
             v = v if (normals @ v - bounds).max() <= p.robust_margin and v @ v <= p.max_speed**2 else None
         if v is not None:
             return _shorten(v, speed), True, float(gap)
-        v, rows = np.zeros(len(q)), Rows(np.ascontiguousarray(normals), bounds, np.zeros(0, dtype=np.int64))
+        v, rows = np.zeros(len(q)), new_rows(*normals.shape)
+        rows.normals[:], rows.bounds[:] = normals, bounds
         _fall_back(self.settings, rows, command, v, new_scratch(len(bounds), len(q)))
         return v, False, float(gap)

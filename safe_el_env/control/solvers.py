@@ -15,14 +15,22 @@ TOLERANCE = 1e-11
 class Scratch(NamedTuple):
     """Working memory, for n unknowns and up to `capacity` rows."""
 
-    matrices: Array
-    vectors: Array
+    square: Array
+    triangle: Array
     active: Array
-    by_row: Array
+    multipliers: Array
+    step: Array
+    way_out: Array
+    excesses: Array
+    rates: Array
 
 
 def new_scratch(capacity: int, n: int) -> Scratch:
-    return Scratch(np.zeros((2, n + 1, n + 1)), np.zeros((5, n)), np.zeros(n, dtype=np.int64), np.empty((2, capacity)))
+    return Scratch(
+        square=np.zeros((n + 1, n + 1)), triangle=np.zeros((n + 1, n + 1)), active=np.zeros(n, dtype=np.int64),
+        multipliers=np.zeros(n), step=np.zeros(n), way_out=np.zeros(n), excesses=np.zeros(capacity),
+        rates=np.zeros(capacity),
+    )  # fmt: skip
 
 
 @inlined
@@ -60,8 +68,8 @@ def project(normals: Array, bounds: Array, count: int, v: Array, scratch: Scratc
 
     This is the dual active-set method of Goldfarb and Idnani, for an identity Hessian.
     """
-    q, r, active = scratch.matrices[0], scratch.matrices[1], scratch.active
-    multipliers, rates = scratch.vectors[0], scratch.vectors[1]
+    q, r, active = scratch.square, scratch.triangle, scratch.active
+    multipliers, rates = scratch.multipliers, scratch.step
     size, new, multiplier = 0, -1, 0.0
     for _ in range(100 + 20 * len(v)):
         if new < 0:
@@ -123,8 +131,8 @@ def relax(normals: Array, bounds: Array, count: int, target: Array, weight: floa
 
     Newton's method is exact once it has the right set of broken rows. Returns whether it got there.
     """
-    n, hessian, step = len(v), scratch.matrices[0], scratch.vectors[0]
-    excesses, rates = scratch.by_row[0], scratch.by_row[1]
+    n, hessian, step = len(v), scratch.square, scratch.step
+    excesses, rates = scratch.excesses, scratch.rates
     for i in range(count):
         excesses[i] = inner(normals[i], v) - bounds[i]
     for _ in range(100):

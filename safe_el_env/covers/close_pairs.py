@@ -14,7 +14,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.covers.cells import blocked_cells, cells_to_balls
 from safe_el_env.covers.covers import BLOCKED, CENTER_BLOCKED, CENTER_FREE, FREE
 from safe_el_env.covers.hull_pairs import HullPair
-from safe_el_env.covers.nodes import SPHERE, make_nodes
+from safe_el_env.covers.nodes import SPHERE, make_nodes, plant
 from safe_el_env.scene.model import Robot
 from safe_el_env.scene.pairs import TOUCH
 
@@ -22,8 +22,8 @@ MAX_JOINTS = 2
 _MAX_CELLS_A_SIDE = 1000
 
 
-def pair_balls(robot: Robot, pair: HullPair, cell: float) -> Array:
-    """Return sphere nodes that cover where the pair touches, in the plane of its scaled joints."""
+def ball_tree(robot: Robot, pair: HullPair, cell: float) -> Array:
+    """Return a tree of balls that cover where the pair touches, in the plane of its scaled joints."""
     joints = np.flatnonzero(pair.levers)
     scale = pair.levers[joints]
     low, high = (ends[joints] * scale for ends in robot.span())
@@ -52,4 +52,5 @@ def pair_balls(robot: Robot, pair: HullPair, cell: float) -> Array:
         images = centers.copy()
         images[:, j] -= np.copysign(high[j] - low[j], centers[:, j])
         centers, radii = np.vstack([centers, images]), np.tile(radii, 2)
-    return make_nodes(SPHERE, len(radii), center=np.pad(centers, ((0, 0), (0, 3 - len(joints)))), radius=radii)
+    balls = make_nodes(SPHERE, len(radii), center=np.pad(centers, ((0, 0), (0, 3 - len(joints)))), radius=radii)
+    return plant(balls)

@@ -1,64 +1,52 @@
 """Barriers on demand: every link's cover against the obstacles, the floor and the other links."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.arrays import Array, concatenate
 from safe_el_env.base.jit import entry
 from safe_el_env.base.vectors import store, vec
-from safe_el_env.covers.search import NO_CURVE, NO_ROWS, PAIR, Rows, new_rows, new_stack, search
-from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
-from safe_el_env.shapes.solids import Solids, is_inside, solid_at
+from safe_el_env.covers.search import PAIR, PROBE, Geometry, engulfed_gap, nearest, place
+from safe_el_env.robot.kinematics import FRAME, Kinematics
+from safe_el_env.scene.pairs import Pair
+from safe_el_env.shapes.box_tree import STACK
+from safe_el_env.shapes.solids import Solids, join_solids
 
-# One sphere of each connected clump. A clump that crosses no surface is wholly in or out of a mesh.
-PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8")
 # What is known of a cell of joint space.
 FREE, CENTER_FREE, CENTER_BLOCKED, BLOCKED = range(4)
 
 
 @entry
-def engulfed_gap(probes: Array, solids: Solids, frames: Array, stack: Array) -> float:
-    """Return a negative gap if a link is inside a mesh, and infinity if none is."""
-    for i in range(len(probes)):
-        point = world_point(frames[probes[i].body], vec(probes[i].center))
-        if is_inside(solid_at(solids, probes[i].mesh), point, stack):
-            return -probes[i].radius
-    return math.inf
-
-
-@entry
-def _measure(
-    joints: Array, frames: Array, nodes: Array, pairs: Array, reaches: Array, probes: Array, solids: Solids,
-    qs: Array, rows: Rows, stack: Array, states: Array, gaps: Array,
-) -> None:  # fmt: skip
+def _measure(geometry: Geometry, reaches: Array, qs: Array, states: Array, gaps: Array) -> None:
     """Give each q the state of its cell, within which pair k's gap changes by `reaches[k]` at most."""
     for i in range(len(qs)):
-        place_bodies(joints, qs[i], frames)
+        place(geometry, qs[i])
         state = FREE
-        for k in range(len(pairs)):
+        for k in range(len(reaches)):
             reach = reaches[k]
-            gap = search(nodes, pairs[k], joints, frames, reach, -reach, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack)[0]
+            gap = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], reach, -reach, geometry.stack)[0]
             gaps[i] = min(gaps[i], gap)
             if gap < reach:
                 state = max(state, BLOCKED if gap < -reach else CENTER_BLOCKED if gap < 0 else CENTER_FREE)
             if state == BLOCKED:
                 break
-        inside = engulfed_gap(probes, solids, frames, stack) if state < CENTER_BLOCKED else math.inf
+        inside = engulfed_gap(geometry) if state < CENTER_BLOCKED else np.inf
         if inside < 0:
             state, gaps[i] = BLOCKED if state == FREE else CENTER_BLOCKED, inside
         states[i] = state
 
 
 @entry
-def _point_gaps(
-    joints: Array, frames: Array, nodes: Array, pairs: Array, points: Array, rows: Rows, stack: Array, gaps: Array
-) -> None:
+def _point_gaps(nodes: Array, frames: Array, pairs: Array, points: Array, stack: Array, gaps: Array) -> None:
     for i in range(len(points)):
         store(nodes[0].center, vec(points[i]))
-        gaps[i] = search(nodes, pairs[0], joints, frames, gaps[i], 0.0, NO_CURVE, rows, NO_ROWS, NO_ROWS, stack)[0]
+        gaps[i] = min(gaps[i], nearest(nodes, frames, pairs[0], gaps[i], 0.0, stack)[0])
+
+
+def new_stack() -> Array:
+    return np.empty(2 * STACK, dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,24 +55,32 @@ class Covers:
 
     Attributes:
         levers: For each pair, a bound on how much a unit move of each joint changes its gap.
-        spheres: For each link, rows (x, y, z, radius) in its body's frame.
-        left_out: Why each pair of names has no barrier and does not count in the cost.
+        names: For each pair, the link and what it is kept from. That may be several obstacles in one tree.
+        poses: The frames of the obstacles that can be moved, which whoever moves them writes to.
     """
 
     kinematics: Kinematics
     nodes: Array
     pairs: Array
     levers: Array
-    probes: Array
-    solids: Solids
-    spheres: list[Array]
-    left_out: dict[tuple[str, str], str]
+    names: list[Pair]
+    poses: Array = field(default_factory=lambda: np.zeros(0, dtype=FRAME))
+    probes: Array = field(default_factory=lambda: np.zeros(0, dtype=PROBE))
+    solids: Solids = field(default_factory=lambda: join_solids([]))
+
+    def geometry(self) -> Geometry:
+        """Return what kernels take, with fresh working memory."""
+        frames, clear = self.kinematics.new_frames(len(self.poses)), np.full(len(self.pairs), -np.inf)
+        shared = (self.kinematics.joints, self.nodes, self.pairs, self.levers, self.poses, self.probes, self.solids)
+        return Geometry(*shared, frames, clear, new_stack())
+
+    def frames(self, q: Array) -> Array:
+        """Return the frames that the pairs' bodies index."""
+        return concatenate([self.kinematics.frames(q), self.poses], FRAME)
 
     def _measure(self, qs: Array, reaches: Array) -> tuple[Array, Array]:
         states, gaps = np.empty(len(qs), dtype=np.int64), np.full(len(qs), np.inf)
-        geometry = (self.kinematics.joints, self.kinematics.new_frames(), self.nodes, self.pairs, reaches)
-        qs = np.array(qs, dtype=float, order="C")
-        _measure(*geometry, self.probes, self.solids, qs, new_rows(1, 1), new_stack(), states, gaps)
+        _measure(self.geometry(), reaches, np.array(qs, dtype=float, order="C"), states, gaps)
         return states, gaps
 
     def classify(self, centers: Array, half: Array) -> Array:
@@ -95,20 +91,24 @@ class Covers:
         """Return the least gap of each configuration, in metres, clipped to +- `reach`."""
         return self._measure(qs, np.full(len(self.pairs), reach))[1].clip(-reach, reach)
 
+    def only(self, chosen: Array | list[int]) -> "Covers":
+        """Return the covers with only the pairs at some indices, and no test for being inside a mesh."""
+        names = [self.names[k] for k in chosen]
+        return replace(self, pairs=self.pairs[chosen], levers=self.levers[chosen], names=names, probes=self.probes[:0])
+
     def self_pairs(self) -> "Covers":
         """Return the covers with only the pairs of two links."""
-        own = self.pairs["is_self"] != 0
-        return replace(self, pairs=self.pairs[own], levers=self.levers[own], probes=self.probes[:0])
+        return self.only(np.flatnonzero(self.pairs["is_self"]))
 
     def inside_gap(self, q: Array) -> float:
         """Return a negative gap if a link is inside a mesh, and infinity if none is."""
-        return engulfed_gap(self.probes, self.solids, self.kinematics.frames(q), new_stack())
+        return float(self._measure(q[None], np.zeros(0))[1][0])
 
     def point_gaps(self, root: int, points: Array, cutoff: float) -> Array:
-        """Return the distance, up to `cutoff`, from world points to an obstacle's tree."""
-        gaps, pairs = np.full(len(points), cutoff), np.array([(0, root, 0, 0, 1.0, False)], dtype=PAIR)
-        joints, frames = self.kinematics.joints, self.kinematics.new_frames()
-        _point_gaps(joints, frames, self.nodes, pairs, np.ascontiguousarray(points), new_rows(1, 1), new_stack(), gaps)
+        """Return the distance, up to `cutoff`, from points to a tree, in the tree's frame."""
+        gaps, pairs = np.full(len(points), cutoff), np.zeros(1, dtype=PAIR)
+        pairs["b"] = root
+        _point_gaps(self.nodes, self.kinematics.new_frames(), pairs, np.ascontiguousarray(points), new_stack(), gaps)
         return gaps
 
     def leaves(self, root: int) -> Iterator[int]:

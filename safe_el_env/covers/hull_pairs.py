@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import entry
+from safe_el_env.base.jit import threaded_entry
 from safe_el_env.base.vectors import add, norm, rotate, sub, vec
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, relative_pose
@@ -13,7 +13,7 @@ from safe_el_env.shapes.convex import Convex, lower_bound
 HULL = record_type(start="i8", stop="i8", center=("f8", 3), radius="f8")
 
 
-@entry
+@threaded_entry
 def _clearances(
     joints: Array, frames: Array, body_a: int, body_b: int, hulls_a: Array, vertices_a: Array, hulls_b: Array,
     vertices_b: Array, qs: Array, out: Array,

@@ -3,13 +3,13 @@
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry
+from safe_el_env.base.jit import threaded_entry
 from safe_el_env.base.vectors import dot, vec
 from safe_el_env.scene.geometry import hull_planes, shape_mesh
 from safe_el_env.scene.model import Link
 
 
-@entry
+@threaded_entry
 def _lower_to_hulls(planes: Array, starts: Array, points: Array, distances: Array, nearest: Array) -> None:
     for i in range(len(points)):
         p = vec(points[i])

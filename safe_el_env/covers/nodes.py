@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import inlined
 from safe_el_env.base.vectors import (
     Vec,
@@ -31,11 +31,12 @@ SPHERE, BOUNDS, BOX, CYLINDER, TRIANGLE, PLANE = range(6)
 NODE = record_type(
     kind="i8", left="i8", right="i8", radius="f8", spread="f8", center=("f8", 3), half=("f8", 3), axes=("f8", (3, 3))
 )
+_EYE = np.eye(3)
 
 
 def make_nodes(kind: int, count: int = 1, **fields: Any) -> Array:
     nodes = np.zeros(count, dtype=NODE)
-    nodes["kind"], nodes["axes"] = kind, np.eye(3)
+    nodes["kind"], nodes["axes"] = kind, _EYE
     for name, value in fields.items():
         nodes[name] = value
     return nodes
@@ -64,42 +65,69 @@ def _halves(low: Array, high: Array) -> tuple[Array, Array]:
     return order[: cut + least, axis], order[cut + least :, axis]
 
 
-class Forest:
-    """Builds many trees in one array of nodes."""
+def _inner_nodes(items: Array, indices: Array, first: int, round_nodes: bool) -> Array:
+    """Return the nodes of a tree over `items`, which lie at `indices`. The root comes first, and will lie at `first`."""
+    (low, high), radii = core_bounds(items), items["radius"]
+    rows: list[Any] = []
 
-    def __init__(self) -> None:
-        self._rows: list[Any] = [make_nodes(SPHERE)[0]]  # node 0 is a bare point, for point queries
+    def grow(chosen: Array) -> int:
+        if len(chosen) == 1:
+            return int(indices[chosen[0]])
+        lows, highs, place = low[chosen], high[chosen], len(rows)
+        left, right = _halves(lows, highs) if len(chosen) > 2 else ([0], [1])
+        rows.append(None)
+        children = grow(chosen[left]), grow(chosen[right])
+        least, most = lows.min(axis=0), highs.max(axis=0)
+        center, half = (least + most) / 2, (most - least) / 2
+        if round_nodes:
+            away = np.linalg.norm(lows - center, axis=1)
+            rows[place] = (SPHERE, *children, (away + radii[chosen]).max(), away.max(), center, 0, _EYE)
+        else:
+            rows[place] = (BOUNDS, *children, radii[chosen].max(), math.hypot(*half), center, half, _EYE)
+        return first + place
+
+    grow(np.arange(len(items)))
+    return np.array(rows, dtype=NODE)
+
+
+def plant(leaves: Array) -> Array:
+    """Return a tree over some leaves: an array of nodes with the root first."""
+    if len(leaves) <= 1:
+        return leaves
+    indices = len(leaves) - 1 + np.arange(len(leaves))
+    return concatenate([_inner_nodes(leaves, indices, 0, bool((leaves["kind"] == SPHERE).all())), leaves], NODE)
+
+
+class Forest:
+    """Puts many trees into one array of nodes. Node 0 is a bare point, for point queries."""
+
+    def __init__(self, nodes: Array | None = None) -> None:
+        self._parts = [make_nodes(SPHERE) if nodes is None else nodes]
+        self._size, self._roots = len(self._parts[0]), dict[int, Array]()
 
     def nodes(self) -> Array:
-        return np.array(self._rows, dtype=NODE)
+        return concatenate(self._parts, NODE)
 
-    def _append(self, row: Any) -> int:
-        self._rows.append(row)
-        return len(self._rows) - 1
+    def _append(self, nodes: Array) -> int:
+        root = self._size
+        self._parts.append(nodes)
+        self._size, self._roots[root] = root + len(nodes), nodes[:1]
+        return root
 
-    def plant(self, leaves: Array) -> int:
-        """Add a tree over some leaves, and return its root."""
-        return self.join([self._append(leaf) for leaf in leaves], round_nodes=bool((leaves["kind"] == SPHERE).all()))
+    def add(self, tree: Array) -> int:
+        """Add a tree of `plant`, and return its root."""
+        if len(tree) > 1:
+            tree, shift = tree.copy(), self._size * (tree["left"] != 0)
+            tree["left"] += shift
+            tree["right"] += shift
+        return self._append(tree)
 
-    def join(self, roots: list[int], round_nodes: bool = False) -> int:
-        """Add a tree over existing trees, and return its root."""
-        items = np.array([self._rows[root] for root in roots], dtype=NODE)
-        low, high = core_bounds(items)
-        radii, eye = items["radius"], np.eye(3)
-
-        def grow(chosen: Array) -> int:
-            if len(chosen) == 1:
-                return roots[chosen[0]]
-            lows, highs = low[chosen], high[chosen]
-            left, right = _halves(lows, highs) if len(chosen) > 2 else ([0], [1])
-            children = grow(chosen[left]), grow(chosen[right])
-            center, half = ((lows.min(axis=0) + highs.max(axis=0)) / 2, (highs.max(axis=0) - lows.min(axis=0)) / 2)
-            if round_nodes:
-                away = np.linalg.norm(lows - center, axis=1)
-                return self._append((SPHERE, *children, (away + radii[chosen]).max(), away.max(), center, 0, eye))
-            return self._append((BOUNDS, *children, radii[chosen].max(), math.hypot(*half), center, half, eye))
-
-        return grow(np.arange(len(roots)))
+    def join(self, roots: list[int]) -> int:
+        """Add a tree over some that were added, and return its root."""
+        if len(roots) == 1:
+            return roots[0]
+        items = concatenate([self._roots[root] for root in roots], NODE)
+        return self._append(_inner_nodes(items, np.array(roots), self._size, round_nodes=False))
 
 
 @inlined

@@ -13,8 +13,10 @@ from safe_el_env.scene.pairs import TOUCH
 EXACT_WASTE, WASTE = 0.04, 0.15
 
 
-def never_touches(pair: Covers, budget: int = 6000) -> bool:
+def never_touches(pair: Covers, samples: Array, budget: int = 6000) -> bool:
     """Try to prove, by bisecting the joint ranges, that the gap of a single pair is never negative."""
+    if (pair.gaps(samples, 1e-9) < 0).any():
+        return False
     low, high = pair.kinematics.robot.span()
     centers, half = ((low + high) / 2)[None], (high - low) / 2
     while len(centers) <= budget:

@@ -1,139 +1,157 @@
-"""The search of a pair of trees: for its least gap, and for the barriers that a velocity breaks."""
+"""What every search of a pair of trees shares, and the search for the least gap."""
 
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import (
-    Vec,
-    add,
-    cross,
-    dot,
-    mat,
-    norm,
-    rotate,
-    sub,
-    times,
-    transpose,
-    unrotate,
-    vec,
+from safe_el_env.base.vectors import Mat, Vec, add, cross, dot, mat, rotate, sub, times, unrotate, vec
+from safe_el_env.covers.nodes import BOUNDS, SPHERE, separation
+from safe_el_env.robot.kinematics import add_gradient, local_point, place_bodies, relative_pose, world_point
+from safe_el_env.shapes.solids import Solids, is_inside, solid_at
+
+# A link's tree `a` against another tree `b`, each in the frame of its body.
+#   lever      bounds the norm of the gap's gradient, so gap / lever is a distance in joint space
+#   margin     is taken off every gap
+#   max_speed  bounds the speed of b, if that is an obstacle that moves
+#   depth      is how far into the margin the pair may stay, having started there
+#   standoff   is the further room that a law leaves to a moving obstacle
+PAIR = record_type(
+    a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", depth="f8",
+    standoff="f8",
 )  # fmt: skip
-from safe_el_env.covers.nodes import BOUNDS, PLANE, SPHERE, separation
-from safe_el_env.robot.kinematics import add_gradient, relative_pose, world_point
-from safe_el_env.shapes.box_tree import STACK
-
-# A link's tree `a` against another tree `b`. `lever` bounds the norm of the gap's gradient, so
-# gap / lever is a distance in joint space.
-PAIR = record_type(a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8")
-# alpha's outer slope, its slope up to the knee, the gap at the knee, and the robust margin d_r.
-Curve = tuple[float, float, float, float]
-NO_CURVE = (0.0, 0.0, 0.0, 0.0)
-NO_ROWS: Any = np.int64(0)  # a literal 0 would make Numba compile each callee a second time
+# One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
+PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
 
 
-class Rows(NamedTuple):
-    """Room for constraints normals[i].v <= bounds[i]. `keys` tell which pieces each came from."""
+class Geometry(NamedTuple):
+    """A `Covers`, as kernels take it, with working memory.
 
-    normals: Array
-    bounds: Array
-    keys: Array
+    Attributes:
+        frames: Those of the arm's bodies, and after them a copy of the loose obstacles' `poses`.
+        clear: For each pair, a lower bound on its gap. Searches renew it, and use it to pass over a pair.
+    """
 
-
-def new_rows(capacity: int, joints: int) -> Rows:
-    return Rows(np.empty((capacity, joints)), np.empty(capacity), np.empty(capacity, dtype=np.int64))
-
-
-def new_stack() -> Array:
-    return np.empty(2 * STACK, dtype=np.int64)
+    joints: Array
+    nodes: Array
+    pairs: Array
+    levers: Array
+    poses: Array
+    probes: Array
+    solids: Solids
+    frames: Array
+    clear: Array
+    stack: Array
 
 
 @inlined
-def alpha(curve: Curve, gap: float) -> float:
-    """Return how fast a gap may close."""
-    return curve[0] * gap + (curve[1] - curve[0]) * min(max(gap, 0.0), curve[2])
+def place(geometry: Geometry, q: Array) -> None:
+    place_bodies(geometry.joints, q, geometry.frames)
+    for k in range(len(geometry.poses)):
+        geometry.frames[len(geometry.joints) + k] = geometry.poses[k]
 
 
 @inlined
-def _closing_speed(a: Any, b: Any, x: Vec, distance: float, away: Vec, velocity: Vec) -> float:
-    """Bound how fast a sphere below `a`, moving at `velocity`, nears a piece below `b`. Exact for leaves."""
-    speed, spread = norm(velocity), a.spread
-    if b.kind == BOUNDS:
-        ahead = dot(sub(vec(b.center), x), velocity) + spread * speed
-        ahead += b.half[0] * abs(velocity[0]) + b.half[1] * abs(velocity[1]) + b.half[2] * abs(velocity[2])
-        closing = max(ahead, 0.0) / (distance - spread) if distance > spread else speed
-    else:
-        spread = 0.0 if b.kind == PLANE else spread + b.spread
-        closing = -dot(away, velocity)
-        if spread > 0:  # the direction can turn by this much within the nodes
-            closing = closing + speed * spread / (distance - spread / 2) if distance > spread else speed
-    return closing
+def most_change(geometry: Geometry, k: int, move: Array) -> float:
+    """Bound how much a move of the joints can change the gap of pair k."""
+    total = 0.0
+    for j in range(len(move)):
+        total += geometry.levers[k, j] * abs(move[j])
+    return total
 
 
 @inlined
-def _is_listed(keys: Array, count: int, key: int) -> bool:
-    found = False
-    for i in range(count):
-        found |= keys[i] == key
-    return found
+def relative_motion(first: Any, second: Any, second_counts: bool) -> tuple[Vec, Vec]:
+    """Return omega and drift: in the second frame, a point x of the first moves at drift + omega x x."""
+    share = 1.0 if second_counts else 0.0
+    omega = sub(vec(first.omega), times(vec(second.omega), share))
+    drift = add(sub(vec(first.velocity), times(vec(second.velocity), share)), cross(omega, vec(second.origin)))
+    return unrotate(mat(second.rotation), omega), unrotate(mat(second.rotation), drift)
+
+
+@inlined
+def node_gap(pair: Any, a: Any, b: Any, x: Vec) -> tuple[float, float, Vec]:
+    """Bound the gaps below nodes a and b, for a's centre at x. Also return `separation(b, x)`."""
+    distance, away = separation(b, x)
+    if b.kind == BOUNDS and distance < a.spread:  # a centre may be deep inside a piece
+        return -math.inf, distance, away
+    return distance - a.radius - b.radius - pair.margin, distance, away
+
+
+@inlined
+def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack: Array, top: int) -> int:
+    """Split the larger of two nodes, and stack its halves with the nearer on top. Return the new top."""
+    a, b = nodes[i], nodes[j]
+    split_a = b.left == 0 or (a.left != 0 and a.spread >= (1.0 if b.kind == SPHERE else 0.5) * b.spread)
+    near, far = (a.left, a.right) if split_a else (b.left, b.right)
+    apart = sub(vec(nodes[near].center), vec(nodes[far].center))
+    if (dot(rotate(rotation, apart), away) if split_a else -dot(apart, away)) > 0:
+        near, far = far, near
+    stack[top], stack[top + 1] = (far, j) if split_a else (i, far)
+    stack[top + 2], stack[top + 3] = (near, j) if split_a else (i, near)
+    return top + 4
 
 
 @kernel
-def search(
-    nodes: Array, pair: Any, joints: Array, frames: Array, least: float, enough: float,
-    curve: Curve, rows: Rows, count: int, limit: int, stack: Array,
-) -> tuple[float, int]:  # fmt: skip
-    """Lower `least` to the pair's gap, and append the rows that the motion in `frames` breaks.
+def nearest(
+    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, stack: Array
+) -> tuple[float, int, int]:
+    """Return a pair's gap and its two leaves. Of a gap beyond `cutoff`, return only a lower bound that is too.
 
-    The search ends early once `least` is below `enough`, or `count` has risen to `limit`. With
-    `limit` at 0 it lists no rows. Returns `least` and `count`.
+    The search ends early once it has a gap below `enough`.
     """
-    first, second = frames[pair.body_a], frames[pair.body_b]
-    into = transpose(mat(second.rotation))  # all is done in b's frame
-    rotation, shift = relative_pose(first, second)
-    omega = sub(vec(first.omega), vec(second.omega))
-    drift = add(sub(vec(first.velocity), vec(second.velocity)), cross(omega, vec(second.origin)))
-    omega, drift, spin, scale = rotate(into, omega), rotate(into, drift), norm(omega), 1 / pair.lever
+    rotation, shift = relative_pose(frames[pair.body_a], frames[pair.body_b])
+    least, leaf_a, leaf_b = math.inf, -1, -1
     stack[0], stack[1], top = pair.a, pair.b, 2
-    while top:
+    while top and least >= enough:
         top -= 2
         i, j = stack[top], stack[top + 1]
         a, b = nodes[i], nodes[j]
-        x = add(shift, rotate(rotation, vec(a.center)))
-        distance, away = separation(b, x)
-        gap = distance - a.radius - b.radius
-        if b.kind == BOUNDS and distance < a.spread:  # a centre may be deep inside a piece
-            gap = -math.inf
-        bound = alpha(curve, gap * scale) - curve[3]
-        velocity = add(drift, cross(omega, x))
-        allowed = bound * pair.lever - spin * a.spread if limit else math.inf
-        broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
-        if not (broken or gap < least):
-            continue
-        if a.left or b.left:  # split the larger, and take its nearer half first
-            split_a = b.left == 0 or (a.left != 0 and a.spread >= (1.0 if b.kind == SPHERE else 0.5) * b.spread)
-            near, far = (a.left, a.right) if split_a else (b.left, b.right)
-            apart = sub(vec(nodes[near].center), vec(nodes[far].center))
-            if (dot(rotate(rotation, apart), away) if split_a else -dot(apart, away)) > 0:
-                near, far = far, near
-            stack[top], stack[top + 1] = (far, j) if split_a else (i, far)
-            stack[top + 2], stack[top + 3] = (near, j) if split_a else (i, near)
-            top += 4
-            continue
-        least = min(least, gap)
-        if least < enough:
-            break
-        if broken and not _is_listed(rows.keys, count, i * len(nodes) + j):
-            row = rows.normals[count]
-            for k in range(len(row)):
-                row[k] = 0.0
-            point, toward = world_point(first, vec(a.center)), times(unrotate(into, away), -scale)
-            add_gradient(joints, frames, pair.body_a, point, toward, row)
-            add_gradient(joints, frames, pair.body_b, point, times(toward, -1.0), row)
-            rows.bounds[count], rows.keys[count] = bound, i * len(nodes) + j
-            count += 1
-            if count == limit:
-                break
-    return least, count
+        gap, _, away = node_gap(pair, a, b, add(shift, rotate(rotation, vec(a.center))))
+        if gap < min(least, cutoff) and (a.left or b.left):
+            top = push_children(nodes, i, j, rotation, away, stack, top)
+        elif gap < least:
+            least, leaf_a, leaf_b = gap, i, j
+    return least, leaf_a, leaf_b
+
+
+@inlined
+def least_gap(geometry: Geometry, least: float) -> float:
+    """Return the least gap of any pair, or `least` if that is less. It searches only where `clear` is lower."""
+    for k in range(len(geometry.pairs)):
+        if geometry.clear[k] < least:
+            gap = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], least, -math.inf, geometry.stack)[0]
+            geometry.clear[k], least = gap, min(least, gap)
+    return least
+
+
+@inlined
+def forget(geometry: Geometry) -> None:
+    for k in range(len(geometry.clear)):
+        geometry.clear[k] = -math.inf
+
+
+@inlined
+def engulfed_gap(geometry: Geometry) -> float:
+    """Return a negative gap if a link is inside a mesh, and infinity if none is."""
+    frames = geometry.frames
+    for i in range(len(geometry.probes)):
+        probe = geometry.probes[i]
+        point = local_point(frames[probe.mesh_body], world_point(frames[probe.body], vec(probe.center)))
+        if is_inside(solid_at(geometry.solids, probe.mesh), point, geometry.stack):
+            return -probe.radius
+    return math.inf
+
+
+@kernel
+def leaf_gradient(joints: Array, frames: Array, pair: Any, a: Any, b: Any, gradient: Array) -> tuple[float, Vec]:
+    """Write d gap / dq for two leaves. Return the gap, and the direction from b to a in the world."""
+    second, point = frames[pair.body_b], world_point(frames[pair.body_a], vec(a.center))
+    gap, _, away = node_gap(pair, a, b, local_point(second, point))
+    away = rotate(mat(second.rotation), away)
+    for j in range(len(gradient)):
+        gradient[j] = 0.0
+    add_gradient(joints, frames, pair.body_a, point, away, gradient)
+    if pair.body_b < len(joints):
+        add_gradient(joints, frames, pair.body_b, point, times(away, -1.0), gradient)
+    return gap, away

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, inlined
+from safe_el_env.base.jit import inlined, threaded_entry
 from safe_el_env.base.vectors import Vec, add, dot, norm, store, sub, times, vec
 from safe_el_env.covers.hulls import Hulls
 
@@ -24,7 +24,7 @@ def _holds(sphere: Array, p: Vec) -> bool:
     return dot(offset, offset) <= sphere[3] * sphere[3]
 
 
-@entry
+@threaded_entry
 def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int, int]:
     """Work through the stack of tetrahedra. Return how many are left, and how many have failed.
 
@@ -64,7 +64,7 @@ def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int
     return top, failures
 
 
-@entry
+@threaded_entry
 def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array, spheres: Array) -> None:
     """Give each centre the largest radius that, with its margin, keeps every sample's tolerance.
 

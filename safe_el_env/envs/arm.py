@@ -79,7 +79,7 @@ class ArmEnv(gym.Env[Array, Array]):
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
-        looks = link_looks(scene, self.plan.covers.spheres if show_covers else None) if self.render_mode else None
+        looks = link_looks(scene, self.plan.spheres if show_covers else None) if self.render_mode else None
         self.world = World(self._mismatch.true_scene(scene), self.judge.left_out, TICK, self._servo, looks, window)
         self._window, self._lamp = window, display.IDLE
         self._build_display()

@@ -11,8 +11,8 @@ import gymnasium as gym
 from safe_el_env.base.arrays import Array, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
-from safe_el_env.control.laws import LAWS, RESHAPING
 from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.settings import LAWS, RESHAPING
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.loading import PolicySource, normalize, policy_digest, policy_name
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path

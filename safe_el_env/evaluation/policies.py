@@ -89,7 +89,7 @@ def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
         target[2] = -0.2 * reach
     weights = np.array([len(scene.robot.chain(link.body)) ** 2 for link in scene.robot.links])
     link = rng.choice(len(weights), p=weights / weights.sum())
-    body, local = scene.robot.links[link].body, rng.choice(covers.spheres[link])[:3]
+    body, local = scene.robot.links[link].body, rng.choice(arm.plan.spheres[link])[:3]
 
     def act(q: Array) -> Array:
         frames = kinematics.frames(q)

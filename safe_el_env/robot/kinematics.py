@@ -23,6 +23,7 @@ from safe_el_env.base.vectors import (
     sub,
     times,
     transpose,
+    unrotate,
     vec,
 )
 from safe_el_env.scene.geometry import shape_mesh
@@ -98,6 +99,11 @@ def world_point(frame: Any, point: Vec) -> Vec:
 
 
 @inlined
+def local_point(frame: Any, point: Vec) -> Vec:
+    return unrotate(mat(frame.rotation), sub(point, vec(frame.origin)))
+
+
+@inlined
 def relative_pose(first: Any, second: Any) -> tuple[Mat, Vec]:
     """Return the rotation and shift that take points of the first frame into the second."""
     into = transpose(mat(second.rotation))
@@ -152,9 +158,9 @@ class Kinematics:
         self.joints = np.array([drive + place for drive, place in zip(drives, places)], dtype=JOINT)
         self._scratch = self.new_frames()
 
-    def new_frames(self) -> Array:
+    def new_frames(self, spare: int = 0) -> Array:
         """Return scratch frames for the kernels."""
-        frames = np.zeros(len(self.joints), dtype=FRAME)
+        frames = np.zeros(len(self.joints) + spare, dtype=FRAME)
         frames["rotation"][0] = np.eye(3)
         return frames
 

@@ -128,6 +128,11 @@ class Robot:
         """Return a - b, the short way round for a continuous joint."""
         return np.where(np.isinf(self.lower), (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
 
+    def motion_digest(self) -> str:
+        """Hash everything that decides where the bodies can be."""
+        joints = [(b.parent, b.origin, b.axis, b.prismatic, b.source, b.ratio, b.offset) for b in self.bodies]
+        return digest(self.lower, self.upper, joints)
+
     def chain(self, body: int) -> list[int]:
         """Return the moving bodies from the base to `body`."""
         return [*self.chain(self.bodies[body].parent), body] if body > 0 else []
@@ -135,12 +140,20 @@ class Robot:
 
 @dataclass(frozen=True, eq=False)
 class Obstacle:
-    """A fixed obstacle. A mesh is closed and has an inside, unless it is `hollow`."""
+    """An obstacle. A mesh is closed and has an inside, unless it is `hollow`."""
 
     name: str
     shape: Shape
     color: Color
     hollow: bool = False
+    max_speed: float = 0.0
+    path: Array | None = None
+    spread: Array | None = None
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether it can be anywhere but at its shape's pose."""
+        return self.max_speed > 0 or self.spread is not None
 
 
 @dataclass(frozen=True, eq=False)

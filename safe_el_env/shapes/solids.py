@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import Vec, add, cross, mat, norm, sub, vec
 from safe_el_env.scene.geometry import edge_uses
@@ -49,10 +49,12 @@ def build_solid(mesh: Mesh) -> Solid:
 
 
 def join_solids(solids: Sequence[Solid]) -> Solids:
-    nothing = Solid(np.zeros(0, dtype=TRIANGLE), np.zeros((0, 2, 3)), np.zeros(0, dtype=np.int64))
-    triangles, boxes, starts = (np.concatenate(parts) for parts in zip(nothing, *solids))
-    offsets = np.cumsum([list(map(len, solid)) for solid in (nothing, *solids)], axis=0, dtype=np.int64)
-    return Solids(triangles.view(TRIANGLE), boxes, starts, offsets)
+    return Solids(
+        concatenate([solid.triangles for solid in solids], TRIANGLE),
+        np.concatenate([np.zeros((0, 2, 3)), *(solid.boxes for solid in solids)]),
+        np.concatenate([np.zeros(0, dtype=np.int64), *(solid.starts for solid in solids)]),
+        np.cumsum([(0, 0, 0), *(list(map(len, solid)) for solid in solids)], axis=0, dtype=np.int64),
+    )
 
 
 @inlined

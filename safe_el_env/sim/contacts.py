@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import Mat, Vec, add, dot, norm, rotate, sub, times, unrotate, vec
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, place_bodies, relative_pose
@@ -173,9 +173,9 @@ class Contacts:
         self.left_out = {pair: why for pair, why in all_pairs(scene) if why}
         others = [pair for pair, why in all_pairs(scene) if not why]
         self.left_out |= dict.fromkeys(self._always_touching(others), TOUCHING)
-        pairs = np.concatenate([self._pairs(), *(self._pairs(pair) for pair in others if pair not in self.left_out)])
+        pairs = concatenate([self._pairs(pair) for pair in others if pair not in self.left_out], PAIR)
         levers = np.reshape([self._levers(pair) for pair in pairs], (-1, len(scene.robot.bodies) - 1))
-        self._parts = self._parts._replace(pairs=pairs.view(PAIR), levers=levers)
+        self._parts = self._parts._replace(pairs=pairs, levers=levers)
         examples = np.zeros((2, 2, 1)), np.zeros((2, 1, 3)), np.zeros((1, 1), dtype=bool)
         self._follow = bind(_follow, (self._parts,), *examples)
 
@@ -202,10 +202,10 @@ class Contacts:
         self._outlines = [None if obstacle != nothing else shape_mesh(shape).vertices for *_, obstacle, shape in named]
         self._parts = Parts(
             self._kinematics.joints, self._kinematics.new_frames(), parts, np.vstack(vertices), join_solids(meshes),
-            self._pairs(), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1), np.empty(STACK, dtype=np.int64),
+            np.zeros(0, dtype=PAIR), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1), np.empty(STACK, dtype=np.int64),
         )  # fmt: skip
 
-    def _pairs(self, names: Pair | tuple[None, None] = (None, None)) -> Array:
+    def _pairs(self, names: Pair) -> Array:
         """Return the pairs of parts that a pair of names stands for."""
         sides = (np.flatnonzero(self._names == name) for name in names)
         return np.array([(a, b, 0.0) for a, b in itertools.product(*sides)], dtype=PAIR)

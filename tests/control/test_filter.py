@@ -5,7 +5,7 @@ import pytest
 
 from safe_el_env import Balls, Parameters, VelocityFilter
 from safe_el_env.control import reference
-from safe_el_env.control.laws import LAWS
+from safe_el_env.control.settings import LAWS
 from tests.helpers import SIX_DOF, TWO_LINK, attack, plan_of
 
 PAPER = Parameters.paper_simulation()

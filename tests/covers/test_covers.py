@@ -4,9 +4,9 @@ import trimesh
 
 from safe_el_env import SceneError, VelocityFilter
 from safe_el_env.control.reference import separations
-from safe_el_env.covers.build import MESH_TOLERANCE
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
+from safe_el_env.covers.obstacles import COARSE_TOLERANCE
 from safe_el_env.covers.patches import obstacle_pieces
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
@@ -34,7 +34,7 @@ from tests.helpers import (
 @pytest.mark.parametrize("arm", ARMS)
 def test_each_links_cover_encloses_its_solid(tmp_path, arm):
     plan, rng = plan_of(write_scene(tmp_path, ARMS[arm], CLUTTER)), np.random.default_rng(0)
-    for each, spheres in zip(plan.robot.links, plan.covers.spheres):
+    for each, spheres in zip(plan.robot.links, plan.spheres):
         for mesh in map(shape_mesh, each.shapes):
             faces = mesh.vertices[rng.choice(mesh.faces, 1500)]
             surface = np.einsum("nk,nkj->nj", rng.dirichlet([0.5] * 3, 1500), faces)
@@ -54,7 +54,7 @@ def test_an_obstacles_pieces_hold_its_whole_surface(tmp_path, mesh):
     ).obstacles[0]
     surface, rng = shape_mesh(thing.shape), np.random.default_rng(0)
     points = np.einsum("nk,nkj->nj", rng.dirichlet([0.5] * 3, 3000), surface.vertices[rng.choice(surface.faces, 3000)])
-    assert separations(obstacle_pieces(thing, MESH_TOLERANCE), points)[0].min(axis=1).max() < 1e-9
+    assert separations(obstacle_pieces(thing, COARSE_TOLERANCE), points)[0].min(axis=1).max() < 1e-9
 
 
 @pytest.mark.parametrize("arm", ARMS)
@@ -105,7 +105,7 @@ def test_the_number_of_pieces_follows_the_shape_not_the_tessellation(tmp_path):
     for level in (3, 5):
         trimesh.creation.icosphere(level, 0.15).export(tmp_path / "ball.stl")
         ball = load_scene(write_scene(tmp_path, extra=obstacle(mesh="ball.stl"))).obstacles[0]
-        counts.append(len(obstacle_pieces(ball, MESH_TOLERANCE)))
+        counts.append(len(obstacle_pieces(ball, COARSE_TOLERANCE)))
     assert counts[1] < 2 * counts[0]
 
 
@@ -127,7 +127,7 @@ def test_a_close_pair_is_guarded_exactly_and_is_not_left_out(tmp_path, kind):
     qs = plan.robot.sample(np.random.default_rng(0), 1000)
     turned = qs + np.array([0, 0, 4 * np.pi * (kind == "continuous"), 0])
     free, admitted = clearances(scene, qs, 0.01) > 0, VelocityFilter.from_scene(scene).batch(turned, 0 * qs).gap >= 0
-    assert ("top", "low") not in plan.covers.left_out
+    assert ("top", "low") not in plan.left_out
     assert not admitted[~free].any()
     assert admitted[free].mean() > 0.8
     assert_safe_and_needed(scene)
@@ -154,7 +154,7 @@ def test_hull_clearances_match_pybullet(tmp_path):
 
 
 def test_pairs_are_left_out_only_for_a_reason_and_the_user_can_override(tmp_path):
-    assert plan_of(write_scene(tmp_path, stack(-0.005))).covers.left_out["top", "low"] == "always touching"
+    assert plan_of(write_scene(tmp_path, stack(-0.005))).left_out["top", "low"] == "always touching"
     start = {"q": [2.0, 0]}
     for extra, collides in (("", False), ('check_pairs = [["arm", "base"]]', True)):
         urdf = small_arm(first='<limit lower="-3.1" upper="3.1" effort="60" velocity="3"/>')

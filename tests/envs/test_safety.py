@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from safe_el_env.control.laws import LAWS
+from safe_el_env.control.settings import LAWS
 from safe_el_env.evaluation.paper import disagreement, record
 from tests.helpers import (
     ARMS,

@@ -134,7 +134,7 @@ def test_the_judges_solids_are_pybullets(tmp_path, arm):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER + obstacle(sphere=0.1, position=[0, 0.4, 0.5]))
     with arm_env(scene, safety_filter=False, substeps=1) as env:
         plan, world, judge = env.unwrapped.plan, env.unwrapped.world, env.unwrapped.judge
-        assert judge.left_out == plan.covers.left_out
+        assert judge.left_out == plan.left_out
         found = []
         for q in plan.robot.expand(plan.robot.sample(np.random.default_rng(0), 500)):
             world.place(q)
@@ -146,9 +146,8 @@ def test_the_judges_solids_are_pybullets(tmp_path, arm):
     assert 0.2 < touching.mean() < 0.8
 
 
-def test_the_judge_does_not_depend_on_the_covers(monkeypatch):
-    monkeypatch.setattr("safe_el_env.covers.build.SKIN", -0.05)
-    monkeypatch.setattr("safe_el_env.covers.build.cached", lambda kind, key, build: build())
+def test_the_judge_does_not_depend_on_the_covers(monkeypatch, empty_cache):
+    monkeypatch.setattr("safe_el_env.covers.links.SKIN", -0.05)
     with arm_env(SIX_DOF) as env:
         infos = hold(env, [0, 1, 0, 0, 0, 0], 30, q=[0, -0.3, 1.2, 0, 0, 0], goal=[1] * 6)
     first = next(info for info in infos if info["cost_collision"])

@@ -1,0 +1,203 @@
+"""The arm's own covers, and its barriers against itself and the floor. They are slow to make, and cached."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.cores import usable_cores
+from safe_el_env.base.files import cached
+from safe_el_env.base.progress import progress
+from safe_el_env.covers import close_pairs
+from safe_el_env.covers.covers import Covers
+from safe_el_env.covers.fineness import coarse_tolerance, tight_tolerances
+from safe_el_env.covers.hull_pairs import HullPair
+from safe_el_env.covers.hulls import Hulls
+from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links, covers_of, link_tree
+from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
+from safe_el_env.covers.obstacles import obstacle_tree
+from safe_el_env.covers.pairs import EXACT_WASTE, never_touches, room_needed
+from safe_el_env.robot.kinematics import Kinematics
+from safe_el_env.scene.geometry import transform
+from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
+from safe_el_env.scene.pairs import POSES, TOUCH, Pair, all_pairs, may_always_touch
+
+FINEST = 0.0005
+CLOSE = 0.025  # m; among tight covers, only a pair that is usually nearer than this may get balls
+
+
+@dataclass(frozen=True, eq=False)
+class ArmCovers:
+    """What the obstacles are added to.
+
+    Attributes:
+        kinematics: Of the arm, and of the virtual bodies of its close pairs.
+        nodes: The trees of the links, the floor and the close pairs.
+        roots: Where the trees of the links and the floor begin.
+        by_spheres: The barriers against the floor and between links.
+        by_balls: Those of the close pairs.
+        harmless: The pairs that are proved unable to touch.
+        touching: The pairs that always touch, and are left out.
+    """
+
+    kinematics: Kinematics
+    links: list[LinkCover]
+    nodes: Array
+    roots: dict[str, int]
+    by_spheres: list[Barrier]
+    by_balls: list[Barrier]
+    harmless: set[Pair]
+    touching: list[Pair]
+
+
+class _Builder:
+    """Covers each link, judges each pair on sampled poses, and takes more care where it is tight."""
+
+    def __init__(self, scene: Scene, tight: bool) -> None:
+        self.scene, self.kinematics, self.tight = scene, Kinematics(scene.robot), tight
+        self.links = {link.name: link for link in scene.robot.links}
+        coarse = coarse_tolerance(self.kinematics)
+        self.tolerance = tight_tolerances(self.kinematics) if tight else dict.fromkeys(self.links, coarse)
+        self.hulls = {name: Hulls(link, self.tolerance[name]) for name, link in self.links.items()}
+        self.tolerances = {name: np.full(len(h.surface), self.tolerance[name]) for name, h in self.hulls.items()}
+        self.forest, self.covers = Forest(), dict[str, LinkCover]()
+        self.roots = {each.name: self.forest.add(obstacle_tree(each, tight).nodes) for each in scene.obstacles}
+        self.roots[FLOOR] = self.forest.add(make_nodes(PLANE))
+        self.by_spheres = [pair for pair, why in all_pairs(scene) if not why]
+        self.close: dict[Pair, HullPair] = {}
+        self.touching: list[Pair] = []
+        self.qs = scene.robot.sample(np.random.default_rng(0), POSES)
+
+    def tree(self, name: str) -> Array:
+        return link_tree(self.links[name], self.hulls[name], self.tolerances[name])
+
+    def add_cover(self, name: str, tree: Array) -> None:
+        self.covers[name] = LinkCover(name, self.links[name].body, tree, self.kinematics)
+        self.roots[name] = self.forest.add(tree)
+
+    def body(self, name: str) -> int:
+        return self.links[name].body if name in self.links else 0
+
+    def alone(self, nodes: Array, pair: Pair) -> Covers:
+        link, other = self.covers[pair[0]], self.covers.get(pair[1])
+        barrier = between_links(link, other, self.roots) if other else against_world(link, pair[1], self.roots)
+        return covers_of(self.kinematics, nodes, [barrier])
+
+    def distances(self, trees: Covers, pair: Pair, cutoff: float, sample: int) -> list[Array]:
+        """Return the distance from each link's surface points to the other of the pair, in a sampled pose."""
+        poses, sides = self.kinematics.poses(self.qs[sample]), []
+        for name, other in (pair, pair[::-1]):
+            if name not in self.links:
+                continue
+            into_other = np.linalg.solve(poses[self.body(other)], poses[self.body(name)])
+            points = transform(into_other, self.hulls[name].surface)
+            if other in self.links:
+                sides.append(self.hulls[other].distances(points, cutoff)[0])
+            else:
+                sides.append(trees.point_gaps(self.roots[other], points, cutoff))
+        return sides
+
+    def settle(self, pair: Pair, blocked: Array) -> bool:
+        """Leave a pair out if it always touches, or mark it for balls if it is close. Return whether either was done."""
+        (a, b), exact, touching = pair, None, np.zeros_like(blocked)
+        if b in self.links:
+            exact = HullPair(self.kinematics, self.body(a), self.hulls[a], self.body(b), self.hulls[b])
+            touching[blocked] = exact.clearances(self.qs[blocked], 2 * TOUCH) <= TOUCH
+        elif blocked.all() and may_always_touch(self.scene, pair):
+            corners = np.vstack([mesh.vertices for mesh in self.hulls[a].meshes])
+            heights = [transform(self.kinematics.poses(q)[self.body(a)], corners)[:, 2].min() for q in self.qs]
+            touching = np.array(heights) <= TOUCH
+        if touching.all() and may_always_touch(self.scene, pair):
+            self.touching.append(pair)
+            return True
+        wasteful = (blocked & ~touching).sum() > EXACT_WASTE * (~touching).sum()
+        if not (exact and wasteful and np.count_nonzero(exact.levers) <= close_pairs.MAX_JOINTS):
+            return False
+        if self.tight and np.median(exact.clearances(self.qs, 2 * CLOSE)) > CLOSE:
+            return False
+        self.close[pair] = exact
+        return True
+
+    def judge(self) -> list[str]:
+        """Settle the pairs that can be settled, and return the links that need finer covers."""
+        finer, nodes = {}, self.forest.nodes()
+        for pair in list(self.by_spheres):
+            alone, fatness = self.alone(nodes, pair), 2 * (1.3 * max(self.tolerance.values()) + SKIN)
+            gaps = alone.gaps(self.qs, fatness)
+            if (gaps < 0).any() and self.settle(pair, gaps < 0):
+                self.by_spheres.remove(pair)
+                continue
+            measure = functools.partial(self.distances, alone, pair, 2 * fatness)
+            for name, room in zip(pair, room_needed(gaps, fatness, measure)):
+                wanted = np.maximum(0.3 * (room - TOUCH), FINEST)
+                finer[name] = self.tolerances[name] = np.minimum(self.tolerances[name], wanted)
+        return list(finer)
+
+    def balls(self, pair: Pair) -> Array:
+        (a, b), cell = (self.links[name] for name in pair), 0.35 * coarse_tolerance(self.kinematics)
+        key = self.scene.robot.motion_digest(), [(x.body, [s.content() for s in x.shapes]) for x in (a, b)], cell
+        make = functools.partial(close_pairs.ball_tree, self.scene.robot, self.close[pair], cell)
+        return cached("balls", key, lambda: {"tree": make()})["tree"].view(NODE)
+
+    def build(self) -> dict[str, Array]:
+        with ThreadPoolExecutor(usable_cores()) as pool, progress("covering the arm", len(self.links), "part") as bar:
+            for name, tree in zip(self.links, pool.map(self.tree, self.links)):
+                self.add_cover(name, tree)
+                bar.update()
+            finer = self.judge()
+            bar.total += len(finer) + len(self.close)
+            balls = pool.map(self.balls, self.close)
+            for name, tree in zip(finer, pool.map(self.tree, finer)):
+                self.add_cover(name, tree)
+                bar.update()
+            arrays = {f"link {k}": self.covers[name].tree for k, name in enumerate(self.links)}
+            for k, (tree, exact) in enumerate(zip(balls, self.close.values())):
+                arrays[f"balls {k}"], arrays[f"levers {k}"] = tree, exact.levers
+                bar.update()
+        nodes = self.forest.nodes()
+        harmless = [pair for pair in self.by_spheres if never_touches(self.alone(nodes, pair), self.qs)]
+        named = {"close": list(self.close), "harmless": harmless, "touching": self.touching}
+        return arrays | {key: np.array(pairs, dtype=str) for key, pairs in named.items()}
+
+
+def _without_obstacles(scene: Scene, tight: bool) -> Scene:
+    """Keep only the obstacles that shape the covers. Coarse ones are refined where a fixed obstacle is near."""
+    kept = [each for each in scene.obstacles if not (tight or each.is_loose)]
+    names = {FLOOR, *(each.name for each in (*scene.robot.links, *kept))}
+    ignored, checked = ({pair for pair in pairs if pair <= names} for pairs in (scene.ignore_pairs, scene.check_pairs))
+    return replace(scene, obstacles=kept, ignore_pairs=ignored, check_pairs=checked)
+
+
+def cover_arm(scene: Scene, tight: bool) -> ArmCovers:
+    """Return the covers of a scene's arm: the tight ones of format 2, or the coarse ones of format 1."""
+    scene, robot = _without_obstacles(scene, tight), scene.robot
+    key = scene.geometry_digest(), tight and robot.tip_body
+    arrays = cached("arm", key, lambda: _Builder(scene, tight).build())
+    close, harmless, touching = (list(map(tuple, arrays[name].tolist())) for name in ("close", "harmless", "touching"))
+    plain, forest = Kinematics(robot), Forest()
+    links = {
+        link.name: LinkCover(link.name, link.body, arrays[f"link {k}"].view(NODE), plain)
+        for k, link in enumerate(robot.links)
+    }
+    roots = {name: forest.add(link.tree) for name, link in links.items()} | {FLOOR: forest.add(make_nodes(PLANE))}
+    by_spheres = [
+        against_world(links[a], b, roots) if b == FLOOR else between_links(links[a], links[b], roots)
+        for (a, b), why in all_pairs(replace(scene, obstacles=[]))
+        if not why and (a, b) not in close + touching
+    ]
+    bodies, by_balls = list(robot.bodies), []
+    for k, pair in enumerate(close):
+        balls, levers, parent = arrays[f"balls {k}"].view(NODE), arrays[f"levers {k}"], 0
+        if not len(balls):
+            continue
+        for axis, joint in enumerate(np.flatnonzero(levers).tolist()):
+            bodies.append(Body(parent=parent, source=joint, ratio=levers[joint], axis=np.eye(3)[axis], prismatic=True))
+            parent = len(bodies) - 1
+        ends = forest.add(make_nodes(SPHERE)), forest.add(balls)
+        by_balls.append(Barrier(pair, ends, (parent, 0), levers, is_self=True, lever=levers.max()))
+    kinematics = Kinematics(replace(robot, bodies=bodies))
+    return ArmCovers(
+        kinematics, list(links.values()), forest.nodes(), roots, by_spheres, by_balls, set(harmless), touching
+    )

@@ -1,0 +1,65 @@
+"""An obstacle's tree. It does not depend on the arm, so obstacles are quick to replace."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.files import cached
+from safe_el_env.covers.nodes import NODE, TRIANGLE, plant
+from safe_el_env.covers.patches import obstacle_pieces
+from safe_el_env.scene.geometry import shape_mesh, transform
+from safe_el_env.scene.model import Obstacle
+from safe_el_env.shapes import solids
+
+# How far a mesh's pieces may stand out from it, in metres.
+COARSE_TOLERANCE, TIGHT_TOLERANCE = 0.005, 0.002
+
+
+class ObstacleTree(NamedTuple):
+    """A tree of convex pieces, with the solid of a closed mesh.
+
+    A fixed obstacle is in the world's frame, and has no `pose`. A loose one is in its own.
+    """
+
+    name: str
+    nodes: Array
+    solid: solids.Solid | None = None
+    pose: Array | None = None
+    max_speed: float = 0.0
+
+
+def _posed(obstacle: Obstacle, pose: Array) -> Obstacle:
+    return replace(obstacle, shape=replace(obstacle.shape, pose=pose))
+
+
+def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
+    key = obstacle.shape.content(), obstacle.hollow, tolerance
+    return cached("pieces", key, lambda: {"pieces": obstacle_pieces(obstacle, tolerance)})["pieces"].view(NODE)
+
+
+def _moved(pieces: Array, pose: Array) -> Array:
+    moved, flat = pieces.copy(), (pieces["kind"] == TRIANGLE)[:, None, None]
+    moved["center"] = transform(pose, pieces["center"])
+    moved["axes"] = pieces["axes"] @ pose[:3, :3].T + flat * pose[:3, 3]
+    return moved
+
+
+def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
+    if tight:  # made in the mesh's own frame, the pieces serve any pose
+        pieces = _moved(_mesh_pieces(_posed(obstacle, np.eye(4)), TIGHT_TOLERANCE), obstacle.shape.pose)
+    else:
+        pieces = obstacle_pieces(obstacle, COARSE_TOLERANCE)
+    return {"nodes": plant(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}
+
+
+def obstacle_tree(obstacle: Obstacle, tight: bool) -> ObstacleTree:
+    pose = obstacle.shape.pose if obstacle.is_loose else None
+    placed = _posed(obstacle, np.eye(4)) if obstacle.is_loose else obstacle
+    if placed.shape.mesh is None:
+        return ObstacleTree(obstacle.name, obstacle_pieces(placed, 0.0), None, pose, obstacle.max_speed)
+    arrays = cached("mesh", (placed.shape.content(), placed.hollow, tight), lambda: _mesh_tree(placed, tight))
+    solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
+    nodes = arrays["nodes"].view(NODE)
+    return ObstacleTree(obstacle.name, nodes, None if obstacle.hollow else solid, pose, obstacle.max_speed)
