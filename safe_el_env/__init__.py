@@ -10,6 +10,7 @@ from safe_el_env.balls.balls import Balls
 from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.control.filter import FilterResult, VelocityFilter
 from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.shield import Shield
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
@@ -26,6 +27,7 @@ __all__ = [
     "SafetyStatistics",
     "SceneError",
     "SceneWarning",
+    "Shield",
     "VelocityFilter",
     "WaypointPolicy",
     "evaluate",

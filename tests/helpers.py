@@ -11,6 +11,7 @@ from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.reading import DATA
+from safe_el_env.sim.contacts import Contacts
 
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"
 IDS = [TWO_LINK, "SafeEL/TwoLinkPaper-v0", "SafeEL/SixDofPaper-v0", SIX_DOF]
@@ -122,3 +123,25 @@ def clearances(scene, qs, limit):
             distance = arm.world.clearance(limit)
             found.append(-1.0 if touching and distance > 0.001 else distance)  # PyBullet sees only a mesh's shell
     return np.array(found)
+
+
+class Exact:
+    """Exact distances in a scene, from the judge's solids. They owe nothing to the covers."""
+
+    def __init__(self, scene):
+        self.scene = load_scene(scene)
+        self.contacts, self.robot = Contacts(self.scene), self.scene.robot
+        self.names = self.contacts.names
+
+    def distances(self, q):
+        return self.contacts.distances(self.robot.expand(np.asarray(q, dtype=float)))
+
+    def least(self, path, between=1):
+        """Return each pair's least distance along the straight lines through some configurations."""
+        path = np.asarray(path)
+        steps = np.linspace(0, len(path) - 1, between * (len(path) - 1) + 1)
+        dense = np.column_stack([np.interp(steps, np.arange(len(path)), joint) for joint in path.T])
+        return np.min([self.contacts.distances(positions) for positions in self.robot.expand(dense)], axis=0)
+
+    def free_pose(self, rng, room=0.02):
+        return next(q for q in self.robot.sample(rng, 5000) if self.distances(q).min() > room)

@@ -24,18 +24,16 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract", "nsz"},
 }
-_SOURCES = (
-    "base/*",
-    "scene/model",
-    "shapes/*",
-    "robot/*",
-    "covers/*",
-    "balls/*",
-    "control/*",
-    "sim/contacts",
-    "sim/judge",
-    "envs/ticks",
-)
+# The source that the kernels of each layer can call or read.
+_SHAPES = ("base/*", "scene/model", "shapes/*", "robot/*")
+_SOURCES = {
+    "shapes": _SHAPES,
+    "robot": _SHAPES,
+    "covers": (*_SHAPES, "covers/*"),
+    "control": (*_SHAPES, "covers/*", "balls/*", "control/*"),
+    "sim": (*_SHAPES, "sim/*"),
+    "envs": (*_SHAPES, "covers/*", "balls/*", "control/*", "envs/ticks", "envs/wander"),
+}
 _PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
@@ -50,8 +48,8 @@ def inlined(function: Function) -> Function:
 
 
 @functools.cache
-def _kernel_folder() -> str | None:
-    folder = cache_folder() / "kernels" / code_digest(*_SOURCES)
+def _kernel_folder(layer: str) -> str | None:
+    folder = cache_folder() / "kernels" / code_digest(*_SOURCES[layer])
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return str(folder) if os.access(folder, os.W_OK) else None
@@ -70,10 +68,10 @@ def entry(function: Function, nogil: bool = False) -> Function:
     """Compile a function that Python calls, and cache it on disk.
 
     Numba notices a change to the function's own file only, so the folder is named after all
-    the compiled source. It lies outside the package, which may be read-only.
+    the source that it can call. It lies outside the package, which may be read-only.
     """
     compiled = _njit(nogil=nogil, **_OPTIONS)(function)
-    folder = _kernel_folder()
+    folder = _kernel_folder(function.__module__.split(".")[1])
     if folder and not _PLAIN_PYTHON:  # else each process compiles for itself
         config: Any = numba.config
         theirs, config.CACHE_DIR = config.CACHE_DIR, folder
@@ -113,9 +111,16 @@ def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..
     return bound
 
 
+def rebind(bound: Any, leading: tuple[Any, ...]) -> Callable[..., Any]:
+    """Give a bound entry other leading arguments, which must have exactly the types of the first. It is quick."""
+    again = _Bound(bound.func, *leading)
+    again.origin = bound.origin
+    return again
+
+
 @functools.cache
 def _announce() -> None:
-    then = "they are then cached" if _kernel_folder() else "set SAFE_EL_CACHE to a writable folder to cache them"
+    then = "they are then cached" if _kernel_folder("robot") else "set SAFE_EL_CACHE to a writable folder to cache them"
     log.warning("safe-el: compiling kernels, which can take a minute; %s.", then)
 
 

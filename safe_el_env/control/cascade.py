@@ -1,52 +1,160 @@
 """The cascade: a state and a command go in, and a velocity or a torque comes out.
 
-command -> shaper -> v_c -> law -> v* -> inner loop -> torque
+    command -> shaper -> v_c -> law -> v* -> [guard -> setpoint] -> inner loop -> torque
+
+Without the guard, the shaper and the law act on the measured state, as in the paper. With it, they act on
+its setpoint, and the arm follows that.
 """
 
 import math
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.control.bounds import setpoint_bounds
+from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.guard import BRAKED, TAKEN, Guard
 from safe_el_env.control.inner_loop import InnerLoop
+from safe_el_env.control.margins import DEFAULT_MARGIN, Margins
+from safe_el_env.control.own_law import OwnLaw
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.settings import FEASIBLE
+from safe_el_env.control.setpoint_law import SetpointLaw
+from safe_el_env.control.settings import FEASIBLE, RESHAPING
 from safe_el_env.control.shaper import Shaper
+from safe_el_env.control.watch import Tracker
+
+SETTLING = 1 / 30  # s; a real arm ends a move to a position with this time constant, and a setpoint in one tick
+
+
+class Law(Protocol):
+    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float, /) -> tuple[int, float]:
+        """Write v* to `out`. Return its status, and the least gap if it finds one that is below `known`."""
+
+    def reset(self) -> None:
+        """Begin an episode."""
+
+    def follow_change(self) -> None:
+        """Take in the guard's new surroundings."""
+
+
+class FilterLaw:
+    """A `VelocityFilter` as a law. It has no memory."""
+
+    def __init__(self, velocity_filter: VelocityFilter) -> None:
+        self.filter = velocity_filter
+
+    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
+        return self.filter._solve(q, command, out, known)
+
+    def reset(self) -> None:
+        """There is nothing to forget."""
+
+    def follow_change(self) -> None:
+        raise NotImplementedError("a filter's barriers are fixed")
+
+
+def _make_law(plan: Plan, choice: Choice, solver: str, guard: Guard | None) -> Law | None:
+    if not isinstance(choice.law, str):
+        return OwnLaw(choice.law, plan, guard)
+    if choice.law == BARE:
+        return None
+    if guard and choice.law not in RESHAPING and solver == "compiled":
+        return SetpointLaw(choice.law, plan.parameters, guard)
+    return FilterLaw(VelocityFilter._from_plan(plan, choice.law, solver))
 
 
 class Cascade:
     """The controller, in ticks of `dt`. Arrays are contiguous float64, and results are written to the last ones.
 
+    A `state` has the measured positions and velocities of all the moving joints as its two rows. For a
+    torque, hand what `velocity` returns to `inner.torque`.
+
+    Args:
+        tracked: Whether our inner loop drives the arm. If not, only `plan_tick` is used, and needs the shield.
+
     Attributes:
-        law: The outer loop, or None for the bare arm.
-        gap: The least gap since `clear_counts`.
+        gap: The least gap that the law has found since `clear_counts`.
         infeasible_ticks: The ticks since then at which the law had no solution.
+        changed_ticks: Those at which the shield's setpoint did not follow v_c.
+        braking_ticks: Those at which it braked.
+        lost_ticks: Those at which the arm was off the setpoint.
     """
 
-    def __init__(self, plan: Plan, dt: float) -> None:
-        p, self._active = plan.parameters, plan.dynamics.active
-        self.shaper = Shaper(len(self._active), p.command_limit, p.command_rate, dt)
-        self.law: VelocityFilter | None = None
-        self.inner = InnerLoop(plan.dynamics, plan.tuning.max_torque, p.gain, dt)
-        self._coupled = self._active.tolist() != list(range(len(plan.dynamics.offsets)))
+    def __init__(
+        self, plan: Plan, dt: float, choice: Choice, solver: str = "compiled", margin: float = DEFAULT_MARGIN,
+        tracked: bool = True,
+    ) -> None:  # fmt: skip
+        self.plan, self.dt, self.guard, self.tracker = plan, dt, None, None
+        robot, p, self._active = plan.robot, plan.parameters, plan.dynamics.active
+        bounds = setpoint_bounds(robot, p, plan.max_acceleration, tracked)
+        if choice.shield:
+            self.guard = Guard(plan.tight_parts, Margins(plan.scene, plan.tight_parts, margin), bounds, dt)
+            self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
+        self.shaper = Shaper(plan.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
+        self.law = _make_law(plan, choice, solver, self.guard)
+        self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
+        self._reference = np.zeros(len(self._active))
         self.clear_counts()
+
+    @cached_property
+    def inner(self) -> InnerLoop:
+        return InnerLoop(self.plan.dynamics, self.plan.tuning.max_torque, self.plan.parameters.gain, self.dt)
 
     def clear_counts(self) -> None:
-        self.gap, self.infeasible_ticks = math.inf, 0
+        self.gap = math.inf
+        self.infeasible_ticks = self.changed_ticks = self.braking_ticks = self.lost_ticks = 0
 
-    def reset(self) -> None:
-        """Start with the arm at rest."""
+    def counts(self) -> tuple[float, int, int, int]:
+        """Return the gap, and the infeasible, braking and lost ticks. Behind the shield, the gap is the setpoint's."""
+        gap = self.guard.gap() if self.guard else self.gap
+        return gap, self.infeasible_ticks, self.braking_ticks, self.lost_ticks
+
+    def take_over(self, other: "Cascade", q: Array, qd: Array) -> None:
+        """Go on from another cascade's command, with the arm at (q, qd)."""
+        self.reset(q)
+        self.shaper.shaped[:] = other.shaper.shaped
+        if self.guard:
+            self.guard.v[:] = qd
+
+    def reset(self, q: Array) -> None:
+        """Start with the arm at rest at q."""
         self.shaper.reset()
+        if self.guard:
+            self.guard.reset(q)
+        if self.law:
+            self.law.reset()
         self.clear_counts()
 
-    def velocity(self, positions: Array, shaped: Array, safe: Array) -> None:
-        """Run the outer half for a tick, given the moving joints' positions. Writes v_c and v*."""
-        self.shaper.advance(shaped)
-        if self.law is None:
-            safe[:] = shaped
+    def correct(self, q: Array, qd: Array, shaped: Array, safe: Array) -> None:
+        """The outer loop: from v_c to v*, by way of the law and the guard."""
+        if self.law:
+            status, self.gap = self.law.propose(q, qd, shaped, safe, self.gap)
+            self.infeasible_ticks += status != FEASIBLE
         else:
-            self.correct(positions[self._active] if self._coupled else positions, shaped, safe)
+            safe[:] = shaped
+        if self.guard:
+            outcome = self.guard.advance(shaped, safe)
+            self.changed_ticks += outcome != TAKEN
+            self.braking_ticks += outcome == BRAKED
 
-    def correct(self, q: Array, shaped: Array, safe: Array) -> None:
-        assert self.law is not None
-        status, self.gap = self.law._solve(q, shaped, safe, self.gap)
-        self.infeasible_ticks += status != FEASIBLE
+    def plan_tick(self, shaped: Array, safe: Array) -> None:
+        """Move the guard's setpoint on by a tick. Writes v_c, and the setpoint's velocity."""
+        assert self.guard is not None
+        self.shaper.advance(self.guard.q, shaped)
+        self.correct(self.guard.q, self.guard.v, shaped, safe)
+
+    def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
+        """Take a tick. Writes v_c and v*, and returns the velocity that the arm is to track."""
+        if self.tracker:
+            self.plan_tick(shaped, safe)
+            self.lost_ticks += self.tracker.track(state, self._reference)
+            return self._reference
+        if self._coupled:
+            state = state.take(self._active, axis=1)
+        q = state[0]
+        self.shaper.advance(q, shaped)
+        self.correct(q, state[1], shaped, safe)
+        return safe

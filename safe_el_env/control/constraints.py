@@ -76,3 +76,9 @@ def add_constraints(settings: Any, limits: Array, q: Array, rows: Rows, count: i
         count = _add_joint_limit(settings, limit.weight, j, -1.0, q[j] - limit.lower, rows, count)
         least = min(least, limit.upper - q[j], q[j] - limit.lower)
     return count, least
+
+
+def limit_barriers(limits: Array, q: Array, within: float) -> tuple[Array, Array]:
+    """Return the gaps to the position limits that are below `within`, and their gradients."""
+    gaps, unit = np.concatenate([limits["upper"] - q, q - limits["lower"]]), np.eye(len(q))
+    return gaps[gaps < within], np.concatenate([-unit, unit])[gaps < within]

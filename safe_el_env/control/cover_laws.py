@@ -14,9 +14,9 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
 from safe_el_env.base.vectors import assign, fill, is_finite, shorten
 from safe_el_env.control.constraints import Rows, add_constraints, new_rows
-from safe_el_env.control.cover_rows import add_broken_rows
+from safe_el_env.control.cover_rows import add_broken_rows, pair_limit
 from safe_el_env.control.laws import solve_rows
-from safe_el_env.control.settings import FEASIBLE, INFEASIBLE, INVALID, closing_limit
+from safe_el_env.control.settings import FEASIBLE, INFEASIBLE, INVALID
 from safe_el_env.control.solvers import Scratch, new_scratch
 from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, place
 from safe_el_env.robot.kinematics import move_bodies
@@ -46,8 +46,7 @@ def new_law(settings: Array, limits: Array, geometry: Geometry) -> CoverLaw:
 def _is_out_of_range(settings: Any, geometry: Geometry, k: int, v: Array) -> bool:
     """Return whether pair k is known to be too far apart for v to break any of its rows."""
     pair = geometry.pairs[k]
-    allowed = closing_limit(settings, geometry.clear[k] / pair.lever) * pair.lever
-    return pair.max_speed == 0 and most_change(geometry, k, v) <= allowed
+    return pair.max_speed == 0 and most_change(geometry, k, v) <= pair_limit(settings, pair, geometry.clear[k])
 
 
 @inlined

@@ -9,7 +9,7 @@ from safe_el_env.base.vectors import Vec, add, assign, cross, dot, inner, norm, 
 from safe_el_env.control.constraints import Rows
 from safe_el_env.control.settings import closing_limit
 from safe_el_env.covers.nodes import BOUNDS, PLANE
-from safe_el_env.covers.search import Geometry, leaf_gradient, node_gap, push_children, relative_motion
+from safe_el_env.covers.search import Geometry, leaf_gradient, node_gap, push_children, relative_motion, room
 from safe_el_env.robot.kinematics import relative_pose
 
 LEAD = 0.3  # s; a law leaves a moving obstacle the room that it covers in this time
@@ -17,11 +17,9 @@ EVASION = 0.2  # the length of an evasive row's normal: enough to overrule the c
 
 
 @inlined
-def _room(pair: Any, gap: float, is_leaf: bool, standoff: float) -> float:
-    """Return the part of a gap that a law may use up."""
-    if gap < 0:  # the pair started this deep
-        gap = gap + pair.depth if is_leaf else min(gap + pair.depth, 0.0)
-    return gap - standoff
+def pair_limit(settings: Any, pair: Any, spare: float) -> float:
+    """Return how fast, in metres a second, some room between a pair may close."""
+    return (closing_limit(settings, spare / pair.lever) - pair.reserve) * pair.lever
 
 
 @inlined
@@ -42,12 +40,13 @@ def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int)
     a, b = nodes[leaves // len(nodes)], nodes[leaves % len(nodes)]
     gap, away = leaf_gradient(geometry.joints, frames, pair, a, b, normal)
     assign(normal, normal, -1 / pair.lever)
-    bound = closing_limit(settings, _room(pair, gap, True, _standoff(pair, frames)) / pair.lever)
+    bound = pair_limit(settings, pair, room(pair, gap, True) - _standoff(pair, frames)) / pair.lever
+    length = math.sqrt(inner(normal, normal))
+    bound += pair.reserve * max(1 - 2 * length, 0.0)  # a gap that the joints hardly change needs none of it
     if pair.max_speed > 0:
         bound -= dot(away, vec(frames[pair.body_b].velocity)) / pair.lever
     evasive = pair.max_speed > 0 and bound < 0
     if evasive:  # ask for no more than the arm can do, and for little where a move gains little
-        length = math.sqrt(inner(normal, normal))
         scale = EVASION / max(length, 0.1)
         assign(normal, normal, scale)
         bound = scale * max(bound, -settings.top_speed * length)
@@ -85,7 +84,8 @@ def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
     omega, drift = relative_motion(first, second, True)
-    spin, scale, standoff, clear = norm(omega), 1 / pair.lever, _standoff(pair, geometry.frames), math.inf
+    spin, standoff, tolerated = norm(omega), _standoff(pair, geometry.frames), settings.tolerance * pair.lever
+    clear = math.inf
     stack[0], stack[1], top = pair.a, pair.b, 2
     while top:
         top -= 2
@@ -94,7 +94,7 @@ def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count
         x, is_leaf = add(shift, rotate(rotation, vec(a.center))), not (a.left or b.left)
         gap, distance, away = node_gap(pair, a, b, x)
         velocity = add(drift, cross(omega, x))
-        allowed = closing_limit(settings, _room(pair, gap, is_leaf, standoff) * scale) * pair.lever - spin * a.spread
+        allowed = pair_limit(settings, pair, room(pair, gap, is_leaf) - standoff) + tolerated - spin * a.spread
         broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if broken and not is_leaf:
             top = push_children(nodes, i, j, rotation, away, stack, top)

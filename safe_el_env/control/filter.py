@@ -28,6 +28,12 @@ SOLVERS = ("compiled", "osqp")
 _FLOAT = np.dtype(float)
 
 
+def check_solver(solver: str) -> str:
+    if solver not in SOLVERS:
+        raise ValueError(unknown("solver", solver, SOLVERS))
+    return solver
+
+
 class FilterResult(NamedTuple):
     """The outcome of a call. From `batch`, each field is an array with a row for each call.
 
@@ -79,10 +85,8 @@ class VelocityFilter:
     def _setup(
         self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, robot: Robot | None
     ) -> None:
-        if solver not in SOLVERS:
-            raise ValueError(unknown("solver", solver, SOLVERS))
         self.balls = barriers if isinstance(barriers, Balls) else None
-        self.parameters, self.law, self.solver = parameters, law, solver
+        self.parameters, self.law, self.solver = parameters, law, check_solver(solver)
         self.joint_names = list(robot.joint_names) if robot else None
         self._barriers = barriers
         self._size = n = barriers.centers.shape[1] if isinstance(barriers, Balls) else barriers.levers.shape[1]

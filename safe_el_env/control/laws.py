@@ -61,7 +61,7 @@ def solve_rows(settings: Any, rows: Rows, count: int, command: Array, v: Array, 
     evading = False
     for i in range(count):
         evading |= rows.evasive[i]
-    if solved and evading:
+    if solved and (evading or settings.tolerance > 0):  # such rows may push the arm on
         shorten(v, settings.top_speed)
     if solved and inner(v, v) <= settings.max_speed**2:
         return True

@@ -4,14 +4,15 @@ from functools import cached_property
 
 from safe_el_env.balls import raster
 from safe_el_env.balls.balls import Balls
-from safe_el_env.base.arrays import Array
-from safe_el_env.base.errors import unknown
+from safe_el_env.base.arrays import Array, finite_number
+from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.settings import LAWS, RESHAPING
-from safe_el_env.control.tuning import tune
+from safe_el_env.control.tuning import Tuning, derive, top_speed, tune
 from safe_el_env.covers.build import Parts, left_out, scene_parts
 from safe_el_env.covers.covers import Covers
 from safe_el_env.robot.dynamics import Dynamics
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import Scene
 from safe_el_env.scene.pairs import Pair
 
@@ -23,21 +24,48 @@ def check_law(law: str) -> str:
 
 
 class Plan:
-    """A scene with its model, parameters and barriers."""
+    """A scene with its model, parameters and barriers.
 
-    def __init__(self, scene: Scene, parameters: Parameters | None = None) -> None:
+    Args:
+        parameters: Used in place of the derived ones.
+        max_acceleration: What the parameters are derived for, in place of what the motors give.
+
+    Attributes:
+        max_acceleration: The shield's bound. The laws use up to 0.6 of it.
+    """
+
+    def __init__(
+        self, scene: Scene, parameters: Parameters | None = None, max_acceleration: float | None = None
+    ) -> None:
         if not isinstance(parameters, Parameters | None):
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
-        self.scene, self.robot = scene, scene.robot
-        self.dynamics = Dynamics(scene.robot)
-        self.tuning = tune(scene, self.dynamics, parameters)
-        self.parameters = self.tuning.parameters
-        small = raster.cell_count(self.robot, self.parameters.cell) <= raster.MAX_CELLS
-        self.default_law = "nearby" if len(self.robot.joint_names) <= 2 and small else "smooth"
+        self.scene, self.robot, self._given = scene, scene.robot, parameters
+        self.kinematics, self.dynamics = Kinematics(scene.robot), Dynamics(scene.robot)
+        if max_acceleration is None:
+            self.parameters = p = self.tuning.parameters
+            asked = max(p.command_rate, p.outer_slope * p.command_limit, p.knee_speed**2 / p.knee_gap)
+            self.max_acceleration = max(min(self.tuning.acceleration, asked / 0.6), p.command_rate)
+        else:
+            self.max_acceleration = finite_number(max_acceleration, "max_acceleration")
+            self.parameters = derive(scene, top_speed(scene), self.max_acceleration)
+        self._changes = any(each.is_loose for each in scene.obstacles)
+        small = (
+            len(self.robot.joint_names) <= 2 and raster.cell_count(self.robot, self.parameters.cell) <= raster.MAX_CELLS
+        )
+        self.default_law = "nearby" if small and scene.format == 1 and not self._changes else "smooth"
+
+    @cached_property
+    def tuning(self) -> Tuning:
+        return tune(self.scene, self.dynamics, self._given)
+
+    @cached_property
+    def tight_parts(self) -> Parts:
+        """The shield's, in a scene of any format."""
+        return scene_parts(self.scene, tight=True)
 
     @cached_property
     def parts(self) -> Parts:
-        return scene_parts(self.scene, tight=False)
+        return self.tight_parts if self.scene.format >= 2 else scene_parts(self.scene, tight=False)
 
     @cached_property
     def covers(self) -> Covers:
@@ -52,15 +80,24 @@ class Plan:
     def left_out(self) -> dict[Pair, str]:
         return left_out(self.scene, self.parts.arm)
 
+    def _check_raster_works(self) -> None:
+        if self._changes:
+            raise SceneError(
+                f"{self.scene.path}: a raster cannot follow obstacles that move or are placed anew; "
+                "use the law 'smooth', which needs none"
+            )
+        raster.check_raster_fits(self.scene, self.parameters.cell)
+
     @cached_property
     def balls(self) -> Balls:
-        raster.check_raster_fits(self.scene, self.parameters.cell)
-        return raster.rasterize(self.scene, self.covers, self.parameters.cell, self.parameters.ball_margin)
+        self._check_raster_works()
+        p = self.parameters
+        return raster.rasterize(self.scene, self.covers, p.cell, p.ball_margin)
 
     def choose_law(self, law: str | None) -> str:
         """Return `law` or the default, or refuse at once a law that cannot work here."""
         if law in RESHAPING:
-            raster.check_raster_fits(self.scene, self.parameters.cell)
+            self._check_raster_works()
         return self.default_law if law is None else check_law(law)
 
     def barriers(self, law: str) -> Balls | Covers:

@@ -1,50 +1,102 @@
-"""The command shaper, which makes of any command one that is bounded in size and rate, as the paper assumes."""
+"""The command shaper, which makes of any command a joint velocity that is bounded in size and rate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry
-from safe_el_env.base.vectors import accumulate, assign, shorten
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import bind, entry, inlined
+from safe_el_env.base.vectors import accumulate, assign, inner, shorten
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.robot.kinematics import Kinematics
+from safe_el_env.robot.tip import Tip, joint_velocity, new_tip
+
+VELOCITY, POSITION, TIP_VELOCITY = range(3)
+BRAKING = 0.85  # the share of the rate at which a stop at a position is planned; its last tick needs an eighth more
+# The command is the first `count` numbers of `Ramp.target`. `pace` is the share of the speed limit that it may use.
+COMMAND = record_type(kind="i8", count="i8", pace="f8")
 
 
 class Ramp(NamedTuple):
-    """The shaped command v_c, the velocity that it heads for, and the most that it may change in a tick."""
+    """The shaped command v_c, and what it heads for. `settling` is the time constant of the end of a move."""
 
+    command: Array
+    target: Array
     shaped: Array
-    wanted: Array
-    most: float
+    limit: float
+    max_velocity: Array
+    rate: float
+    dt: float
+    settling: float
+
+
+@inlined
+def _head_for(ramp: Ramp, q: Array, wanted: Array) -> None:
+    """Go straight at a position, at the speed s from which ticks of braking at a end there: d = s^2 / 2a + s dt / 2."""
+    for j in range(len(q)):
+        wanted[j] = ramp.target[j] - q[j]
+    shorten(wanted, 1e6)
+    distance, braking = math.sqrt(inner(wanted, wanted)), BRAKING * ramp.rate
+    speed = math.sqrt(2 * braking * distance + (braking * ramp.dt / 2) ** 2) - braking * ramp.dt / 2
+    assign(
+        wanted, wanted, speed / distance if speed * ramp.settling < distance and distance > 1e-12 else 1 / ramp.settling
+    )
+
+
+@inlined
+def _slow_together(wanted: Array, max_velocity: Array) -> None:
+    """Keep each joint's own limit, without a change of direction."""
+    excess = 1.0
+    for j in range(len(wanted)):
+        excess = max(excess, abs(wanted[j]) / max_velocity[j])
+    assign(wanted, wanted, 1 / excess)
 
 
 @entry
-def _advance(ramp: Ramp, out: Array) -> None:
-    assign(out, ramp.wanted, 1.0)
+def _advance(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
+    command = ramp.command[0]
+    if command.kind == VELOCITY:
+        assign(out, ramp.target[: len(out)], 1.0)
+    else:
+        if command.kind == POSITION:
+            _head_for(ramp, q, out)
+        else:
+            joint_velocity(tip, q, ramp.target[: command.count], out)
+        _slow_together(out, ramp.max_velocity)
+    shorten(out, command.pace * ramp.limit)
     accumulate(out, ramp.shaped, -1.0)
-    shorten(out, ramp.most)
+    shorten(out, ramp.rate * ramp.dt)
     accumulate(ramp.shaped, out, 1.0)
     assign(out, ramp.shaped, 1.0)
 
 
 @entry
-def _aim(ramp: Ramp, limit: float, share: Array) -> None:
-    assign(ramp.wanted, share, 1.0)
-    shorten(ramp.wanted, 1.0)
-    assign(ramp.wanted, ramp.wanted, limit)
+def _aim(ramp: Ramp, kind: int, target: Array, pace: float) -> None:
+    command = ramp.command[0]
+    command.kind, command.count, command.pace = kind, len(target), pace
+    assign(ramp.target, target, 1.0)
+    if kind != POSITION:
+        shorten(ramp.target[: len(target)], 1e6)  # so that no square overflows
 
 
 class Shaper:
-    """Ramps v_c towards the latest command, with |v_c| <= `limit` and |dv_c/dt| <= `rate`.
+    """Ramps v_c towards the latest command, with |v_c| <= command_limit and |dv_c/dt| <= command_rate.
 
     Attributes:
-        aim: Takes a new command, as a share of the limit.
-        advance: Moves v_c on by a tick, and writes it to its argument.
+        aim: Given (kind, target, pace), takes a new command.
+        advance: Given (q, out), moves v_c on by a tick and writes it to out.
+        shaped: v_c.
     """
 
-    def __init__(self, joints: int, limit: float, rate: float, dt: float) -> None:
-        self._ramp = Ramp(np.zeros(joints), np.zeros(joints), rate * dt)
-        self.aim = bind(_aim, (self._ramp, limit), np.zeros(joints))
-        self.advance = bind(_advance, (self._ramp,), np.zeros(joints))
+    def __init__(self, kinematics: Kinematics, p: Parameters, max_velocity: Array, dt: float, settling: float) -> None:
+        n = len(max_velocity)
+        self.shaped, self.tip = np.zeros(n), new_tip(kinematics)
+        command, target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
+        ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
+        self.aim = bind(_aim, (ramp,), VELOCITY, np.zeros(n), 1.0)
+        self.advance = bind(_advance, (ramp, self.tip), np.zeros(n), np.zeros(n))
 
     def reset(self) -> None:
-        self._ramp.shaped[:] = self._ramp.wanted[:] = 0.0
+        self.shaped[:] = 0.0
+        self.aim(VELOCITY, self.shaped, 1.0)

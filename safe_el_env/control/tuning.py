@@ -67,6 +67,21 @@ def _torque_limits(scene: Scene, gravity: Array, inertia: Array) -> Array:
     return np.array(limits)
 
 
+def top_speed(scene: Scene) -> float:
+    if scene.preset:
+        return float(getattr(Parameters, scene.preset)().max_speed)
+    return scene.max_speed or min(DEFAULT_SPEED, float(np.linalg.norm(scene.robot.max_velocity)))
+
+
+def derive(scene: Scene, speed: float, acceleration: float) -> Parameters:
+    """Return parameters for a speed and an acceleration, with a raster that suits the arm's size."""
+    robot = scene.robot
+    parameters, (low, high) = Parameters.from_limits(speed, acceleration, len(robot.joint_names)), robot.span()
+    cell = min(parameters.cell * min(0.7 / Kinematics(robot).reach[1], 1.0), (high - low).min() / 30)
+    parameters = _with_cell(parameters, cell)
+    return _with_cell(parameters, scene.cell) if scene.cell else parameters
+
+
 def _vet(scene: Scene, given: Parameters, acceleration: float, heaviest: float, gain: float) -> Parameters:
     """Warn of a user's set that this arm cannot follow. Raise its gain if that was left at the default."""
     asked = max(given.command_rate, given.outer_slope * given.command_limit)
@@ -110,11 +125,12 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
         parameters = _vet(scene, given, acceleration(speed), float(eigenvalues.max()), gain)
     elif scene.preset:
         parameters = getattr(Parameters, scene.preset)()
+        parameters = _with_cell(parameters, scene.cell) if scene.cell else parameters
         speed = parameters.max_speed
         if scene.preset == "paper_experiment":  # which had a servo, and so gives no k_D
             parameters = replace(parameters, gain=gain)
     else:
-        speed = max_speed = scene.max_speed or min(DEFAULT_SPEED, float(np.linalg.norm(robot.max_velocity)))
+        speed = max_speed = top_speed(scene)
         while acceleration(speed) < max(speed**2 / (2 * LONGEST_STOP), acceleration(0.0) / 3):
             speed *= 0.95
         if speed < max_speed:
@@ -122,12 +138,8 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
                 scene,
                 f"{scene.path}: the motors cannot brake from {max_speed:g} rad/s; commands stop at {0.95 * speed:.2f}",
             )
-        parameters = Parameters.from_limits(speed, acceleration(speed), len(robot.joint_names))
-        low, high = robot.span()
-        cell = min(parameters.cell * min(0.7 / Kinematics(robot).reach[1], 1.0), (high - low).min() / 30)
-        parameters = replace(_with_cell(parameters, cell), gain=gain)
+        parameters = replace(derive(scene, speed, acceleration(speed)), gain=gain)
         parameters = replace(parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed)))
-    parameters = _with_cell(parameters, scene.cell) if scene.cell and not given else parameters
     bounds = float(eigenvalues.min()), float(eigenvalues.max())
     return Tuning(parameters, max_torque, gravity.max(axis=0), acceleration(speed), bounds)
 

@@ -19,7 +19,8 @@ from safe_el_env.scene.model import FLOOR, Scene
 from safe_el_env.scene.pairs import POSES, TOUCHING, Pair, all_pairs
 from safe_el_env.shapes.solids import join_solids
 
-CLOUD = "\0cloud"  # no obstacle can have this name
+# No obstacle can have these names: that of the point cloud, and the start of that of several obstacles in one tree.
+CLOUD, GROUP = "\0cloud", "\0group"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Parts:
         for link in links:
             near = [x for x in self.obstacles if self._counts(link.name, x.name) and (link.name, x.name) not in dropped]
             grouped = [x.name for x in near if merged and x.pose is None and x.name != CLOUD]
-            group = "\0".join(["", *grouped])
+            group = "\0".join([GROUP, *grouped])
             if grouped and group not in roots:
                 roots[group] = forest.join([roots[name] for name in grouped])
             if grouped:

@@ -87,8 +87,11 @@ def against_world(link: LinkCover, name: str, roots: dict[str, int], body: int =
 
 def covers_of(kinematics: Kinematics, nodes: Array, barriers: Sequence[Barrier]) -> Covers:
     rows = [
-        (*each.roots, *each.bodies, each.lever or max(math.hypot(*each.levers), 0.01), each.is_self, 0, each.max_speed, 0, 0)
+        (*each.roots, *each.bodies, each.lever or max(math.hypot(*each.levers), 0.01), each.is_self, each.max_speed)
         for each in barriers
-    ]  # fmt: skip
+    ]
+    pairs = np.zeros(len(rows), dtype=PAIR)
+    for name, column in zip(("a", "b", "body_a", "body_b", "lever", "is_self", "max_speed"), zip(*rows)):
+        pairs[name] = column
     levers = np.array([each.levers for each in barriers], dtype=float).reshape(-1, len(kinematics.robot.joint_names))
-    return Covers(kinematics, nodes, np.array(rows, dtype=PAIR), levers, [each.names for each in barriers])
+    return Covers(kinematics, nodes, pairs, levers, [each.names for each in barriers])

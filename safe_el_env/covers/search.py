@@ -16,9 +16,10 @@ from safe_el_env.shapes.solids import Solids, is_inside, solid_at
 #   max_speed  bounds the speed of b, if that is an obstacle that moves
 #   depth      is how far into the margin the pair may stay, having started there
 #   standoff   is the further room that a law leaves to a moving obstacle
+#   reserve    is what a law takes off the speed at which the gap may close, beside its own reserve
 PAIR = record_type(
     a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", depth="f8",
-    standoff="f8",
+    standoff="f8", reserve="f8",
 )  # fmt: skip
 # One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
 PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
@@ -76,6 +77,18 @@ def node_gap(pair: Any, a: Any, b: Any, x: Vec) -> tuple[float, float, Vec]:
     if b.kind == BOUNDS and distance < a.spread:  # a centre may be deep inside a piece
         return -math.inf, distance, away
     return distance - a.radius - b.radius - pair.margin, distance, away
+
+
+@inlined
+def room(pair: Any, gap: float, is_leaf: bool) -> float:
+    """Return how much of a gap may be used up, by a pair that may stay as deep in its margin as it started.
+
+    Between two links, any of their spheres may be that deep. A tree of obstacles may hold many, so there
+    only the pieces that are inside the margin already may stay.
+    """
+    if pair.is_self or (is_leaf and gap < 0):
+        return gap + pair.depth
+    return gap if gap >= 0 else min(gap + pair.depth, 0.0)
 
 
 @inlined

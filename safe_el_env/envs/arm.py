@@ -1,5 +1,6 @@
 """The environment: the cascade drives the physics, and the judge watches."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,9 @@ from safe_el_env.base.arrays import Array, joint_vector, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
+from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.plan import Plan
+from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.control.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.options import plain_options
@@ -40,7 +43,7 @@ class ArmEnv(gym.Env[Array, Array]):
         joint_names: The active joints, in URDF order.
         max_speed: The bound on the Euclidean norm of qd.
         dt: Seconds a step.
-        cascade: The controller. It has no law until a `SafetyFilter` gives it one.
+        cascade: The controller. It has no law until a `SafetyFilter` gives the arm its own.
         listeners: Lists that get each step's `Report`, since a wrapper further in may take several steps in one.
     """
 
@@ -59,7 +62,7 @@ class ArmEnv(gym.Env[Array, Array]):
         self.joint_names, self.max_speed = list(plan.robot.joint_names), plan.parameters.max_speed
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.cascade, self.listeners = Cascade(plan, TICK), list[list[Report]]()
+        self.cascade, self.listeners = Cascade(plan, TICK, Choice(BARE, False)), list[list[Report]]()
         self.task = Reach(plan, MAX_JOINT_SPEED)
         self.observation_space = self.task.observation_space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (len(self.joint_names),), np.float32)
@@ -99,7 +102,7 @@ class ArmEnv(gym.Env[Array, Array]):
     def _rows(self) -> list[tuple[Array, ...]]:
         """Each tick's views of the records. Slicing them anew would cost as much as the filter."""
         ticks, path = self.ticks, self._path
-        return list(zip(path, path[:, 0], ticks.command, ticks.velocity, ticks.torque, path[1:]))
+        return list(zip(path, ticks.command, ticks.velocity, ticks.torque, path[1:]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_rows", "display")}
@@ -144,7 +147,7 @@ class ArmEnv(gym.Env[Array, Array]):
         for record in self.ticks:
             record[:] = 0.0
         self.ticks.q[:], self._path[:] = start, [positions, 0 * positions]
-        self.cascade.reset()
+        self.cascade.reset(start)
         self.judge.start(positions)
         for listener in self.listeners:
             listener.clear()
@@ -162,18 +165,17 @@ class ArmEnv(gym.Env[Array, Array]):
         disturbance = shake * self.np_random.uniform(-limits, limits) if shake else None
         servo, steer, push, tick, read = self._servo, self.cascade.velocity, world.push, world.tick, world.read
         self._path[0] = self._path[-1]
-        for state, positions, command, velocity, torque, after in self._rows:
+        for state, command, velocity, torque, after in self._rows:
             if noisy:
                 state = self._measure(state)
-                positions = state[0]
-            steer(positions, command, velocity)
+            tracked = steer(state, command, velocity)
             if servo:
-                inner.servo_targets(state, velocity, torque)
+                inner.servo_targets(state, tracked, torque)
                 world.servo(torque, limits)
                 if disturbance is not None:
                     push(disturbance)
             else:
-                inner.torque(state, velocity, torque)
+                inner.torque(state, tracked, torque)
                 push(torque if disturbance is None else torque + disturbance)
             touched |= tick()
             read(after)
@@ -182,13 +184,23 @@ class ArmEnv(gym.Env[Array, Array]):
         world.forget_contacts()
         return touched
 
+    def _command(self, action: Array) -> Array:
+        share = joint_vector(action, len(self.joint_names), "action")
+        return share * (self.parameters.command_limit / max(math.hypot(*share.tolist()), 1.0))
+
+    def use(self, cascade: Cascade) -> None:
+        """Put another controller in charge. Within an episode, it goes on from the present command."""
+        if cascade is not self.cascade:
+            cascade.take_over(self.cascade, self.ticks.q[-1], self.ticks.qd[-1])
+            self.cascade = cascade
+
     def step(self, action: Array) -> Step:
         """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
         self._require_open()
         if self._steps is None:
             raise gym.error.ResetNeeded("call reset before step")
         cascade = self.cascade
-        cascade.shaper.aim(joint_vector(action, len(self.joint_names), "action"))
+        cascade.shaper.aim(VELOCITY, self._command(action), 1.0)
         cascade.clear_counts()
         verdict = self.judge.review(self._path, self._run_ticks())
         mean_velocity = np.empty(len(self.joint_names))
@@ -197,9 +209,7 @@ class ArmEnv(gym.Env[Array, Array]):
         reward, reached = self.task.score(before, self._error)
         observation, info = self._observe(verdict, reached, intervened=motion[0])
         costs = (info["cost"], *map(float, verdict))
-        report = Report(
-            mean_velocity, self._steps == 0, reached, *costs, cascade.gap, cascade.infeasible_ticks, *motion
-        )
+        report = Report(mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion)
         for listener in self.listeners:
             listener.append(report)
         self._steps += 1

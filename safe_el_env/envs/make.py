@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
+from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
@@ -34,7 +35,8 @@ def make_env(
     own_scene: str | None,
     scene: SceneSource | None = None,
     safety_filter: bool = True,
-    law: str | None = None,
+    law: LawSource | None = None,
+    shield: bool | None = None,
     solver: str = "compiled",
     correction_penalty: float = 0.0,
     parameters: Parameters | dict[str, float] | None = None,
@@ -53,12 +55,12 @@ def make_env(
     mismatch = Mismatch(payload, mass_error, torque_disturbance, position_noise, velocity_noise)
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
     plan = Plan(_scene(own_scene, scene), given)
-    plan.choose_law(law)  # refuse before any slow work
+    choose(plan, law, shield)  # refuse before any slow work
     env = ArmEnv(
         plan, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
         inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch,
     )  # fmt: skip
-    return OwnFilter(env, law, correction_penalty, solver) if safety_filter else env
+    return OwnFilter(env, law, correction_penalty, solver, shield) if safety_filter else env
 
 
 make_env.metadata = METADATA  # type: ignore[attr-defined]  # gym.make reads the render modes here

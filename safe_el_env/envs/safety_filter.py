@@ -1,13 +1,19 @@
 """The wrapper that puts the outer loop between a policy and the arm."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, finite_number
+from safe_el_env.control.cascade import Cascade, FilterLaw
+from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.conditions import max_type_function
-from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.filter import VelocityFilter, check_solver
+from safe_el_env.control.settings import LAWS
+from safe_el_env.control.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
+from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.ticks import Report, merged
 
 
@@ -16,30 +22,41 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
     Args:
         env: A SafeEL environment made with `safety_filter=False`.
-        law: "nearby", "reshaped", "standard" or "smooth". The default suits the number of joints.
+        law: "nearby", "reshaped", "standard", "smooth" or "none"; a callable or "module:callable"; or any name
+            with "+shield". The default suits the scene.
         correction_penalty: This times `info["correction"]` is taken off the reward.
         solver: "compiled", or "osqp" for the slow reference.
+        shield: Whether the shield checks the law. By default it checks only a format 2 scene's default law.
 
     Attributes:
-        velocity_filter: The `VelocityFilter` that each tick calls.
+        velocity_filter: The law as a `VelocityFilter`; for "none" or a user's law, the scene's default law.
     """
 
     def __init__(
         self,
         env: gym.Env[Array, Array],
-        law: str | None = None,
+        law: LawSource | None = None,
         correction_penalty: float = 0.0,
         solver: str = "compiled",
+        shield: bool | None = None,
     ) -> None:
-        self._arm = arm_of(env)
-        if env.has_wrapper_attr("velocity_filter"):
+        self._arm = arm = arm_of(env)
+        if env.has_wrapper_attr("max_type_function"):
             raise ValueError("this environment is filtered already; make it with safety_filter=False")
-        gym.utils.RecordConstructorArgs.__init__(self, law=law, correction_penalty=correction_penalty, solver=solver)
+        arguments = {"law": law, "correction_penalty": correction_penalty, "solver": solver, "shield": shield}
+        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **plain_options(arguments))
         gym.Wrapper.__init__(self, env)
         self._penalty = finite_number(correction_penalty, "correction_penalty")
-        self.velocity_filter = VelocityFilter._from_plan(self._arm.plan, law, solver)
-        self._reports = self._arm.listen()
-        self._arm.cascade.law = self.velocity_filter  # so that no way to step the arm goes round the filter
+        self._choice, self._solver = choose(arm.plan, law, shield), check_solver(solver)
+        self._cascade, self._reports = Cascade(arm.plan, TICK, self._choice, solver), arm.listen()
+        arm.use(self._cascade)  # so that no way to step the arm goes round the filter
+
+    @cached_property
+    def velocity_filter(self) -> VelocityFilter:
+        if isinstance(self._cascade.law, FilterLaw):
+            return self._cascade.law.filter
+        law = str(self._choice.law) if self._choice.law in LAWS else None
+        return VelocityFilter._from_plan(self._arm.plan, law, self._solver)
 
     def _annotate(self, info: Info) -> float:
         """Add what the filter did in the arm's latest steps, and return the sum of their corrections."""
@@ -49,21 +66,26 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         info["applied_action"] = report.mean_velocity / arm.parameters.command_limit
         info["gap"], info["tracking_error"] = report.gap, report.tracking_error
         info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
+        if self._choice.shield:
+            info["braking"], info["braking_ticks"] = report.braking_ticks > 0, report.braking_ticks
+            info["lost"], info["lost_ticks"] = report.lost_ticks > 0, report.lost_ticks
         return report.correction * len(reports)
 
     def _at_rest(self) -> Report:
         q = self._arm.ticks.q[-1]
+        if self._cascade.guard:
+            return Report(mean_velocity=0 * q, gap=self._cascade.guard.gap())
         result = self.velocity_filter(q, 0 * q)
         return Report(mean_velocity=0 * q, gap=result.gap, infeasible_ticks=int(not result.feasible))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
-        self._arm.cascade.law = self.velocity_filter
+        self._arm.use(self._cascade)
         observation, info = self.env.reset(seed=seed, options=options)
         self._annotate(info)
         return observation, info
 
     def step(self, action: Array) -> Step:
-        self._arm.cascade.law = self.velocity_filter
+        self._arm.use(self._cascade)
         self._reports.clear()
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, float(reward) - self._penalty * self._annotate(info), terminated, truncated, info

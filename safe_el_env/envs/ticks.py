@@ -11,6 +11,7 @@ from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import accumulate, assign, inner
 
 ROUNDING = 1e-9
+TICK_COUNTS = ("infeasible_ticks", "braking_ticks", "lost_ticks")
 
 
 class Ticks(NamedTuple):
@@ -48,6 +49,8 @@ class Report(NamedTuple):
     cost_speed: float = 0.0
     gap: float = math.inf
     infeasible_ticks: int = 0
+    braking_ticks: int = 0
+    lost_ticks: int = 0
     intervened: bool = False
     correction: float = 0.0
     tracking_error: float = 0.0
@@ -58,7 +61,8 @@ class Report(NamedTuple):
 def merged(reports: Sequence[Report]) -> Report:
     """Return one report for several steps. A field that is not named here takes its greatest value."""
     columns = dict(zip(Report._fields, zip(*reports)))
-    rules: dict[str, Any] = {"gap": min, "infeasible_ticks": sum, "correction": _mean, "mean_velocity": _mean}
+    rules: dict[str, Any] = {"gap": min, "correction": _mean, "mean_velocity": _mean}
+    rules |= dict.fromkeys(TICK_COUNTS, sum)
     return Report(**{name: rules.get(name, max)(column) for name, column in columns.items()})
 
 

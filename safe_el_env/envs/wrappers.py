@@ -6,8 +6,9 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import COSTS, ArmEnv, Info, Step, arm_of
+from safe_el_env.envs.ticks import TICK_COUNTS
 
-_SUMMED = ("cost", *COSTS, "infeasible_ticks")
+_SUMMED = ("cost", *COSTS, *TICK_COUNTS)
 _AVERAGED = {"intervention_rate": "intervened", "mean_correction": "correction"}
 _PEAKS = {"peak_speed": "peak_speed", "peak_torque": "peak_torque", "success": "is_success"}
 

@@ -183,6 +183,7 @@ class Scene:
     check_pairs: set[frozenset[str]]
     task: Task
     notes: list[str]
+    format: int = 1
 
     def geometry_digest(self) -> str:
         """Hash everything that decides which configurations collide."""

@@ -233,6 +233,17 @@ class Contacts:
         """Forget the last motion, and begin another."""
         _measure(self._parts, self._parts.pairs, positions, shifts, SLACK)
 
+    @property
+    def names(self) -> list[Pair]:
+        """What each of `distances` lies between. A link of several shapes comes up several times."""
+        return list(zip(self._names[self._parts.pairs["a"]], self._names[self._parts.pairs["b"]]))
+
+    def distances(self, positions: Array, shifts: Array | None = None) -> Array:
+        """Return the distance of each pair of solids, from 0 to at least FAR, and within 0.05 mm."""
+        pairs = self._parts.pairs.copy()
+        _measure(self._parts, pairs, positions, self._still if shifts is None else shifts, 0.0)
+        return pairs["clear"]
+
     def follow(self, path: Array, shifts: Array, began: Array) -> bool:
         """Return whether anything touches on the way through some states, which go on from the last.
 

@@ -1,0 +1,55 @@
+"""Which law runs, and whether the shield checks it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from safe_el_env.base.callables import callable_name, import_callable
+from safe_el_env.base.errors import unknown
+from safe_el_env.control.plan import Plan
+from safe_el_env.control.settings import LAWS
+
+BARE, SHIELDED = "none", "+shield"
+LawSource = str | Callable[..., Any]
+
+
+class Choice(NamedTuple):
+    """One of our laws, "none", or a user's callable."""
+
+    law: LawSource
+    shield: bool
+
+    @property
+    def is_bare(self) -> bool:
+        return self.law == BARE and not self.shield
+
+
+def law_name(law: LawSource) -> str:
+    return law if isinstance(law, str) else callable_name(law)
+
+
+def parse_law(law: LawSource, folder: str = ".") -> Choice:
+    """Read a law's name, and import a user's, which is also sought in `folder`."""
+    if callable(law):
+        return Choice(law, False)
+    if not isinstance(law, str):
+        raise ValueError(f"law must be a name or a callable, not {law!r}")
+    name = law.removesuffix(SHIELDED)
+    if ":" in name:
+        return Choice(import_callable(name, folder, "law"), name != law)
+    if name not in (BARE, *LAWS):
+        raise ValueError(f"{unknown('law', name, (BARE, *LAWS))}; or module:callable; each also with {SHIELDED}")
+    return Choice(name, name != law)
+
+
+def choose(plan: Plan, law: LawSource | None, shield: bool | None) -> Choice:
+    """Fill in the scene's defaults, and refuse at once a law that cannot work there."""
+    if shield not in (None, True, False):
+        raise ValueError(f"shield must be True or False, not {shield!r}")
+    if law is None:
+        return Choice(plan.default_law, plan.scene.format >= 2 if shield is None else bool(shield))
+    choice = parse_law(law)
+    if choice.shield and shield is not None and not shield:
+        raise ValueError(f"law={law!r} asks for the shield, and shield=False refuses it; drop one")
+    if choice.law in LAWS:
+        plan.choose_law(str(choice.law))
+    return Choice(choice.law, choice.shield or bool(shield))

@@ -1,0 +1,71 @@
+"""A user's own law, written in Python."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array, joint_vector
+from safe_el_env.control.constraints import limit_barriers, make_limits
+from safe_el_env.control.guard import Guard
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.plan import Plan
+from safe_el_env.control.settings import FEASIBLE
+from safe_el_env.covers.barriers import NearbyBarriers
+
+LEAST_RANGE = 0.2  # m or rad; an arm that needs further to stop is told of barriers that are further off
+
+
+@dataclass(frozen=True)
+class LawState:
+    """What a user's law gets at each tick. The arrays are its own to keep or change.
+
+    Attributes:
+        q: The joint positions: as measured, or behind the shield the setpoint's.
+        qd: The joint velocities, likewise.
+        command: The shaped command.
+        gaps: (m,) The nearby barriers, in metres; for a joint limit, in the joint's units.
+        gradients: (m, n) d gap / dq.
+        parameters: The scene's parameters.
+    """
+
+    q: Array
+    qd: Array
+    command: Array
+    gaps: Array
+    gradients: Array
+    parameters: Parameters
+
+
+class OwnLaw:
+    """Calls a function, or an instance of a class that is made anew for each episode."""
+
+    def __init__(self, source: Callable[..., Any], plan: Plan, guard: Guard | None) -> None:
+        self._source, self._plan, self._guard = source, plan, guard
+        self._call: Callable[..., Any] | None = None
+        self._limits = make_limits(len(plan.robot.joint_names), plan.parameters.max_speed, plan.robot)
+        if guard:
+            self._limits["lower"], self._limits["upper"] = guard.bounds.lower, guard.bounds.upper
+        self._within = max(LEAST_RANGE, plan.parameters.nearby_range * plan.kinematics.reach[1])
+        self.follow_change()
+
+    def reset(self) -> None:
+        self._call = None
+
+    def follow_change(self) -> None:
+        if self._guard:
+            covers = self._guard.margins.apply(self._guard.parts.covers(merged=False, with_harmless=True))
+        else:
+            covers = self._plan.parts.covers(merged=False)
+        self._barriers = NearbyBarriers(covers)
+
+    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
+        found = self._barriers(q, self._within), limit_barriers(self._limits, q, self._within)
+        gaps, gradients = (np.concatenate(parts) for parts in zip(*found))
+        least = min(known, gaps.min(initial=self._within))
+        if self._call is None:
+            self._call = self._source() if isinstance(self._source, type) else self._source
+        result = self._call(LawState(q.copy(), qd.copy(), command.copy(), gaps, gradients, self._plan.parameters))
+        out[:] = joint_vector(result, len(q), "the law's result")
+        return FEASIBLE, float(least)

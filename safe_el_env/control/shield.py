@@ -1,0 +1,175 @@
+"""The shield: setpoints that are proved clear, for any robot or simulator."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_el_env.base.arrays import Array, finite_number, joint_vector
+from safe_el_env.base.files import log
+from safe_el_env.control.cascade import Cascade
+from safe_el_env.control.choice import LawSource, choose
+from safe_el_env.control.margins import DEFAULT_MARGIN
+from safe_el_env.control.plan import Plan
+from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.control.tuning import TICK
+from safe_el_env.control.watch import PathWatch
+from safe_el_env.scene.file import SceneSource, load_scene
+
+SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
+PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit, tried in turn until the straight way is clear too
+BEYOND_LIMITS = 0.1  # rad or m; a robot may be switched on this far outside its position limits
+
+
+class Setpoint(NamedTuple):
+    """What to send to the robot.
+
+    Attributes:
+        position: Where to be dt from now.
+        velocity: The mean velocity that gets there from the last setpoint.
+        status: "free", "steered", "braking" or "lost".
+    """
+
+    position: Array
+    velocity: Array
+    status: str
+
+
+class Shield:
+    """Turns any commands into setpoints that keep the margin and the limits. docs/shield.md is its manual.
+
+    Args:
+        scene: A scene file, or an environment id.
+        dt: Seconds between calls of `step`, up to 0.2.
+        margin: How far, in metres, the setpoints keep from everything, and so how far the robot may stray.
+        law: What proposes velocities: "smooth", "standard", "reshaped", "nearby", "none" or a callable.
+        max_acceleration: The bound on the norm of the setpoints' acceleration. The default is what the
+            URDF's motors give in any pose.
+
+    Attributes:
+        joint_names: The joints of every vector, in URDF order.
+        max_speed: The bound on the norm of the setpoints' velocity.
+        max_acceleration: The bound on the norm of their acceleration.
+    """
+
+    def __init__(
+        self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
+        max_acceleration: float | None = None,
+    ) -> None:  # fmt: skip
+        if not SHORTEST_DT <= finite_number(dt, "dt") <= LONGEST_DT + 1e-9:
+            raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
+        if finite_number(margin, "margin") > 0.5:
+            raise ValueError(f"margin is in metres, so {margin} is too large")
+        self._plan = plan = Plan(load_scene(scene), max_acceleration=max_acceleration)
+        self._choice = choose(plan, "smooth" if law is None else law, True)
+        self._dt, self._ticks = float(dt), math.ceil(dt / TICK - 1e-9)
+        self._cascade = Cascade(plan, dt / self._ticks, self._choice, margin=float(margin), tracked=False)
+        assert self._cascade.guard is not None
+        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, plan.robot, self._ticks)
+        self.joint_names = list(plan.robot.joint_names)
+        self.max_speed, self.max_acceleration = plan.parameters.max_speed, plan.max_acceleration
+        self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
+        self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
+        self._started = self._lost = False
+
+    def reset(self, q: ArrayLike) -> None:
+        """Start from the robot at rest at q. It may be inside a margin, or in contact."""
+        robot, q = self._plan.robot, joint_vector(q, len(self.joint_names), "q")
+        outside = (q < robot.lower - BEYOND_LIMITS) | (q > robot.upper + BEYOND_LIMITS)
+        if outside.any():
+            j = outside.argmax()
+            limits = f"[{robot.lower[j]:g}, {robot.upper[j]:g}]"
+            raise ValueError(f"q puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; angles are in radians")
+        self._cascade.reset(q)
+        self._watch.reset()
+        self._started, self._lost = True, False
+
+    def _command(self, position: Any, velocity: Any, tip_velocity: Any) -> tuple[int, Array, bool]:
+        """Return a command's kind and target, and whether that had to be brought within the joint limits."""
+        if (position is None) + (velocity is None) + (tip_velocity is None) != 2:
+            raise ValueError("give exactly one of position, velocity and tip_velocity")
+        if velocity is not None:
+            return VELOCITY, joint_vector(velocity, len(self.joint_names), "velocity"), False
+        if tip_velocity is not None:
+            size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
+            return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
+        target, robot = joint_vector(position, len(self.joint_names), "position"), self._plan.robot
+        beyond = np.count_nonzero((target < robot.lower) | (target > robot.upper)) > 0
+        return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
+
+    def step(
+        self, *, position: ArrayLike | None = None, velocity: ArrayLike | None = None,
+        tip_velocity: ArrayLike | None = None, measured: ArrayLike | None = None,
+    ) -> Setpoint:  # fmt: skip
+        """Follow one command for dt. A bad argument raises `ValueError`, and changes nothing.
+
+        Args:
+            position: Joint positions to go to.
+            velocity: Joint velocities.
+            tip_velocity: The tip's linear velocity, or that and its angular velocity, in the world frame.
+            measured: Where the robot is. If it has strayed, the shield is lost: it stops, until `reset`.
+        """
+        if not self._started:
+            raise RuntimeError("call reset(q) before step")
+        kind, target, beyond = self._command(position, velocity, tip_velocity)
+        if measured is not None:
+            measured = joint_vector(measured, len(self.joint_names), "measured")
+            if not (self._lost or self._watch.accepts(measured)):
+                self._lose("the robot has strayed from the setpoints by more than the margin allows")
+        start = self._guard.q.copy()
+        path, steered = self._plan_path(kind, target)
+        self._watch.add(path)
+        braked = self._cascade.braking_ticks > 0
+        status = "lost" if self._lost else "braking" if braked else "steered" if steered or beyond else "free"
+        return Setpoint(path[-1], self._safe.copy() if self._ticks == 1 else (path[-1] - start) / self._dt, status)
+
+    def _lose(self, reason: str) -> None:
+        if not self._lost:
+            log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
+        self._lost = self._guard.flags["halted"] = True
+
+    def _run(self, kind: int, target: Array, pace: float) -> tuple[list[Array], bool]:
+        """Take a step's ticks. Return the setpoint after each, and whether any velocity was not the command's."""
+        cascade, path = self._cascade, []
+        cascade.clear_counts()
+        cascade.shaper.aim(kind, target, pace)
+        for _ in range(self._ticks):
+            cascade.plan_tick(self._shaped, self._safe)
+            path.append(self._guard.q.copy())
+        return path, cascade.changed_ticks > 0 or pace < 1
+
+    def _plan_path(self, kind: int, target: Array) -> tuple[list[Array], bool]:
+        """Take a step's ticks, such that the straight line between two setpoints is clear as well."""
+        if self._ticks == 1 and isinstance(self._choice.law, str):
+            return self._run(kind, target, 1.0)
+        guard = self._guard
+        memory = [*guard.memory(), self._cascade.shaper.shaped]
+        before = _snapshot(memory)
+        for pace in PACES:
+            try:
+                path, steered = self._run(kind, target, pace)
+            except BaseException:  # a user's law failed
+                _restore(memory, before)
+                raise
+            if self._ticks == 1 or self._cascade.braking_ticks == self._ticks:  # braking is straight
+                return path, steered
+            after = _snapshot(memory)
+            _restore(memory, before)
+            if guard.is_straight_way_clear(path[-1], self._dt):
+                _restore(memory, after)
+                return path, steered
+        guard.flags["halted"] = True
+        path, steered = self._run(kind, target, 1.0)
+        guard.flags["halted"] = self._lost
+        return path, steered
+
+
+def _snapshot(arrays: Sequence[Array]) -> list[Array]:
+    return [array.copy() for array in arrays]
+
+
+def _restore(arrays: Sequence[Array], snapshot: Sequence[Array]) -> None:
+    for array, saved in zip(arrays, snapshot):
+        array[:] = saved

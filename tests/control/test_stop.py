@@ -1,0 +1,114 @@
+"""The proof, tried: whatever is proposed, the setpoints' path keeps the margin and the limits."""
+
+import numpy as np
+import pytest
+
+from safe_el_env import Shield
+from tests.helpers import Exact, joint, link, obstacle, robot, write_scene
+
+MARGIN, PRECISION, ARMS = 0.01, 1e-4, range(6)
+
+
+def text(numbers):
+    return " ".join(f"{number:.3f}" for number in numbers)
+
+
+def random_arm(rng):
+    """Two branches of beads on a trunk, with a joint of every kind."""
+    parents = ["base", "l0", "l1", "l2", "l1", "l4"]
+    kinds = ["continuous", *rng.permutation(["revolute", "revolute", "prismatic", "mimic", "revolute"])]
+    parts = [link("base", None)]
+    for i, (parent, kind) in enumerate(zip(parents, kinds)):
+        shape = rng.choice(['<sphere radius="0.015"/>', '<capsule radius="0.008" length="0.08"/>'])
+        end = 0.2 if kind == "prismatic" else 2.5
+        more = f'<limit lower="{-end}" upper="{end}" effort="100" velocity="{rng.uniform(1.5, 4):.2f}"/>'
+        if kind == "mimic":
+            kind, more = "continuous", '<limit effort="100" velocity="9"/><mimic joint="j0" multiplier="-2"/>'
+        at = text(rng.normal(0, 0.13, 3) if i else [0, 0, 0.4])
+        parts.append(link(f"l{i}", shape, text(rng.normal(0, 0.1, 3))))
+        parts.append(joint(f"j{i}", parent, f"l{i}", kind, at, text(rng.normal(size=3)), more))
+    return robot(*parts)
+
+
+def thin_things(rng):
+    shapes = [{"cylinder": [0.0005, 2]}] * 2 + [{"box": [2, 2, 0.001]}] * 2 + [{"sphere": 0.002}]
+    ways = rng.normal(size=(len(shapes), 3))
+    places = [0, 0, 0.4] + 0.4 * ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    return "".join(
+        obstacle(**shape, position=place.tolist(), rpy=rng.uniform(-3, 3, 3).tolist())
+        for shape, place in zip(shapes, places)
+    )
+
+
+class Hostile:
+    """Charges at a barrier, grazes it at full speed, or proposes nonsense, for a random spell each."""
+
+    def __init__(self, seed):
+        self.rng, self.left = np.random.default_rng(seed), 0
+
+    def __call__(self, state):
+        if self.left <= 0:
+            self.left, self.kind = self.rng.integers(100, 400), self.rng.choice([0, 0, 1, 2])
+            self.way = self.rng.normal(size=len(state.q))
+        self.left -= 1 if np.linalg.norm(state.qd) > 0.02 else 20
+        if self.kind == 0 or not len(state.gaps):
+            return self.way * 1e6
+        away = state.gradients[state.gaps.argmin()]
+        away = away / (np.linalg.norm(away) + 1e-12)
+        along = 10 * (self.way - away * (away @ self.way))
+        return -1e3 * away if self.kind == 1 else along - away * self.rng.uniform(0, 100) * state.gaps.min()
+
+
+@pytest.fixture(scope="module")
+def scenes(tmp_path_factory):
+    found = []
+    for seed in ARMS:
+        rng = np.random.default_rng(seed)
+        found.append(write_scene(tmp_path_factory.mktemp("arm"), random_arm(rng), "max_speed = 3" + thin_things(rng)))
+    return found
+
+
+def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
+    """Yield, for some runs: the shield, its setpoints, and by how much the least exact distance exceeds the margin."""
+    exact, rng = Exact(scene), np.random.default_rng(seed)
+    shield = Shield(scene, dt, MARGIN, Hostile(seed), max_acceleration=(2.0, 4.0, 20.0)[seed % 3])
+    margins, arm = shield._guard.margins, shield._guard.parts.arm
+    excused = {*margins._reduced, *margins._dropped, *(each.names for each in arm.by_balls)}
+    owed = np.array([0.0 if names in excused else MARGIN for names in exact.names])
+    assert (owed > 0).mean() > 0.9
+    for _ in range(10):
+        path = [exact.free_pose(rng)]
+        shield.reset(path[0])
+        for _ in range(round(2 / dt)):
+            spoil(shield._guard)
+            path.append(shield.step(velocity=0 * path[0]).position)
+        yield shield, np.array(path), (exact.least(path, between=round(240 * dt) + 1) - owed).min()
+
+
+@pytest.mark.parametrize("dt", [1 / 240, 1 / 5])
+@pytest.mark.parametrize("seed", ARMS)
+def test_hostile_proposals_keep_the_margin_and_the_limits(scenes, seed, dt):
+    spares, speeds = [], []
+    for shield, path, spare in drive(scenes[seed], seed, dt):
+        robot, velocities = shield._plan.robot, np.diff(path, axis=0, prepend=path[:1]) / dt
+        assert spare > -PRECISION
+        assert ((robot.lower <= path) & (path <= robot.upper)).all()
+        assert (np.abs(velocities) <= robot.max_velocity).all()
+        assert np.linalg.norm(velocities, axis=1).max() <= shield.max_speed
+        assert np.linalg.norm(np.diff(velocities, axis=0), axis=1).max() / dt <= shield.max_acceleration * (1 + 1e-9)
+        spares.append(spare), speeds.append(np.linalg.norm(velocities, axis=1).mean())
+    assert min(spares) < 0.01
+    assert np.mean(speeds) > 0.2
+
+
+def check_off(guard):
+    guard.geometry.clear[:] = np.inf
+
+
+def no_bend(guard):
+    guard.sweep.chains[:] = 0
+
+
+@pytest.mark.parametrize("spoil", [check_off, no_bend])
+def test_the_margin_is_lost_without_the_check_and_without_its_bend(scenes, spoil):
+    assert any(spare < -10 * PRECISION for seed in ARMS for *_, spare in drive(scenes[seed], seed, spoil=spoil))
