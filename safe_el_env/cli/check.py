@@ -10,6 +10,7 @@ from safe_el_env.control import conditions
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.settings import RESHAPING
+from safe_el_env.covers.blocking import blocking_report
 from safe_el_env.envs.task import Reach
 from safe_el_env.scene.file import load_scene
 from safe_el_env.sim.world import MAX_JOINT_SPEED
@@ -59,10 +60,8 @@ def _conditions(plan: Plan) -> None:
         print("  So the theorem does not cover this scene. Measure its safety with safe-el evaluate.")
 
 
-def run(arguments: Namespace) -> None:
-    plan = Plan(load_scene(arguments.scene))
+def _describe(plan: Plan) -> None:
     scene, robot = plan.scene, plan.robot
-    Reach(plan, MAX_JOINT_SPEED).draw_start(np.random.default_rng(0))
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
     _section("Joints", _joints(plan))
     _section(
@@ -73,6 +72,8 @@ def run(arguments: Namespace) -> None:
         "Pairs left out of the barriers and the cost (change with ignore_pairs and check_pairs under [robot])",
         [[a, b, why] for (a, b), why in plan.left_out.items()],
     )
+    print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, plan.parts)), sep="\n")
+    Reach(plan, MAX_JOINT_SPEED).draw_start(np.random.default_rng(0))
     origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)
@@ -80,4 +81,11 @@ def run(arguments: Namespace) -> None:
     barriers = f"{len(plan.balls):,} balls" if plan.default_law in RESHAPING else "link covers"
     print(f"\nThe default law is {plan.default_law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
     _conditions(plan)
-    _section("Notes", [[note] for note in scene.notes])
+
+
+def run(arguments: Namespace) -> None:
+    plan = Plan(load_scene(arguments.scene))
+    try:
+        _describe(plan)
+    finally:  # the notes often explain why no start exists
+        _section("Notes", [[note] for note in plan.scene.notes])

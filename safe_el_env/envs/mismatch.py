@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from safe_el_env.base.arrays import finite_number
+from safe_el_env.base.errors import SceneError
 from safe_el_env.scene.inertia import Inertial, combine
 from safe_el_env.scene.model import Scene
 
@@ -39,7 +40,12 @@ class Mismatch:
         """Return the scene with the masses that the physics is to have."""
         robot, scale = scene.robot, 1 + self.mass_error
         bodies = [replace(body, mass=scale * body.mass, inertia=scale * body.inertia) for body in robot.bodies]
-        if self.payload and robot.tip_body:
+        if self.payload and not robot.tip_body:
+            raise SceneError(
+                f"{scene.path}: no active joint moves the tip {robot.tip_link!r}, so it can carry no payload; "
+                "set tip under [robot] to a link that moves"
+            )
+        if self.payload:
             hand = bodies[robot.tip_body]
             load = Inertial(self.payload, robot.tip_point, np.zeros((3, 3)))
             total = combine([Inertial(hand.mass, hand.com, hand.inertia), load])

@@ -10,6 +10,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
+from safe_el_env.covers.blocking import blocking_report
 from safe_el_env.envs.ticks import fill_observation
 
 _LEGS, _STEPS_A_LEG, _TRIES = 3, 120, 5000
@@ -72,9 +73,10 @@ class Reach:
         nearby, robot = np.vstack([q, q + share * self._room, q - share * self._room]), self._robot
         if self._filter.balls is not None:
             return all(self._filter(each, 0 * q).gap > 0 for each in nearby)
-        return bool(
-            ((robot.lower < nearby) & (nearby < robot.upper)).all() and self._plan.covers.gaps(nearby, 1e-9).min() > 0
-        )
+        if not ((robot.lower < nearby) & (nearby < robot.upper)).all():
+            return False
+        # Most draws that fail do so at q itself, which is far quicker to measure than all its neighbours.
+        return all(self._plan.covers.gaps(qs, 1e-9).min() > 0 for qs in (nearby[:1], nearby[1:]))
 
     def draw_start(self, rng: np.random.Generator) -> Array:
         if self._task.start is not None:
@@ -84,10 +86,10 @@ class Reach:
             if self._is_roomy(q, 1.0 if attempt < _TRIES / 2 else 0.1):
                 return q
         scene = self._plan.scene
-        causes = "".join(f"\n  {note}" for note in scene.notes if "ignore_pairs" in note)
+        causes = "".join(f"\n  {line}" for line in blocking_report(scene, self._plan.parts))
         raise SceneError(
             f"{scene.path}: found no collision-free start in {_TRIES} tries; move the robot or the obstacles, "
-            f"check floor and scale, or give start under [task]{causes}"
+            f"check floor and scale, or give start under [task]. The pairs that block most:{causes}"
         )
 
     def _wander(self, rng: np.random.Generator, q: Array) -> list[Array]:

@@ -2,7 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
@@ -10,10 +12,12 @@ from safe_el_env.scene import obstacles
 from safe_el_env.scene.model import FLOOR, Robot, Scene, Task
 from safe_el_env.scene.reading import DATA, locate
 from safe_el_env.scene.robot import build_robot
+from safe_el_env.scene.srdf import disabled_pairs
 from safe_el_env.scene.table import Table
 from safe_el_env.scene.urdf import Urdf
+from safe_el_env.scene.xml_files import read_robot_xml
 
-FORMAT = 1
+FORMATS = (1, 2)
 ANY_ARM = "SafeEL/Arm-v0"
 BUILT_IN = {
     "SafeEL/TwoLink-v0": "two_link.toml",
@@ -26,7 +30,7 @@ SceneSource = str | os.PathLike[str]
 _TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
-    "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs",
+    "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up",
 )  # fmt: skip
 
 
@@ -48,16 +52,35 @@ def scene_path(source: SceneSource) -> Path:
     return DATA / "assets" / BUILT_IN[name] if name else Path(os.path.abspath(os.path.expanduser(source)))
 
 
-def _robot(table: Table, base: Path, package_dirs: list[Path]) -> tuple[Robot, Urdf]:
-    name = table.text("urdf") or table.refuse("urdf", "the path of a URDF")
-    arguments = table.table("xacro_args", None).values
-    urdf = Urdf(
-        locate(name, base, package_dirs, f"{table.where}: urdf"),
-        package_dirs,
-        {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in arguments.items()},
-    )
+def _read_descriptions(
+    table: Table, base: Path, package_dirs: list[Path], soft_limits: bool
+) -> tuple[Urdf, set[frozenset[str]]]:
+    """Return the URDF, and the pairs that the SRDF disables."""
+    values = table.table("xacro_args", None).values
+    arguments = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in values.items()}
+    unused = set(arguments)
+
+    def read(key: str) -> tuple[Path, Element]:
+        name = table.text(key) or table.refuse(key, f"the path of the robot's {key.upper()}")
+        path = locate(name, base, package_dirs, f"{table.where}: {key}")
+        return path, read_robot_xml(path, package_dirs, arguments, unused)
+
+    urdf = Urdf(*read("urdf"), package_dirs, soft_limits, table.text("glb_up", ("y", "z")) or "z")
+    disabled = set()
+    if "srdf" in table.values:
+        path, root = read("srdf")
+        disabled = disabled_pairs(root, str(path), urdf)
+    for name in sorted(unused):
+        urdf.notes.append(f"{table.where}: xacro_args: no file takes the argument {name!r}, so it has no effect")
+    for folder in package_dirs:
+        if not os.path.isdir(folder):
+            urdf.notes.append(f"{table.where}: package_dirs: {folder} is not a folder, so it has no effect")
+    return urdf, disabled
+
+
+def _robot(table: Table, urdf: Urdf) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
-    robot = build_robot(
+    return build_robot(
         urdf,
         obstacles.read_pose(table),
         table.texts("active_joints"),
@@ -66,7 +89,6 @@ def _robot(table: Table, base: Path, package_dirs: list[Path]) -> tuple[Robot, U
         table.text("tip"),
         table.where,
     )
-    return robot, urdf
 
 
 def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[frozenset[str]]:
@@ -77,6 +99,19 @@ def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[f
             if name not in links + others:
                 raise SceneError(f"{table.where}: {key}: {unknown('solid link or obstacle', name, links + others)}")
     return {frozenset(pair) for pair in table.items(key)}
+
+
+def _idle_pairs(scene: Scene, where: str) -> Iterator[str]:
+    """Yield a note for each of the user's pairs that cannot have the effect that was meant."""
+    bodies = {link.name: link.body for link in scene.robot.links}
+    for a, b in sorted(map(sorted, scene.check_pairs)):
+        if bodies.get(a, 0) == bodies.get(b, 0):
+            yield f"{where}: check_pairs: {a!r} cannot move against {b!r}, so the pair is not checked"
+        elif FLOOR in (a, b) and not scene.floor:
+            yield f"{where}: check_pairs: floor = false, so {[a, b]} is not checked"
+    for a, b in sorted(map(sorted, scene.ignore_pairs)):
+        if a not in bodies and b not in bodies:
+            yield f"{where}: ignore_pairs: neither {a!r} nor {b!r} is a link, so the pair has no effect"
 
 
 def _task(table: Table, robot: Robot) -> Task:
@@ -91,6 +126,8 @@ def _task(table: Table, robot: Robot) -> Task:
         configuration(Table({"waypoints": q}, table.where, None), "waypoints") for q in table.items("waypoints")
     ]
     space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
+    if space == "tip" and not robot.tip_body:
+        table.refuse("space", f'"joints" while no active joint moves the tip {robot.tip_link!r}')
     return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, tuple(waypoints), bool(table.values))
 
 
@@ -98,15 +135,17 @@ def load_scene(source: SceneSource) -> Scene:
     """Read a scene file, or an id's scene. Each repair is also issued as a `SceneWarning`."""
     path = scene_path(source)
     top = Table.read(path)
-    if top.values.get("format", FORMAT) != FORMAT:
-        top.refuse("format", f"{FORMAT} for this release; upgrade safe-el-env")
+    version = top.values.get("format", 1)
+    if version not in FORMATS:
+        top.refuse("format", "1 or 2 for this release; upgrade safe-el-env")
     top = Table(top.values, top.where, _TOP_KEYS)
     table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell"))
     package_dirs = [
         Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
         for name in table.texts("package_dirs") or []
     ]
-    robot, urdf = _robot(table, path.parent, package_dirs)
+    urdf, disabled = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
+    robot = _robot(table, urdf)
     if isinstance(top.values.get("obstacles"), dict):
         raise SceneError(f"{path}: write [[obstacles]], with double brackets, before each obstacle")
     things = []
@@ -117,6 +156,8 @@ def load_scene(source: SceneSource) -> Scene:
     for name in others[1:]:
         if (links + others).count(name) > 1:
             raise SceneError(f"{path}: the name {name!r} is taken; give each obstacle a name of its own")
+    ignored, checked = (_pairs(table, key, links, others) for key in ("ignore_pairs", "check_pairs"))
+    srdf_pairs = frozenset(disabled - ignored - checked)
     scene = Scene(
         path=path,
         robot=robot,
@@ -125,16 +166,18 @@ def load_scene(source: SceneSource) -> Scene:
         max_speed=table.positive("max_speed"),
         preset=settings.text("parameters", ("paper_simulation", "paper_experiment")),
         cell=settings.positive("cell"),
-        ignore_pairs=_pairs(table, "ignore_pairs", links, others),
-        check_pairs=_pairs(table, "check_pairs", links, others),
+        ignore_pairs=ignored | srdf_pairs,
+        check_pairs=checked,
         task=_task(top.table("task", ("space", "tolerance", "start", "goal", "waypoints")), robot),
         notes=[],
+        format=int(version),
+        srdf_pairs=srdf_pairs,
     )
     if scene.preset and scene.max_speed:
         raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
     for pair in scene.ignore_pairs & scene.check_pairs:
         raise SceneError(f"{table.where}: {sorted(pair)} is in both ignore_pairs and check_pairs; choose one")
-    for note in urdf.notes:
+    for note in (*urdf.notes, *_idle_pairs(scene, table.where)):
         add_note(scene, note)
     return scene
 

@@ -46,6 +46,7 @@ class MeshFile:
     package_dirs: tuple[Path, ...]
     scale: Array
     pose: Array
+    glb_up: str = "z"
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +171,10 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """A robot among obstacles. `notes` tell the user what was repaired or assumed."""
+    """A robot among obstacles. `notes` tell the user what was repaired or assumed.
+
+    `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists.
+    """
 
     path: Path
     robot: Robot
@@ -184,6 +188,7 @@ class Scene:
     task: Task
     notes: list[str]
     format: int = 1
+    srdf_pairs: frozenset[frozenset[str]] = frozenset()
 
     def geometry_digest(self) -> str:
         """Hash everything that decides which configurations collide."""

@@ -40,6 +40,8 @@ def _check_size(size: float, what: str, notes: list[str]) -> None:
 
 
 def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
+    if table.flag("hollow", False):
+        raise SceneError(f"{table.where}: only a mesh can be hollow; give the {kind} as a mesh, or as separate walls")
     scale = np.abs(_scale(table))
     if kind != "box" and np.ptp(scale[: 3 if kind == "sphere" else 2]):
         table.refuse("scale", f"the same in every direction in which a {kind} is round")
@@ -54,7 +56,7 @@ def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
 
 
 def _mesh(table: Table, path: Path, notes: list[str]) -> Shape:
-    mesh = join(read_mesh(path, _scale(table)))
+    mesh = join(read_mesh(path, _scale(table), notes))
     what = f"{table.where}: {path.name}"
     _check_size(np.ptp(mesh.vertices, axis=0).max(), what, notes)
     mesh = weld(mesh)

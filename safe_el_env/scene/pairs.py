@@ -7,6 +7,7 @@ from safe_el_env.scene.model import FLOOR, SKIN, Scene
 
 Pair = tuple[str, str]
 RIGID, NEIGHBOURS, TOUCHING, BY_USER = "rigidly joined", "neighbours", "always touching", "in ignore_pairs"
+BY_SRDF = "disabled in the SRDF"
 TOUCH = 2 * SKIN  # what the physics calls contact between two meshes
 POSES = 500  # a pair that is within TOUCH in this many sampled poses always touches
 
@@ -21,7 +22,8 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
     for a, b in itertools.combinations(links, 2):
         key = frozenset((a.name, b.name))
         adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None
-        yield ((a.name, b.name), RIGID if a.body == b.body else BY_USER if key in scene.ignore_pairs else adjacent)
+        ignored = BY_SRDF if key in scene.srdf_pairs else BY_USER if key in scene.ignore_pairs else None
+        yield (a.name, b.name), RIGID if a.body == b.body else ignored or adjacent
 
 
 def may_always_touch(scene: Scene, pair: Pair) -> bool:

@@ -19,6 +19,9 @@ DATA = PACKAGE if (PACKAGE / "assets").is_dir() else PACKAGE.parent
 MAX_TEXT_BYTES = 20 * 2**20
 MAX_MESH_BYTES = 500 * 2**20
 
+# What precedes the path in file:///C:/x, file://localhost/x, file:///x and file:/x.
+_FILE_URI = re.compile(r"^file:(?:(?://localhost)?/*(?=[a-z]:/)|//localhost(?=/)|//|(?=/))", re.I)
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -97,7 +100,7 @@ def package_folders(package: str, base: Path, package_dirs: Sequence[Path]) -> I
 
 def locate(name: str, base: Path, package_dirs: Sequence[Path], where: str) -> Path:
     """Find the file that `name` means in a file of the folder `base`."""
-    cleaned = name.strip().replace("\\", "/").removeprefix("file://")
+    cleaned = _FILE_URI.sub("", name.strip().replace("\\", "/"))
     uri = re.match(r"(?:package|model)://+([^/]+)/(.*)", cleaned)
     if uri:
         places = [folder / uri[2] for folder in package_folders(uri[1], base, package_dirs)]

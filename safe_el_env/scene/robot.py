@@ -1,6 +1,5 @@
 """From a URDF and the user's choice of joints to rigid bodies."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.scene import inertia
 from safe_el_env.scene.geometry import shape_mesh, transform, turn
+from safe_el_env.scene.limits import active_limits, drop_contradictions
 from safe_el_env.scene.model import Body, Link, Robot
 from safe_el_env.scene.urdf import Urdf, UrdfJoint
 
@@ -88,23 +88,6 @@ def _motion(joint: UrdfJoint, position: float) -> Array:
     return pose
 
 
-def _limits(urdf: Urdf, names: list[str], bodies: list[Body]) -> Array:
-    """Return rows of lower, upper and velocity limits, tight enough for the joints' followers too."""
-    limits = np.array([[-math.inf], [math.inf], [math.inf]]).repeat(len(names), axis=1)
-    for body in bodies[1:]:
-        joint, column = urdf.joints[body.joint], limits[:, body.source]
-        low, high = sorted((end - body.offset) / body.ratio for end in (joint.lower, joint.upper))
-        column[:] = (max(column[0], low), min(column[1], high), min(column[2], joint.velocity / abs(body.ratio)))
-        if column[0] >= column[1]:
-            raise SceneError(f"{urdf.path}: the limits of {joint.name!r} and its leader leave no room; widen them")
-    for body in bodies[1:]:
-        if np.isinf(limits[0, body.source]) and (body.prismatic or body.ratio % 1):
-            raise SceneError(f"{urdf.path}: {body.joint!r} is geared to a continuous joint; give that one limits")
-    for name in np.array(names)[np.isinf(limits[2])].tolist():
-        urdf.notes.append(f"{urdf.path}: joint {name!r} states no velocity limit; max_speed alone bounds it")
-    return limits
-
-
 def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
     """Return the pairs of solid links with no other solid link between them."""
     solid_above: dict[str, str | None] = {}
@@ -114,16 +97,30 @@ def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
     return {frozenset((link, above)) for link, above in solid_above.items() if above and urdf.links[link].shapes}
 
 
-def _tip(urdf: Urdf, order: list[UrdfJoint], name: str | None, where: str) -> tuple[str, Array]:
+def _last_link(urdf: Urdf, order: list[UrdfJoint], names: list[str], held: dict[str, float]) -> str:
+    """Return the link furthest from the root, unless it is fixed or locks part it from an arm with more joints."""
+    chains: dict[str, list[str]] = {link: [] for link in urdf.links}
+    for joint in order:
+        chains[joint.child] = [*chains[joint.parent], _leader(urdf, joint)[0]]
+
+    def freedom(link: str) -> int:
+        return len(set(chains[link]).intersection(names))
+
+    deepest = max(reversed(urdf.links), key=lambda link: len(chains[link]))
+    freest = max(reversed(urdf.links), key=lambda link: (freedom(link), len(chains[link])))
+    is_locked_off = any(joint in held and joint not in chains[freest] for joint in chains[deepest])
+    if freedom(deepest) == 0 or (is_locked_off and freedom(freest) > freedom(deepest)):
+        return freest
+    return deepest
+
+
+def _tip(urdf: Urdf, name: str | None, last_link: str, where: str) -> tuple[str, Array]:
     """Return the tip's link and point: a frame's origin, or by default the far end of the last link."""
     if name is not None:
         if name not in urdf.links:
             raise SceneError(f"{where}: tip: {unknown('link', name, urdf.links)}")
         return name, np.zeros(3)
-    depth: dict[str, int] = {}
-    for joint in order:
-        depth[joint.child] = depth.get(joint.parent, 0) + 1
-    name = max(reversed(urdf.links), key=lambda link: depth.get(link, 0))
+    name = last_link
     if not urdf.links[name].shapes:
         return name, np.zeros(3)
     points = np.vstack([shape_mesh(shape).vertices for shape in urdf.links[name].shapes])
@@ -143,6 +140,20 @@ def _weigh(urdf: Urdf, bodies: list[Body], frames: dict[str, tuple[int, Array]])
         bodies[index] = replace(body, mass=total.mass, com=total.com, inertia=total.tensor)
 
 
+def _note_idle_choices(
+    urdf: Urdf, held: dict[str, float], active: list[str], locked: dict[str, float], where: str
+) -> None:
+    """Tell the user of choices of joints that the URDF overrules."""
+    for name in active:
+        if name in held:
+            urdf.notes.append(f"{where}: active_joints: {name!r} stays at {held[name]:g}, as its limits are equal")
+    for name, wanted in locked.items():
+        leader, ratio, offset = _leader(urdf, urdf.joints[name])
+        position = ratio * held.get(leader, 0.0) + offset
+        if abs(position - wanted) > 1e-9:
+            urdf.notes.append(f"{where}: locked: {name!r} follows {leader!r}, so it is at {position:g}, not {wanted:g}")
+
+
 def build_robot(
     urdf: Urdf,
     mount: Array,
@@ -156,8 +167,12 @@ def build_robot(
     root, order = _tree(urdf)
     held = _choose(urdf, active, locked, where)
     names = [name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held]
-    for name in max_torque.keys() - urdf.joints.keys():
-        raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")
+    for name in max_torque:
+        if name not in urdf.joints:
+            raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")
+        if _leader(urdf, urdf.joints[name])[0] not in names:
+            urdf.notes.append(f"{where}: max_torque: {name!r} is fixed or locked, so its limit has no effect")
+    _note_idle_choices(urdf, held, active or [], locked, where)
     bodies, frames = [Body()], {root: (0, mount)}
     for joint in order:
         parent, pose = frames[joint.parent]
@@ -174,6 +189,7 @@ def build_robot(
         )  # fmt: skip
         bodies.append(body)
     _weigh(urdf, bodies, frames)
+    drop_contradictions(urdf, names, bodies)
 
     links = []
     for name, (body, pose) in frames.items():
@@ -186,9 +202,11 @@ def build_robot(
         raise SceneError(f"{urdf.path}: no moving link has geometry to protect; add <collision> elements")
     if len(links) + len(bodies) - len({link.body for link in links}) > MAX_PARTS:
         raise SceneError(f"{urdf.path}: has over {MAX_PARTS} moving or solid links; merge some")
-    tip, point = _tip(urdf, order, tip, where)
-    lower, upper, velocity = _limits(urdf, names, bodies)
+    tip, point = _tip(urdf, tip, _last_link(urdf, order, names, held), where)
+    lower, upper, velocity = active_limits(urdf, names, bodies)
     tip_body, pose = frames[tip]
+    if tip_body == 0:
+        urdf.notes.append(f"{where}: no active joint moves the tip {tip!r}, so the default task is in joint space")
     return Robot(
         urdf.name, names, lower, upper, velocity, bodies, links, _neighbours(urdf, order), held,
         tip, tip_body, transform(pose, point),

@@ -1,8 +1,9 @@
 """A URDF's links and joints, checked one by one."""
 
+import difflib
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -16,13 +17,26 @@ from safe_el_env.scene.inertia import Inertial
 from safe_el_env.scene.meshes import read_mesh
 from safe_el_env.scene.model import Color, Mesh, MeshFile, Shape, Visual
 from safe_el_env.scene.reading import locate
-from safe_el_env.scene.xml_files import read_robot_xml
 
 MAX_LINKS = 1000
 MAX_LINK_SIZE = 10.0
+_LEAST_LIMIT, _GREATEST_LIMIT = 1e-9, 1e15  # exporters write 0, -1, 1e16 or the largest float for no limit
+_ENDLESS = 1e3  # a wider range of positions is no limit
 GREY = (0.72, 0.74, 0.78, 1.0)
 _JOINT_KINDS = ("revolute", "continuous", "prismatic", "fixed")
 _SIZES = {"box": ["size"], "sphere": ["radius"], "cylinder": ["radius", "length"], "capsule": ["radius", "length"]}
+# The attributes of each element that is read, by its parent.
+_KNOWN: dict[str, dict[str, tuple[str, ...]]] = {
+    "joint": {
+        "origin": (), "parent": (), "child": (), "axis": ("xyz",), "dynamics": ("damping", "friction"),
+        "limit": ("lower", "upper", "effort", "velocity"), "mimic": ("joint", "multiplier", "offset"),
+        "safety_controller": ("soft_lower_limit", "soft_upper_limit"),
+    },
+    "link": {"inertial": (), "visual": (), "collision": ()},
+    "collision": {"origin": (), "geometry": ()},
+    "geometry": {"mesh": ("filename", "scale")},
+    "inertial": {"origin": (), "mass": (), "inertia": ("ixx", "ixy", "ixz", "iyy", "iyz", "izz")},
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +64,9 @@ class UrdfJoint:
     mimic: tuple[str, float, float] | None = None
 
 
-def load_mesh_file(file: MeshFile, where: str) -> list[Mesh]:
+def load_mesh_file(file: MeshFile, where: str, notes: list[str] | None = None) -> list[Mesh]:
     """Find and read a mesh that a URDF names."""
-    return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale)
+    return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale, notes, file.glb_up)
 
 
 def _numbers(element: Element | None, key: str, where: str, default: Sequence[float] | int) -> Array:
@@ -85,20 +99,48 @@ def _origin(element: Element, where: str) -> Array:
     return make_pose(_numbers(origin, "xyz", where, (0, 0, 0)), _numbers(origin, "rpy", where, (0, 0, 0)))
 
 
-class Urdf:
-    """The links and joints of a URDF, by name and in the file's order. Repairs go into `notes`."""
+def _stated(limit: Element | None, key: str, where: str, otherwise: float) -> float:
+    """Read a velocity or effort limit."""
+    value = _number(limit, key, where)
+    return value if _LEAST_LIMIT < value < _GREATEST_LIMIT else otherwise
 
-    def __init__(self, path: Path, package_dirs: Sequence[Path], xacro_args: dict[str, str]) -> None:
+
+def _slips(element: Element) -> Iterator[str]:
+    """Yield what is skipped below an element, though it seems meant to be read. Vendors' own additions pass."""
+    known = _KNOWN.get(element.tag, {})
+    for child in element:
+        if child.tag not in known:
+            if ":" not in child.tag and difflib.get_close_matches(child.tag.lower(), known, cutoff=0.75):
+                yield unknown("element", child.tag, known)
+            continue
+        if child.tag not in ("visual", "collision", "geometry", "mesh") and child is not element.find(child.tag):
+            yield f"extra <{child.tag}>; only the first counts"
+        for key in child.attrib:
+            if key not in known[child.tag] and difflib.get_close_matches(key.lower(), known[child.tag], cutoff=0.75):
+                yield unknown("attribute", key, known[child.tag])
+        yield from _slips(child)
+
+
+class Urdf:
+    """The links and joints of a URDF, by name and in the file's order. Repairs go into `notes`.
+
+    Args:
+        root: The file's <robot> element.
+        soft_limits: Whether a <safety_controller> narrows its joint's range.
+        glb_up: The axis of a GLB mesh that becomes its link's z.
+    """
+
+    def __init__(self, path: Path, root: Element, package_dirs: Sequence[Path], soft_limits: bool, glb_up: str) -> None:
         self.path = path
         self.notes: list[str] = []
-        self._package_dirs = tuple(package_dirs)
-        root = read_robot_xml(path, package_dirs, xacro_args)
+        self._package_dirs, self._glb_up = tuple(package_dirs), glb_up
         self.name = root.get("name", path.stem)
         self._colors = {m.get("name"): m.find("color") for m in root.iter("material") if len(m)}
         if any(element.tag in ("loop_joint", "drake:ball_constraint") for element in root):
             raise SceneError(f"{path}: has a closed loop; only trees of links are supported")
         self.links = {name: self._link(each, name) for name, each in self._named(root, "link").items()}
         self.joints = {name: self._joint(each, name) for name, each in self._named(root, "joint").items()}
+        self._read_soft_limits(root, soft_limits)
 
     def _named(self, root: Element, tag: str) -> dict[str, Element]:
         found: dict[str, Element] = {}
@@ -107,6 +149,7 @@ class Urdf:
             if not name or name in found:
                 raise SceneError(f"{self.path}: each <{tag}> needs a name of its own; see {name!r}")
             found[name] = element
+            self.notes += [f"{self.path}: {tag} {name!r}: skipped an {slip}" for slip in _slips(element)]
         if not 0 < len(found) <= MAX_LINKS:
             raise SceneError(f"{self.path}: has {len(found)} <{tag}> elements; 1 to {MAX_LINKS} are supported")
         return found
@@ -118,7 +161,8 @@ class Urdf:
                 scale = _numbers(shape, "scale", where, (1, 1, 1))
                 if not scale.all():
                     raise SceneError(f"{where}: a mesh's scale must not be zero")
-                found.append(MeshFile(shape.get("filename", ""), self.path.parent, self._package_dirs, scale, pose))
+                name = shape.get("filename", "")
+                found.append(MeshFile(name, self.path.parent, self._package_dirs, scale, pose, self._glb_up))
                 continue
             if shape.tag not in _SIZES:
                 raise SceneError(f"{where}: {unknown('geometry', shape.tag, [*_SIZES, 'mesh'])}")
@@ -133,7 +177,7 @@ class Urdf:
     def _convex(self, geometry: Shape | MeshFile, where: str) -> list[Shape]:
         if isinstance(geometry, Shape):
             return [geometry]
-        parts = load_mesh_file(geometry, where)
+        parts = load_mesh_file(geometry, where, self.notes)
         size = np.ptp(np.vstack([part.vertices for part in parts]), axis=0).max()
         if size > MAX_LINK_SIZE:
             raise SceneError(
@@ -213,17 +257,52 @@ class Urdf:
         mimic = None
         if tag is not None:
             mimic = (tag.get("joint", "").strip(), _number(tag, "multiplier", where, 1), _number(tag, "offset", where))
-        effort = abs(_number(limit, "effort", where))
+        damping = _number(element.find("dynamics"), "damping", where)
+        if damping < 0:
+            self.notes.append(f"{where} has a negative damping; 0 is used")
         return UrdfJoint(
             *common,
             _origin(element, where),
             axis / np.linalg.norm(axis),
             *self._range(limit, kind, where, follows=mimic is not None),
-            velocity=abs(_number(limit, "velocity", where)) or math.inf,
-            effort=effort if 0 < effort < math.inf else math.nan,
-            damping=max(_number(element.find("dynamics"), "damping", where), 0.0),
+            velocity=_stated(limit, "velocity", where, math.inf),
+            effort=_stated(limit, "effort", where, math.nan),
+            damping=max(damping, 0.0),
             mimic=mimic,
         )
+
+    def _soft_range(self, joint: UrdfJoint, controller: Element) -> tuple[float, float]:
+        """Return the part of a joint's range that is within its soft limits."""
+        where = f"{self.path}: joint {joint.name!r}"
+        lower = _number(controller, "soft_lower_limit", where, -math.inf)
+        upper = _number(controller, "soft_upper_limit", where, math.inf)
+        if lower == upper == 0 or joint.lower == joint.upper:
+            return joint.lower, joint.upper
+        low, high = max(lower, joint.lower), min(upper, joint.upper)
+        if low >= high:
+            self.notes.append(f"{where}: the soft limits [{lower:g}, {upper:g}] leave no room, so they are ignored")
+        return (low, high) if 0 < high - low < _ENDLESS else (joint.lower, joint.upper)
+
+    def _read_soft_limits(self, root: Element, keep_to_them: bool) -> None:
+        ignored = []
+        for joint, element in zip(list(self.joints.values()), root.findall("joint")):
+            controller = element.find("safety_controller")
+            if controller is None or joint.kind in ("fixed", "continuous"):
+                continue
+            if keep_to_them:
+                lower, upper = self._soft_range(joint, controller)
+                self.joints[joint.name] = replace(joint, lower=lower, upper=upper)
+                continue
+            try:
+                if self._soft_range(joint, controller) != (joint.lower, joint.upper):
+                    ignored.append(joint.name)
+            except SceneError:  # what is not used is no reason to refuse a robot
+                ignored.append(joint.name)
+        if ignored:
+            self.notes.append(
+                f"{self.path}: the soft limits (<safety_controller>) of {', '.join(ignored)} are ignored; "
+                "a scene with format = 2 keeps to them"
+            )
 
     def _range(self, limit: Element | None, kind: str, where: str, follows: bool) -> tuple[float, float]:
         if kind == "continuous":
@@ -231,7 +310,7 @@ class Urdf:
         lower, upper = _number(limit, "lower", where), _number(limit, "upper", where)
         if lower > upper:
             raise SceneError(f"{where}: lower={lower} is above upper={upper}; swap them")
-        if (lower or upper) and upper - lower < 1e3:
+        if (lower or upper) and upper - lower < _ENDLESS:
             return lower, upper
         if follows:
             return -math.inf, math.inf

@@ -12,6 +12,7 @@ from safe_el_env.base.errors import SceneError, missing_extra
 from safe_el_env.scene.reading import package_folders, read_text
 
 MAX_DEPTH = 100
+_READ = ("link", "joint", "disable_collisions")
 
 
 def tidy(text: str) -> str:
@@ -39,6 +40,7 @@ def parse_xml(text: str, path: Path) -> Element:
         raise SceneError(f"{path}: declares the XML entity {name!r}; write its value in its place")
 
     parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, entity
+    parser.CharacterDataHandler, parser.buffer_text = builder.data, True
     try:
         parser.Parse(tidy(text), True)
     except expat.ExpatError as error:
@@ -49,11 +51,28 @@ def parse_xml(text: str, path: Path) -> Element:
 def _needs_xacro(root: Element) -> bool:
     if any(element.tag.startswith("xacro:") for element in root.iter()):
         return True
-    used = [element for part in root if part.tag in ("link", "joint") for element in part.iter()]
+    used = [element for part in root if part.tag in _READ for element in part.iter()]
     return any("${" in value or "$(" in value for element in used for value in element.attrib.values())
 
 
-def _expand(path: Path, package_dirs: Sequence[Path], arguments: dict[str, str]) -> str:
+def _xacro_cause(error: BaseException) -> str:
+    """Return why xacro failed. It wraps the cause in errors that each repeat its text."""
+    cause = error
+    while isinstance(inner := getattr(cause, "exc", None), BaseException):
+        cause = inner
+    if isinstance(cause, SceneError):
+        return str(cause)
+    if isinstance(cause, SyntaxError | NameError | ArithmeticError | TypeError | AttributeError | LookupError):
+        cause = error  # it adds the expression
+    text = " ".join(re.sub(r"<class '[^']*'>:? ?", "", str(cause)).split())
+    missing = re.search(r"Undefined substitution argument (\S+)", str(error))
+    if missing or type(cause).__name__ == "ArgException":
+        name = missing[1] if missing else text
+        return f"the argument {name!r} has no value; give it in xacro_args under [robot]"
+    return text
+
+
+def _expand(path: Path, package_dirs: Sequence[Path], arguments: dict[str, str], unused: set[str]) -> str:
     from unittest import mock  # slow to import
 
     try:
@@ -70,6 +89,7 @@ def _expand(path: Path, package_dirs: Sequence[Path], arguments: dict[str, str])
 
     def parse(_: None, filename: str) -> Any:
         text = read_text(Path(filename))
+        unused.difference_update(re.findall(r"""arg\b(?:[^<>]*?\bname\s*=)?[\s("']+([^\s"')]+)""", tidy(text)))
         parse_xml(text, Path(filename))  # the limits hold for included files too
         return minidom.parseString(tidy(text))
 
@@ -82,14 +102,20 @@ def _expand(path: Path, package_dirs: Sequence[Path], arguments: dict[str, str])
         try:
             return str(xacro.process_file(str(path), mappings=dict(arguments)).toxml())
         except Exception as error:
-            raise SceneError(f"{path}: xacro failed: {error} (arguments go in xacro_args)") from None
+            raise SceneError(f"{path}: xacro failed: {_xacro_cause(error)}") from None
 
 
-def read_robot_xml(path: Path, package_dirs: Sequence[Path], xacro_args: dict[str, str]) -> Element:
-    """Return the <robot> element of a URDF, expanding xacro if the file has any."""
+def read_robot_xml(path: Path, package_dirs: Sequence[Path], xacro_args: dict[str, str], unused: set[str]) -> Element:
+    """Return the <robot> of a URDF or SRDF, expanding any xacro. The arguments that it takes leave `unused`."""
     root = parse_xml(read_text(path), path)
     if _needs_xacro(root):
-        root = parse_xml(_expand(path, package_dirs, xacro_args), path)
+        macros = [macro.get("name", "") for macro in root.iter("xacro:macro")]
+        root = parse_xml(_expand(path, package_dirs, xacro_args, unused), path)
+        if all(child.tag == "material" for child in root):
+            cause = f"it only defines macros ({', '.join(macros)})" if macros else "its xacro expands to nothing"
+            raise SceneError(
+                f"{path}: describes no robot: {cause}; name the file that includes it and calls the macros"
+            )
     if root.tag != "robot":
         raise SceneError(f"{path}: the top element is <{root.tag}>, not <robot>; convert the file to URDF")
     return root

@@ -43,7 +43,7 @@ def test_missing_files_misspelt_ids_and_newer_formats_are_named(tmp_path):
         (tmp_path / "gone.toml", "no such file"),
         (tmp_path, "not a file"),
         ("SafeEL/TwoLnk-v0", "did you mean 'SafeEL/TwoLink-v0'"),
-        (write_scene(tmp_path, top="format = 2"), "upgrade"),
+        (write_scene(tmp_path, top="format = 3"), "upgrade"),
     ):
         with pytest.raises(SceneError, match=message):
             load_scene(source)
