@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)-oldest
 
-.PHONY: demo test test-sb3 lint bench bench-safety train
+.PHONY: demo test test-oldest test-sb3 lint bench bench-safety train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
 
 test: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# The lower bounds have wheels for Python 3.10 to 3.12 only. The cache is apart, since other libraries fill it.
+test-oldest: $(OLDEST)/.installed
+	OMP_NUM_THREADS=1 SAFE_EL_CACHE="$(abspath $(OLDEST))/cache" $(OLDEST)/bin/pytest -q -n 2
 
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 	$(BIN)/pytest -q -m sb3
@@ -36,6 +41,13 @@ train: $(VENV)/.extra-sb3
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
+	touch $@
+
+$(OLDEST)/.installed: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install -q "tomli; python_version < '3.11'"
+	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install -q -c $(OLDEST)/constraints.txt -e ".[test]"
 	touch $@
 
 # Torch comes first, in the release that the training figures were made with.

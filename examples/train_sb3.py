@@ -18,4 +18,5 @@ if __name__ == "__main__":
     envs.close()
     (run,) = evaluate("SafeEL/TwoLink-v0", "ppo_two_link.zip", ["nearby"], episodes=20, seed=1000, workers=1)["runs"]
     print(f"success: {run['success_rate']:.0%}")
+    print(f"peak speed: {run['peak_speed']:.2f} rad/s")
     print("violations:", run["violating_episodes"])

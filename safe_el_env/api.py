@@ -36,7 +36,8 @@ def evaluate(
             script needs `if __name__ == "__main__":`. With 1, all runs in this process.
         executor: Runs the episodes in place of local processes.
         out: The folder for `summary.json`, `episodes.csv` and `report.html`. A run into a folder
-            that holds part of the same evaluation resumes it.
+            that holds part of the same evaluation resumes it. Episodes of a user's code are
+            first played again, and reused only if all are the same.
         options: Passed to `gym.make`, such as `payload` or `max_episode_steps`.
     """
     folder = None if out is None else Path(out)

@@ -10,7 +10,7 @@ from pathlib import Path
 from safe_el_env.api import evaluate
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.executors import dask_executor
-from safe_el_env.viz.tables import aligned, results_table
+from safe_el_env.viz.tables import aligned, results_table, reuse_note
 
 _OPTIONS = ("max_episode_steps", "substeps", "inner_loop", *(field.name for field in dataclasses.fields(Mismatch)))
 
@@ -23,7 +23,8 @@ def run(a: Namespace) -> int:
             a.scene, a.policy, a.law, episodes=a.episodes, seed=a.seed, workers=a.workers, executor=executor,
             out=out, **options,
         )  # fmt: skip
-    print(f"{aligned(results_table(summary['runs']))}\n\nWrote summary.json, episodes.csv and report.html to {out}")
+    print(f"{aligned(results_table(summary['runs']))}\n\n{reuse_note(summary)}")
+    print(f"Wrote summary.json, episodes.csv and report.html to {out}")
     errors = [
         f"law {run['law']}, seed {each['seed']}: {each['error']}" for run in summary["runs"] for each in run["errors"]
     ]

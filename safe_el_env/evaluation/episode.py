@@ -4,18 +4,15 @@ import collections
 import contextlib
 import math
 import random
-import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import CloudpickleWrapper
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.errors import SceneWarning
+from safe_el_env.base.files import digest
 from safe_el_env.envs.arm import COSTS, ArmEnv, arm_of
 from safe_el_env.envs.wrappers import SafetyStatistics
 from safe_el_env.evaluation.job import BARE, Job
@@ -56,7 +53,7 @@ class Runner:
 
     def __init__(self, job: Job, env: gym.Env[Array, Array], law: str) -> None:
         self.env, self.arm, self._law = SafetyStatistics(env), arm_of(env), law
-        self._make_policy = policy_factory(job.policy, job.folder, job.policy_digest, self.arm)
+        self._make_policy = policy_factory(job.policy, job.folder, self.arm)
         self._times: list[int] = []
         if law != BARE:
             self.arm.cascade.correct = self._timed(self.arm.cascade.correct)  # type: ignore[method-assign]
@@ -79,16 +76,19 @@ class Runner:
         self._times.clear()
         row: Row = {"law": self._law, "seed": seed, "return": 0.0, "clearance": arm.world.clearance(FAR), "error": ""}
         velocities, blocked, done = [], [], False
+        actions: list[Array] = []
         policy: Policy | None = None
         with _seeded(seed):
             while not done:
                 try:
                     policy = policy or self._make_policy(seed)
-                    observation, reward, terminated, truncated, info = self.env.step(policy(observation))
+                    action = policy(observation)
+                    observation, reward, terminated, truncated, info = self.env.step(action)
                 except (Exception, SystemExit) as error:
                     row["error"] = f"{type(error).__name__}: {error}"
                     break
                 done = terminated or truncated
+                actions.append(np.asarray(action, dtype=float).copy())
                 row["return"] += reward
                 row["clearance"] = arm.world.clearance(row["clearance"])
                 velocities.append(arm.ticks.velocity.copy())
@@ -96,24 +96,6 @@ class Runner:
                 watch()
         row |= self.env.statistics() | _motion(arm, velocities, blocked)
         row |= {key: int(row[key]) for key in ("steps", "success", "infeasible_ticks", "cost", *COSTS)}
+        row["trace"] = digest(actions, velocities)  # all that the policy and the law decided
         bins = np.round(TIME_BINS * np.log(np.maximum(self._times, 1))).astype(int).tolist()
         return row | {"ticks": sum(map(len, velocities)), "times": sorted(collections.Counter(bins).items())}
-
-
-_worker = threading.local()
-_playing = threading.Lock()  # an executor's threads share the global generators, and the GIL in any case
-
-
-def run_episode(wrapped: CloudpickleWrapper, law: str, seed: int) -> Row:
-    """Play one episode of a wrapped `Job` in a worker, which keeps its environments for the next."""
-    job: Any = wrapped.fn
-    with _playing:
-        if getattr(_worker, "job", None) != (identity := job.to_json()):
-            for runner in getattr(_worker, "runners", {}).values():
-                runner.env.close()
-            _worker.job, _worker.runners = identity, {}
-        if law not in _worker.runners:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-                _worker.runners[law] = Runner(job, job.make(law), law)
-        return _worker.runners[law].play(seed)

@@ -10,11 +10,11 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, whole_number
 from safe_el_env.base.errors import unknown
-from safe_el_env.base.files import digest
+from safe_el_env.base.files import code_digest, digest
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.settings import LAWS, RESHAPING
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.evaluation.loading import PolicySource, normalize, policy_digest, policy_name
+from safe_el_env.evaluation.loading import PolicySource, is_user_code, normalize, policy_digest, policy_name
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
 
 BARE = "none"
@@ -27,6 +27,11 @@ def make(scene: SceneSource, law: str | None, **options: Any) -> gym.Env[Array, 
     chosen: dict[str, Any] = {"safety_filter": False} if law == BARE else {"law": law}
     source: dict[str, Any] = {} if name in BUILT_IN else {"scene": scene}
     return gym.make(name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
+
+
+def package_digest() -> str:
+    """Hash this package's code. Its version number does not change with every change to the figures."""
+    return code_digest("**/*")
 
 
 # Stored results hold a digest of exactly these fields, so the lists must not grow.
@@ -72,6 +77,10 @@ class Job:
         # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
         arm = arm_of(make(job.scene, next((law for law in laws if law in RESHAPING), BARE), **options))
         return dataclasses.replace(job, scene_digest=_scene_digest(arm)), arm
+
+    def runs_user_code(self) -> bool:
+        """Tell whether episodes depend on code that no digest covers, so that only playing them shows what they are."""
+        return is_user_code(self.policy, self.folder)
 
     def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:
         env = make(self.scene, law, **self.options, **more)

@@ -20,11 +20,12 @@ from safe_el_env.base.errors import missing_extra, unknown
 from safe_el_env.base.files import digest
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.policies import BUILT_IN, Policy
+from safe_el_env.evaluation.user_modules import FreshImports
 
 PolicySource = str | Callable[..., Any]
 
 
-def _is_model(source: PolicySource) -> bool:
+def is_model(source: PolicySource) -> bool:
     return isinstance(source, str) and source.lower().endswith(".zip")
 
 
@@ -33,7 +34,7 @@ def normalize(source: PolicySource | os.PathLike[str]) -> PolicySource:
     name = os.fspath(source) if isinstance(source, os.PathLike) else source
     if isinstance(name, str) and name not in BUILT_IN and os.path.isfile(f"{name}.zip"):
         name = f"{name}.zip"  # Stable-Baselines3 adds the suffix when it saves
-    return os.path.abspath(str(name)) if _is_model(name) else name
+    return os.path.abspath(str(name)) if is_model(name) else name
 
 
 def policy_name(source: PolicySource) -> str:
@@ -43,12 +44,16 @@ def policy_name(source: PolicySource) -> str:
     return f"{named.__module__}:{named.__qualname__}"
 
 
+def _search(folder: str) -> None:
+    if folder not in sys.path:
+        sys.path.append(folder)
+
+
 def _import(name: str, folder: str) -> Any:
     module, _, attribute = name.partition(":")
     if not attribute:
         raise ValueError(f"{unknown('policy', name, BUILT_IN)}; or module:callable, or a model's .zip")
-    if folder not in sys.path:
-        sys.path.append(folder)
+    _search(folder)
     try:
         found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:
@@ -58,29 +63,47 @@ def _import(name: str, folder: str) -> Any:
     return found
 
 
-@functools.lru_cache(maxsize=2)
-def _load_model(path: str, content: str) -> Any:
-    """Load a Stable-Baselines3 model, which runs code stored in it. `content` keys the cache."""
+def _load_model(path: str, folder: str) -> Any:
+    """Load a Stable-Baselines3 model, which runs code stored in it. Its own classes are sought in `folder` too."""
     try:
         import stable_baselines3 as sb3
         import torch
     except ImportError:
         raise ValueError(missing_extra("loading a Stable-Baselines3 model", "sb3")) from None
     torch.set_num_threads(1)
+    _search(folder)
     try:
         with zipfile.ZipFile(path) as archive:
-            family = json.loads(archive.read("data"))["policy_class"]["__module__"]
-        algorithm = sb3.SAC if ".sac." in family else sb3.TD3 if ".td3." in family else sb3.PPO
+            saved = json.loads(archive.read("data"))
+        # The file does not name its algorithm, and its policy class may be anyone's. These settings are one's alone.
+        algorithm = sb3.SAC if "target_entropy" in saved else sb3.TD3 if "policy_delay" in saved else sb3.PPO
         return algorithm.load(path, device="cpu")
     except Exception as error:
         raise ValueError(f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model: {error}") from None
 
 
+def is_built_in(source: PolicySource) -> bool:
+    return isinstance(source, str) and source in BUILT_IN
+
+
+def imports_for(source: PolicySource | os.PathLike[str]) -> FreshImports | None:
+    """Return fresh imports for a name, which means what is on disk now. An object needs none: it is the policy."""
+    return None if callable(source) or source in tuple(BUILT_IN) else FreshImports()
+
+
+def is_user_code(source: PolicySource, folder: str) -> bool:
+    """Tell whether a policy can depend on anything at all. A model of stock parts depends only on its file."""
+    if is_model(source):
+        parts = _load_model(str(source), folder).policy.modules()
+        return not all(type(part).__module__.startswith(("torch.", "stable_baselines3.")) for part in parts)
+    return not is_built_in(source)
+
+
 def policy_digest(source: PolicySource, folder: str) -> str:
-    """Check that a policy can be found, and hash it, or the file that defines it."""
-    if isinstance(source, str) and source in BUILT_IN:
+    """Check that a policy can be found, and hash it, or the file that defines it, but not what that reads."""
+    if is_built_in(source):
         return ""
-    if _is_model(source):
+    if is_model(source):
         if not os.path.isfile(str(source)):
             raise ValueError(f"{source}: no such model file")
         return digest(Path(str(source)).read_bytes())
@@ -95,12 +118,12 @@ def policy_digest(source: PolicySource, folder: str) -> str:
         return uuid.uuid4().hex
 
 
-def policy_factory(source: PolicySource, folder: str, content: str, arm: ArmEnv) -> Callable[[int], Policy]:
+def policy_factory(source: PolicySource, folder: str, arm: ArmEnv) -> Callable[[int], Policy]:
     """Return a function that makes the policy for the episode of a seed."""
     if isinstance(source, str) and source in BUILT_IN:
         return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
-    if _is_model(source):
-        model = _load_model(source, content)
+    if is_model(source):
+        model = _load_model(str(source), folder)
         if model.observation_space.shape != arm.observation_space.shape:
             shapes = f"{model.observation_space.shape}, and this scene gives {arm.observation_space.shape}"
             raise ValueError(f"{source}: the model takes observations of shape {shapes}")

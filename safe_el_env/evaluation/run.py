@@ -4,48 +4,73 @@ import contextlib
 import dataclasses
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gymnasium.vector.utils import CloudpickleWrapper
-
 from safe_el_env.base.arrays import whole_number
 from safe_el_env.base.progress import progress
-from safe_el_env.evaluation.episode import Row, run_episode
+from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import BARE, Job
-from safe_el_env.evaluation.loading import PolicySource, policy_factory, policy_name
+from safe_el_env.evaluation.job import BARE, Job, package_digest
+from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, policy_factory, policy_name
 from safe_el_env.evaluation.statistics import summarize
-from safe_el_env.evaluation.store import FORMAT, Journal
+from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
+from safe_el_env.evaluation.worker import Order, playing, run_episode
 from safe_el_env.scene.file import SceneSource
 
 
-def versions() -> dict[str, str]:
+def versions(job: Job) -> dict[str, str]:
     found = {"python": platform.python_version()}
-    for name in ("safe-el-env", "pybullet", "gymnasium", "numpy", "numba", "scipy", "trimesh"):
+    names = ["safe-el-env", "pybullet", "gymnasium", "numpy", "numba", "scipy", "trimesh"]
+    if is_model(job.policy):
+        names += ["stable-baselines3", "torch"]
+    for name in names:
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
 
 
-def _play(job: Job, todo: list[tuple[str, int]], total: int, executor: Executor, journal: Journal | None) -> list[Row]:
-    futures, rows = [], []
-    wrapped = CloudpickleWrapper(job)  # type: ignore[arg-type]  # so that a lambda can be sent too
+def _play(order: Order, todo: list[Key], executor: Executor, description: str, keep: Callable[[Row], None]) -> None:
+    futures = []
     try:
-        with progress("evaluating", total, "episode", initial=total - len(todo), delay=0.5) as bar:
-            futures += [executor.submit(run_episode, wrapped, law, seed) for law, seed in todo]
+        with progress(description, len(todo), "episode", delay=0.5) as bar:
+            futures += [executor.submit(run_episode, order, law, seed) for law, seed in todo]
             for future in as_completed(futures):
-                rows.append(future.result())
-                if journal:
-                    journal.add(rows[-1])
+                keep(future.result())
                 bar.update()
     finally:
         for future in futures:
             future.cancel()
-    return rows
+
+
+def _open_journal(folder: Path, job: Job, user_code: bool) -> Journal:
+    request = {key: value for key, value in job.to_json().items() if key not in ("folder", "policy_digest")}
+    # A digest neither shows that user code is the same, nor that it acts differently.
+    content = "" if user_code else job.policy_digest
+    return Journal(folder, request, {"code": package_digest(), "versions": versions(job), "policy_digest": content})
+
+
+def _confirm(order: Order, stored: list[Key], executor: Executor, journal: Journal) -> bool:
+    """Play stored episodes again. Unless all are the same, start the journal again with the new ones.
+
+    A sample would not do: a change to a policy may show in one episode alone.
+    """
+    played: list[Row] = []
+    _play(order, stored, executor, "checking stored episodes", played.append)
+    differing = [row for row in played if not same_episode(journal.rows[key_of(row)], row)]
+    if played and not differing:
+        return True
+    journal.set_aside(
+        f"{len(differing)} of {len(played)} episodes went differently when played again"
+        if played
+        else "none of their episodes is asked for again, to show that the policy is the same"
+    )
+    for row in played:
+        journal.add(row)
+    return False
 
 
 def run_evaluation(
@@ -56,26 +81,36 @@ def run_evaluation(
     seeds = range(whole_number(seed, "seed", 0), seed + whole_number(episodes, "episodes"))
     workers = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers")
     laws = list(dict.fromkeys([laws] if isinstance(laws, str) else laws or ()))
-    job, arm = Job.prepare(scene, policy, options, laws)
-    with contextlib.closing(arm):
-        laws = laws or [BARE, arm.plan.default_law]
-        for law in laws:
-            if law != BARE:  # fill the caches once, not in every worker
-                arm.plan.barriers(arm.plan.choose_law(law))
-        policy_factory(job.policy, job.folder, job.policy_digest, arm)
-        arm.reset(seed=seed)
-    identity = {key: value for key, value in job.to_json().items() if key != "folder"} | {"versions": versions()}
-    journal = Journal(folder, identity) if folder else None
-    done = dict(journal.rows) if journal else {}
-    todo = [(law, seed) for seed in seeds for law in laws if (law, seed) not in done]
-    with contextlib.nullcontext(executor) if executor else local_executor(min(workers, max(len(todo), 2))) as pool:
-        done |= {(row["law"], row["seed"]): row for row in _play(job, todo, len(laws) * episodes, pool, journal)}
+    imports = imports_for(policy)
+    with playing, imports.in_use() if imports else contextlib.nullcontext():
+        job, arm = Job.prepare(scene, policy, options, laws)
+        with contextlib.closing(arm):
+            laws = laws or [BARE, arm.plan.default_law]
+            for law in laws:
+                if law != BARE:  # fill the caches once, not in every worker
+                    arm.plan.barriers(arm.plan.choose_law(law))
+            policy_factory(job.policy, job.folder, arm)
+            arm.reset(seed=seed)
+        user_code = job.runs_user_code()
+    order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in laws]
+    journal = _open_journal(folder, job, user_code) if folder else None
+    stored = [key for key in wanted if journal and key in journal.rows]
+    reused = len(stored)
+    workers = min(workers, max(len(wanted) - (0 if user_code else reused), 2))
+    with contextlib.nullcontext(executor) if executor else local_executor(workers) as pool:
+        if journal and user_code and not _confirm(order, stored, pool, journal):
+            reused = 0
+        done = journal.rows if journal else {}
+        keep = journal.add if journal else lambda row: done.update({key_of(row): row})
+        _play(order, [key for key in wanted if key not in done], pool, "evaluating", keep)
     summary = {
         "format": FORMAT,
         "runs": [summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in laws],
         "seeds": {"first": seeds[0], "last": seeds[-1]},
+        "reused_episodes": reused,
         "job": job.to_json(),
         "parameters": dataclasses.asdict(arm.parameters),
-        "versions": versions(),
+        "versions": versions(job),
+        "code": package_digest(),
     }
     return summary, [done[law, seed] for law in laws for seed in seeds]

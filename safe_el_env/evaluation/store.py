@@ -3,7 +3,9 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,42 @@ from safe_el_env.base.files import write_text
 from safe_el_env.envs.arm import COSTS
 from safe_el_env.evaluation.episode import Row
 
+Key = tuple[str, int]  # an episode's law and seed
 FORMAT = 1
+JOURNAL = "journal.jsonl"
+RESULTS = ("summary.json", "report.html", "episodes.csv")
 COLUMNS = (
     "law", "seed", "cost", "success", *COSTS, "return", "steps", "clearance", "peak_speed", "peak_torque",
     "intervention_rate", "mean_correction", "chatter", "peak_jump", "infeasible_ticks", "stalls", "error",
 )  # fmt: skip
+
+
+def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:
+    """Return the header, and the episodes but for those that were cut short or whose policy failed."""
+    path, entries = folder / JOURNAL, []
+    for line in path.read_bytes().splitlines() if path.exists() else ():
+        with contextlib.suppress(ValueError):
+            entries.append(json.loads(line))
+    entries = [entry for entry in entries if isinstance(entry, dict)]
+    rows = [entry for entry in entries if entry.keys() >= {*COLUMNS, "ticks", "times"} and not entry["error"]]
+    return entries[0] if entries else {}, {key_of(row): row for row in rows}
+
+
+def read_episodes(folder: Path) -> dict[Key, Row]:
+    return _read_journal(folder)[1]
+
+
+def key_of(row: Row) -> Key:
+    return row["law"], row["seed"]
+
+
+def same_episode(stored: Row, played: Row) -> bool:
+    """Compare all that was stored of an episode, exactly, but for its timings."""
+    return all(repr(value) == repr(_as_stored(played.get(key))) for key, value in stored.items() if key != "times")
+
+
+def _as_stored(value: Any) -> Any:
+    return json.loads(json.dumps(value))
 
 
 class Journal:
@@ -24,25 +57,47 @@ class Journal:
 
     A line that an interruption cut short is dropped, and its episode is played again. So is an
     episode whose policy failed.
+
+    Args:
+        folder: It is refused if it holds episodes of another `request`.
+        request: What was asked for: the scene, the policy's name and the options.
+        makers: The code that plays it. Results that other code made are set aside.
     """
 
-    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
-        self._path, header = folder / "journal.jsonl", json.loads(json.dumps({"format": FORMAT, **identity}))
-        entries = []
-        for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
-            with contextlib.suppress(ValueError):
-                entries.append(json.loads(line))
-        entries = [entry for entry in entries if isinstance(entry, dict)]
-        rows = [entry for entry in entries if entry.keys() >= {*COLUMNS, "ticks", "times"} and not entry["error"]]
-        if rows and entries[0] != header:
-            changed = ", ".join(key for key in header if entries[0].get(key) != header[key])
-            raise ValueError(f"{folder} holds another evaluation (it differs in: {changed}); choose a new folder")
-        self.rows = {(row["law"], row["seed"]): row for row in rows}
-        write_text(self._path, "".join(json.dumps(entry) + "\n" for entry in (header, *rows)))
+    def __init__(self, folder: Path, request: dict[str, Any], makers: dict[str, Any]) -> None:
+        self._folder, self._header = folder, _as_stored({"format": FORMAT, **request, **makers})
+        header, self.rows = _read_journal(folder)
+        changed = [key for key in self._header if header.get(key) != self._header[key]]
+        asked = [key for key in changed if key not in makers]
+        if self.rows and asked:
+            raise ValueError(
+                f"{folder} holds another evaluation (it differs in: {', '.join(asked)}); choose a new folder"
+            )
+        if changed:
+            self.set_aside(f"they differ in: {', '.join(changed)}" if header else "they have no journal")
+        else:
+            self._write()
+
+    def _write(self) -> None:
+        entries = (self._header, *self.rows.values())
+        write_text(self._folder / JOURNAL, "".join(json.dumps(entry) + "\n" for entry in entries))
+
+    def set_aside(self, reason: str) -> None:
+        """Move the folder's results, if it has any, into a new subfolder, and start again."""
+        names = [name for name in (*RESULTS, JOURNAL) if (self._folder / name).exists()]
+        if self.rows or set(names) & set(RESULTS):
+            candidates = (self._folder / f"earlier-{number}" for number in itertools.count(1))
+            earlier = next(candidate for candidate in candidates if not candidate.exists())
+            earlier.mkdir()
+            for name in names:  # the journal goes last, so that an interruption leaves no results without it
+                (self._folder / name).rename(earlier / name)
+            warnings.warn(f"the earlier results are not reused ({reason}); they are now in {earlier}", stacklevel=2)
+        self.rows = {}
+        self._write()
 
     def add(self, row: Row) -> None:
-        self.rows[row["law"], row["seed"]] = row
-        with self._path.open("a") as stream:
+        self.rows[key_of(row)] = row
+        with (self._folder / JOURNAL).open("a") as stream:
             stream.write(json.dumps(row) + "\n")
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from safe_el_env.base.files import write_text
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.viz.figures import COLORS
-from safe_el_env.viz.tables import Run, results_table
+from safe_el_env.viz.tables import Run, results_table, reuse_note
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: #fff; max-width: 62rem;
@@ -83,6 +83,7 @@ def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> No
         f"{seeds['first']} to {seeds['last']} under each law. Violations are measured in the physics at every tick. "
         "Intervals are exact (Clopper-Pearson), so no violation in N episodes gives an upper bound.</p>",
         _table(results_table(runs)),
+        f"<p>{reuse_note(summary)}</p>",
         "<h2>Plots</h2>",
         _rates_plot(runs),
         *(_spread_plot(runs, rows, key) for key in _SPREADS),

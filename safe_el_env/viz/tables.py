@@ -44,6 +44,11 @@ def results_table(runs: Sequence[Run]) -> list[list[str]]:
     return [["law", *(run["law"] for run in runs)], *([name, *map(cell, runs)] for name, cell in _LINES.items())]
 
 
+def reuse_note(summary: dict[str, Any]) -> str:
+    total = sum(run["episodes"] for run in summary["runs"])
+    return f"Reused {summary['reused_episodes']} of {total} episodes from an earlier run."
+
+
 def aligned(table: Sequence[Sequence[str]]) -> str:
     """Return a table as plain text."""
     widths = [max(map(len, column)) for column in zip(*table)]

@@ -50,14 +50,15 @@ def watch(
             "then safe-el replay DIR --out episode.gif; in Python, use render_mode='rgb_array'"
         )
     source = policy and normalize(policy)
-    content = policy_digest(source, ".") if source else ""
+    if source:
+        policy_digest(source, ".")  # refuse a bad name before the window opens
     with make(scene, law, render_mode="human", show_covers=covers) as env:
         arm = arm_of(env)
         display = arm.display
         assert display is not None
         panel = _JointSpacePanel(arm, display) if joint_space else None
         sliders = [] if source else display.add_sliders(arm.joint_names)
-        factory = policy_factory(source, ".", content, arm) if source else None
+        factory = policy_factory(source, ".", arm) if source else None
         seeds, over = itertools.count(seed), True
         with contextlib.suppress(KeyboardInterrupt), arm.world.client.until_closed():
             for _ in itertools.count() if math.isinf(seconds) else range(math.ceil(seconds / arm.dt)):
