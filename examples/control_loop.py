@@ -4,7 +4,8 @@ import numpy as np
 
 from safe_el_env import Balls, Parameters, VelocityFilter
 
-safe = VelocityFilter(Balls([[0.0, 0.0]], margin=0.3), Parameters.from_limits(1.0, max_acceleration=20.0))
+parameters = Parameters.from_limits(1.0, max_acceleration=20.0)
+safe = VelocityFilter(Balls([[0.0, 0.0]], margin=0.3), parameters, law="smooth")
 q, goal, dt = np.array([-1.0, 0.05]), np.array([1.0, 0.0]), 1 / 240
 violations = 0
 for _ in range(2000):

@@ -14,21 +14,7 @@ import pytest
 from safe_el_env.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "base",
-    "scene",
-    "shapes",
-    "robot",
-    "covers",
-    "balls",
-    "control",
-    "sim",
-    "envs",
-    "evaluation",
-    "viz",
-    "api",
-    "cli",
-]
+LAYERS = "base scene shapes robot covers balls control sim envs evaluation viz api cli".split()  # noqa: SIM905
 
 
 def run_script(path, folder, *arguments):
@@ -37,9 +23,25 @@ def run_script(path, folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["quick_start", "own_robot", "control_loop", "vector_envs"])
-def test_examples(tmp_path, name):
-    assert "violations: 0\n" in run_script(ROOT / "examples" / f"{name}.py", tmp_path)
+def figures(output, name):
+    return [float(number) for number in re.findall(rf"{name}: ([\d.]+)", output)]
+
+
+def test_the_quick_start_collides_only_without_the_filter_and_travels_with_it(tmp_path):
+    output = run_script(ROOT / "examples" / "quick_start.py", tmp_path)
+    (bare, filtered), travels = figures(output, "violations"), figures(output, "travel")
+    assert bare > 0 == filtered
+    assert travels[1] > 5
+
+
+@pytest.mark.parametrize(
+    ("name", "progress", "least", "most"),
+    [("own_robot", "travel", 0.3, 2), ("control_loop", "goal", 0, 0.05), ("vector_envs", "speed", 0.3, 1.5)],
+)
+def test_the_examples_are_safe_and_make_progress(tmp_path, name, progress, least, most):
+    output = run_script(ROOT / "examples" / f"{name}.py", tmp_path)
+    assert figures(output, "violations") == [0]
+    assert least <= figures(output, progress)[0] <= most
 
 
 @pytest.mark.sb3
@@ -76,20 +78,23 @@ def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
     assert "violations: 0" in capsys.readouterr().out
 
 
-def test_imports_point_one_way_and_only_sim_imports_pybullet():
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each_other():
     for path in (ROOT / "safe_el_env").glob("*/*.py"):
         layer = path.parent.name
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, *rest in (name.split(".") for name in names):
-                assert top != "pybullet" or layer == "sim", path
-                assert top != "safe_el_env" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+        for top, *rest in (name.split(".") for name in imported_modules(path)):
+            assert top != "pybullet" or layer == "sim", path
+            assert top != "gymnasium" or LAYERS.index(layer) >= LAYERS.index("envs"), path
+            if top == "safe_el_env":
+                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+                assert layer != "sim" or rest[0] not in ("covers", "balls", "control"), path
 
 
 def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_written(tmp_path):

@@ -13,11 +13,16 @@ def callable_name(function: Callable[..., Any]) -> str:
     return f"{named.__module__}:{named.__qualname__}"
 
 
+def search_in(folder: str) -> None:
+    """Have imports look in a folder, after Python's own path."""
+    if os.path.abspath(folder) not in sys.path:
+        sys.path.append(os.path.abspath(folder))
+
+
 def import_callable(name: str, folder: str, what: str) -> Callable[..., Any]:
     """Import "module:callable". The module is sought in `folder` after Python's own path."""
     module, _, attribute = name.partition(":")
-    if os.path.abspath(folder) not in sys.path:
-        sys.path.append(os.path.abspath(folder))
+    search_in(folder)
     try:
         found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
     except Exception as error:

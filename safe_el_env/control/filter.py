@@ -1,6 +1,5 @@
 """The outer loop, as a function of a configuration and a command."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array, joint_vector, whole_number
+from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control import ball_laws, cover_laws
@@ -146,7 +146,7 @@ class VelocityFilter:
         finite = (np.isfinite(qs) & np.isfinite(commands)).all(axis=1)
         if not finite.all():
             raise ValueError(f"qs and commands must be finite, but row {finite.argmin()} is not")
-        threads = (os.cpu_count() or 1) if threads is None else whole_number(threads, "threads")
+        threads = usable_cores() if threads is None else whole_number(threads, "threads")
         velocities, statuses, gaps = np.empty_like(qs), np.empty(len(qs), dtype=np.int64), np.empty(len(qs))
         laws = cover_laws if self.balls is None else ball_laws
 

@@ -39,7 +39,7 @@ class Motion(NamedTuple):
 
 @inlined
 def _limit(motion: Motion, proposed: Array, tried: Array) -> None:
-    """Bring a velocity within the speed limits, and then within a dt of the last. The limits are convex, so both hold."""
+    """Bring a velocity within the speed limits, and then within a dt of the last. Being convex, both hold."""
     bounds = motion.bounds
     for j in range(len(tried)):
         tried[j] = clamp(proposed[j], -bounds.max_velocity[j], bounds.max_velocity[j])

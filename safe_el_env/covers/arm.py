@@ -100,7 +100,7 @@ class _Builder:
         return sides
 
     def settle(self, pair: Pair, blocked: Array) -> bool:
-        """Leave a pair out if it always touches, or mark it for balls if it is close. Return whether either was done."""
+        """Leave out a pair that always touches, or mark a close one for balls. Return whether either was done."""
         (a, b), exact, touching = pair, None, np.zeros_like(blocked)
         if b in self.links:
             exact = HullPair(self.kinematics, self.body(a), self.hulls[a], self.body(b), self.hulls[b])

@@ -66,7 +66,7 @@ def _halves(low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def _inner_nodes(items: Array, indices: Array, first: int, round_nodes: bool) -> Array:
-    """Return the nodes of a tree over `items`, which lie at `indices`. The root comes first, and will lie at `first`."""
+    """Return the nodes of a tree over `items`, which lie at `indices`. The root is the first, at `first`."""
     (low, high), radii = core_bounds(items), items["radius"]
     rows: list[Any] = []
 

@@ -1,12 +1,9 @@
 """From the name of a policy to the policy."""
 
-import functools
-import importlib
 import inspect
 import json
 import os
 import pickle
-import sys
 import uuid
 import zipfile
 from collections.abc import Callable
@@ -16,6 +13,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from safe_el_env.base.callables import callable_name, import_callable, search_in
 from safe_el_env.base.errors import missing_extra, unknown
 from safe_el_env.base.files import digest
 from safe_el_env.envs.arm import ArmEnv
@@ -38,29 +36,13 @@ def normalize(source: PolicySource | os.PathLike[str]) -> PolicySource:
 
 
 def policy_name(source: PolicySource) -> str:
-    if isinstance(source, str):
-        return source
-    named: Any = source if hasattr(source, "__qualname__") else type(source)
-    return f"{named.__module__}:{named.__qualname__}"
+    return source if isinstance(source, str) else callable_name(source)
 
 
-def _search(folder: str) -> None:
-    if folder not in sys.path:
-        sys.path.append(folder)
-
-
-def _import(name: str, folder: str) -> Any:
-    module, _, attribute = name.partition(":")
-    if not attribute:
+def _import(name: str, folder: str) -> Callable[..., Any]:
+    if ":" not in name:
         raise ValueError(f"{unknown('policy', name, BUILT_IN)}; or module:callable, or a model's .zip")
-    _search(folder)
-    try:
-        found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
-    except Exception as error:
-        raise ValueError(f"cannot load the policy {name!r}: {type(error).__name__}: {error}") from None
-    if not callable(found):
-        raise ValueError(f"the policy {name!r} is not callable")
-    return found
+    return import_callable(name, folder, "policy")
 
 
 def _load_model(path: str, folder: str) -> Any:
@@ -71,7 +53,7 @@ def _load_model(path: str, folder: str) -> Any:
     except ImportError:
         raise ValueError(missing_extra("loading a Stable-Baselines3 model", "sb3")) from None
     torch.set_num_threads(1)
-    _search(folder)
+    search_in(folder)
     try:
         with zipfile.ZipFile(path) as archive:
             saved = json.loads(archive.read("data"))

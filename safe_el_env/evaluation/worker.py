@@ -7,6 +7,7 @@ import uuid
 import warnings
 from typing import Any
 
+from safe_el_env.base.callables import search_in
 from safe_el_env.base.errors import SceneWarning
 from safe_el_env.evaluation.episode import Row, Runner
 from safe_el_env.evaluation.job import Job, package_digest
@@ -27,7 +28,7 @@ class Order:
     def __init__(self, job: Job, imports: FreshImports | None) -> None:
         self.token, self._package = uuid.uuid4().hex, package_digest()
         self._job: Job | None = job
-        self._imports, self._pickled = imports, b""
+        self._imports, self._pickled, self._folder = imports, b"", job.folder
 
     def __getstate__(self) -> dict[str, Any]:
         with playing:
@@ -37,6 +38,8 @@ class Order:
     def _new_runner(self, law: str) -> Runner:
         if package_digest() != self._package:
             raise ValueError("a worker has another version of safe-el-env; install the same one, and restart it")
+        if self._job is None:
+            search_in(self._folder)
         job = self._job = self._job or pickle.loads(self._pickled)
         if isinstance(job.policy, str) and policy_digest(job.policy, job.folder) != job.policy_digest:
             raise ValueError(f"{job.policy}: the policy's file has changed since the evaluation began")

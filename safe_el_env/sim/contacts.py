@@ -202,7 +202,8 @@ class Contacts:
         self._outlines = [None if obstacle != nothing else shape_mesh(shape).vertices for *_, obstacle, shape in named]
         self._parts = Parts(
             self._kinematics.joints, self._kinematics.new_frames(), parts, np.vstack(vertices), join_solids(meshes),
-            np.zeros(0, dtype=PAIR), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1), np.empty(STACK, dtype=np.int64),
+            np.zeros(0, dtype=PAIR), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1),
+            np.empty(STACK, dtype=np.int64),
         )  # fmt: skip
 
     def _pairs(self, names: Pair) -> Array:

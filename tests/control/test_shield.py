@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from safe_el_env import Shield
-from tests.helpers import ARMS, CLUTTER, SIX_DOF, TWO_LINK, Exact, obstacle, write_scene
+from tests.helpers import ARMS, CLUTTER, SIX_DOF, Exact, obstacle, write_scene
 
 OPEN = np.array([1.0, -0.3, 1.0, 0.3, 0.8, 0.2])  # a pose of the six-joint arm with room all round
 BY_THE_SHELF, AT_THE_SHELF = np.array([0, -0.3, 1.2, 0, 0, 0]), np.array([0, 1.0, 0, 0, 0, 0])

@@ -42,6 +42,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        executor.submit(int).result()  # so that it does not inherit the first test's folder
         yield executor
 
 

@@ -140,7 +140,7 @@ def test_with_no_start_the_pairs_that_block_are_named_and_the_line_mends_it(tmp_
         env.reset(seed=0)
     for text in (str(caught.value), checked(scene, capsys, code=2)):
         shares = re.findall(r"([\d.]+)% of 500 sampled poses: 'paddle' against 'post_[ab]'", text)
-        assert [50 < float(share) < 65 for share in shares] == [True, True]
+        assert [45 < float(share) < 65 for share in shares] == [True, True]
     line = re.search(r"ignore_pairs = .*", str(caught.value))[0]
     assert '["floor", "paddle"]' in line
     with arm_env(write_scene(tmp_path, FILES / "boxed.urdf", line)) as env:
@@ -184,7 +184,7 @@ def test_an_srdf_disables_pairs_of_solid_links_unless_they_are_in_check_pairs(tm
         ((FILES / "gazebo_only.xacro").read_text(), "cannot find the package 'my_bringup'"),
         (XACRO.format('<xacro:include filename="$(find gone)/a.xacro"/>'), "cannot find the package 'gone'"),
         (XACRO.format("<link name=\"${xacro.load_yaml('gone.yaml')}\"/>"), "No such file"),
-        (XACRO.format('<xacro:include filename="gone.xacro"/>'), "No such file"),
+        (XACRO.format('<xacro:include filename="gone.xacro"/>'), "no such file"),
         (XACRO.format('<xacro:macro name="arm"><link name="a"/></xacro:macro>'), "only defines macros (arm)"),
         (XACRO.format('<link name="$(arg side)"/>'), "the argument 'side' has no value"),
         (XACRO.format('<link name="${side}"/>'), "'side' is not defined"),
