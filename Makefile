@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 
-.PHONY: demo test test-oldest test-sb3 lint bench bench-safety train
+.PHONY: demo test test-oldest test-sb3 test-simulators lint bench bench-safety train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -19,6 +19,9 @@ test-oldest: $(OLDEST)/.installed
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 	$(BIN)/pytest -q -m sb3
 
+test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators
+	$(BIN)/pytest -q -m simulators
+
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,6 +33,8 @@ bench: $(VENV)/.extra-bench
 
 bench-safety: $(VENV)/.base
 	$(BIN)/python benchmarks/safety.py
+	$(BIN)/python benchmarks/judge.py
+	$(BIN)/python benchmarks/servo.py
 	$(BIN)/python benchmarks/timidity.py
 	$(BIN)/python benchmarks/lipschitz.py
 	$(BIN)/python benchmarks/laws.py

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+from safe_el_env.control.choice import LawSource
 from safe_el_env.evaluation.loading import PolicySource
 from safe_el_env.evaluation.run import run_evaluation
 from safe_el_env.evaluation.store import write_episodes, write_summary
@@ -15,7 +16,7 @@ from safe_el_env.scene.file import SceneSource
 def evaluate(
     scene: SceneSource,
     policy: PolicySource = "random",
-    laws: Sequence[str] | None = None,
+    laws: Sequence[LawSource] | None = None,
     *,
     episodes: int = 100,
     seed: int = 0,
@@ -30,7 +31,8 @@ def evaluate(
         scene: A scene file or an environment id.
         policy: A built-in's name, a callable from observation to action or its "module:callable",
             or the path of a Stable-Baselines3 model. Loading a model runs code stored in it.
-        laws: "none" is the bare arm. The default is that, and the scene's default law.
+        laws: Names, as `gym.make` takes them, or callables. "none" is the bare arm. The default is that, and
+            the scene's default law.
         episodes: Episodes for each law, on the seeds from `seed` up.
         workers: The number of local processes; by default, one for each core. They are spawned, so a
             script needs `if __name__ == "__main__":`. With 1, all runs in this process.

@@ -119,3 +119,29 @@ def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_writte
         index.write_bytes(index.read_bytes()[:50])
     assert start(tmp_path / "cache").communicate()[0] == warm[0]
     assert not list((ROOT / "safe_el_env").rglob("*.nbi"))
+
+
+def test_kernels_run_as_plain_python_and_agree():
+    script = (
+        "import gymnasium as gym; env = gym.make('safe_el_env:SafeEL/TwoLink-v0', law='smooth+shield');"
+        "env.reset(seed=0, options={'q': [1.9, 0.3], 'goal': [2, 0]});"
+        "infos = [env.step([-1, 0])[4] for _ in range(8)]; print(*infos[-1]['q'], infos[-1]['correction'])"
+    )
+    compiled, plain = (
+        subprocess.run([sys.executable, "-c", script], env=os.environ | more, capture_output=True, check=True).stdout
+        for more in ({}, {"NUMBA_DISABLE_JIT": "1"})
+    )
+    assert list(map(float, plain.split())) == pytest.approx(list(map(float, compiled.split())), abs=1e-6)
+    assert float(plain.split()[-1]) > 0.1
+
+
+@pytest.mark.simulators
+@pytest.mark.parametrize("name", ["panda_gym_shield", "mujoco_shield"])
+def test_in_other_simulators_hostile_commands_collide_only_without_the_shield(tmp_path, name):
+    path = ROOT / "examples" / f"{name}.py"
+    output = run_script(path, tmp_path)
+    bare, shielded = figures(output, "episodes with a contact")
+    assert bare >= 10 > 0 == shielded
+    assert figures(output, "mean speed")[1] > 0.3
+    assert "'lost'" not in output
+    assert len(path.read_text().splitlines()) < 50

@@ -1,6 +1,9 @@
 """Arithmetic for kernels. 3-vectors are tuples, and matrices tuples of rows, so they live in registers."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
@@ -8,6 +11,7 @@ from safe_el_env.base.jit import inlined, kernel
 Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 ZERO = (0.0, 0.0, 0.0)
+NOUGHT: Any = np.int64(0)  # for a count that a kernel passes on: a literal 0 would make Numba compile callees twice
 
 
 @inlined

@@ -12,7 +12,13 @@ from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.executors import dask_executor
 from safe_el_env.viz.tables import aligned, results_table, reuse_note
 
-_OPTIONS = ("max_episode_steps", "substeps", "inner_loop", *(field.name for field in dataclasses.fields(Mismatch)))
+_OPTIONS = (
+    "shield",
+    "max_episode_steps",
+    "substeps",
+    "inner_loop",
+    *(field.name for field in dataclasses.fields(Mismatch)),
+)
 
 
 def run(a: Namespace) -> int:
@@ -29,6 +35,6 @@ def run(a: Namespace) -> int:
         f"law {run['law']}, seed {each['seed']}: {each['error']}" for run in summary["runs"] for each in run["errors"]
     ]
     if errors:
-        heading = f"safe-el: the policy failed in {len(errors)} episodes, which do not count as safe. The first:"
+        heading = f"safe-el: the policy or law failed in {len(errors)} episodes, which do not count as safe. The first:"
         print(heading, *errors[:10], sep="\n  ", file=sys.stderr)
     return 1 if errors else 0

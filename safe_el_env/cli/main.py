@@ -12,19 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
+from safe_el_env.control.choice import BARE, SHIELDED
 from safe_el_env.control.settings import LAWS
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.envs.mismatch import Mismatch
-from safe_el_env.evaluation.job import BARE
 from safe_el_env.evaluation.policies import BUILT_IN
 
+_LAW_HELP = f"{', '.join((BARE, *LAWS))} or module:callable; each also with {SHIELDED}"
 _POLICY_HELP = f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="safe-el", description="A safety filter for robot arms.")
     commands = parser.add_subparsers(dest="command", required=True)
-    laws = (BARE, *LAWS)
 
     def command(name: str, summary: str, scene: bool = True) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("view", "open the PyBullet window; sliders or a policy drive the arm")
     add("--policy", help=f"default: sliders. {_POLICY_HELP}")
-    add("--law", choices=laws, help="default: the scene's")
+    add("--law", help=f"default: the scene's. {_LAW_HELP}")
     add("--seed", type=int, default=0)
     add("--seconds", type=float, default=math.inf, help="stop after this long")
     add("--covers", action="store_true", help="show the link covers")
@@ -52,7 +52,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("evaluate", "measure safety statistics; run it again to resume")
     add("--policy", default="random", help=f"default: %(default)s. {_POLICY_HELP}")
-    add("--law", choices=laws, nargs="+", action="extend", help="default: none, and the scene's")
+    add("--law", nargs="+", action="extend", help=f"default: none, and the scene's. {_LAW_HELP}")
+    add("--shield", action="store_const", const=True, help=f"the same as {SHIELDED} after each law")
     add("--episodes", type=int, default=100, metavar="N", help="for each law; default: %(default)s")
     add("--seed", type=int, default=0, help="of the first episode; default: %(default)s")
     add("--workers", type=int, metavar="W", help="local processes; default: one for each core")
@@ -67,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("replay", "write an episode of an evaluation as a video", scene=False)
     add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
     add("--seed", type=int, help="default: the first")
-    add("--law", choices=laws, nargs="+", action="extend", help="default: all that were run, side by side")
+    add("--law", nargs="+", action="extend", help="default: all that were run, side by side")
     add("--out", type=Path, required=True, metavar="FILE", help="a .gif or .mp4")
     add("--joint-space", action="store_true", help="for two joints, show the joint space too")
     return parser

@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
         seed = summary["seeds"]["first"] if arguments.seed is None else arguments.seed
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again") from None
-    imports = imports_for(job.policy)
+    imports = imports_for(job.policy, laws)
     with imports.in_use() if imports else contextlib.nullcontext():
         if policy_digest(job.policy, job.folder) != job.policy_digest or summary["versions"] != versions(job):
             _note("the policy's file or a library has changed, so the episode may differ")

@@ -19,12 +19,13 @@ class Choice(NamedTuple):
     shield: bool
 
     @property
-    def is_bare(self) -> bool:
-        return self.law == BARE and not self.shield
+    def name(self) -> str:
+        return (self.law if isinstance(self.law, str) else callable_name(self.law)) + SHIELDED * self.shield
 
 
-def law_name(law: LawSource) -> str:
-    return law if isinstance(law, str) else callable_name(law)
+def is_own(name: str) -> bool:
+    """Tell a user's law from ours, by its name."""
+    return ":" in name
 
 
 def parse_law(law: LawSource, folder: str = ".") -> Choice:
@@ -34,7 +35,7 @@ def parse_law(law: LawSource, folder: str = ".") -> Choice:
     if not isinstance(law, str):
         raise ValueError(f"law must be a name or a callable, not {law!r}")
     name = law.removesuffix(SHIELDED)
-    if ":" in name:
+    if is_own(name):
         return Choice(import_callable(name, folder, "law"), name != law)
     if name not in (BARE, *LAWS):
         raise ValueError(f"{unknown('law', name, (BARE, *LAWS))}; or module:callable; each also with {SHIELDED}")

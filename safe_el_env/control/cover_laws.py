@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
-from safe_el_env.base.vectors import assign, fill, is_finite, shorten
+from safe_el_env.base.vectors import NOUGHT, assign, fill, is_finite, shorten
 from safe_el_env.control.constraints import Rows, add_constraints, new_rows
 from safe_el_env.control.cover_rows import add_broken_rows, pair_limit
 from safe_el_env.control.laws import solve_rows
@@ -67,7 +67,7 @@ def _search_round(settings: Any, geometry: Geometry, rows: Rows, count: int, v: 
 @kernel
 def solve_all_rows(law: CoverLaw, count: int, v: Array) -> int:
     """Write v* for the placed frames, from `count` rows that are listed already. Return its status."""
-    settings, next_pair = law.settings[0], np.int64(0)  # a literal 0 would make Numba compile callees twice
+    settings, next_pair = law.settings[0], NOUGHT
     while count < CAPACITY:
         solved = solve_rows(settings, law.rows, count, law.command, v, law.scratch)
         found, next_pair = _search_round(settings, law.geometry, law.rows, count, v, next_pair)
@@ -91,7 +91,7 @@ def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) 
     shorten(law.command, settings.top_speed)
     place(geometry, q)
     forget(geometry)
-    count, gap = add_constraints(settings, law.limits, q, law.rows, np.int64(0))
+    count, gap = add_constraints(settings, law.limits, q, law.rows, NOUGHT)
     inside = engulfed_gap(geometry)
     if inside < 0:
         law.listed[0] = 0

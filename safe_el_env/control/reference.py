@@ -9,7 +9,7 @@ from scipy import sparse
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry
-from safe_el_env.base.vectors import store, vec
+from safe_el_env.base.vectors import NOUGHT, store, vec
 from safe_el_env.control.constraints import ROWS_A_JOINT, Rows, add_constraints, new_rows
 from safe_el_env.control.laws import fall_back
 from safe_el_env.control.parameters import Parameters
@@ -36,7 +36,7 @@ def separations(nodes: Array, points: Array) -> tuple[Array, Array]:
 
 @entry
 def _add_constraints(settings: Array, limits: Array, q: Array, rows: Rows) -> tuple[int, float]:
-    return add_constraints(settings[0], limits, q, rows, np.int64(0))
+    return add_constraints(settings[0], limits, q, rows, NOUGHT)
 
 
 @entry

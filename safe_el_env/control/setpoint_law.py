@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, inlined, rebind
-from safe_el_env.base.vectors import assign, inner, shorten
+from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
 from safe_el_env.control.constraints import NO_KEY, add_constraints, make_limits
 from safe_el_env.control.cover_laws import CoverLaw, new_law, solve_all_rows
 from safe_el_env.control.cover_rows import write_row
@@ -65,7 +65,7 @@ def _propose(
     _set_reserves(law, sweep, braking, qd, v)
     place(geometry, q)
     recalled = _keep_active_keys(law, last, remembered)
-    count = add_constraints(settings, law.limits, q, law.rows, np.int64(0))[0]
+    count = add_constraints(settings, law.limits, q, law.rows, NOUGHT)[0]
     for i in range(min(recalled, len(law.rows.keys) // 2)):
         write_row(settings, geometry, remembered[i], law.rows, count)
         count += 1

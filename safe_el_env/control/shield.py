@@ -96,7 +96,7 @@ class Shield:
             size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
             return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
         target, robot = joint_vector(position, len(self.joint_names), "position"), self._plan.robot
-        beyond = np.count_nonzero((target < robot.lower) | (target > robot.upper)) > 0
+        beyond = bool(np.count_nonzero((target < robot.lower) | (target > robot.upper)))
         return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
 
     def step(

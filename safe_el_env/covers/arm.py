@@ -165,7 +165,7 @@ class _Builder:
 def _without_obstacles(scene: Scene, tight: bool) -> Scene:
     """Keep only the obstacles that shape the covers. Coarse ones are refined where a fixed obstacle is near."""
     kept = [each for each in scene.obstacles if not (tight or each.is_loose)]
-    names = {FLOOR, *(each.name for each in (*scene.robot.links, *kept))}
+    names = {FLOOR, *(link.name for link in scene.robot.links), *(each.name for each in kept)}
     ignored, checked = ({pair for pair in pairs if pair <= names} for pairs in (scene.ignore_pairs, scene.check_pairs))
     return replace(scene, obstacles=kept, ignore_pairs=ignored, check_pairs=checked)
 

@@ -202,7 +202,12 @@ class ArmEnv(gym.Env[Array, Array]):
         cascade = self.cascade
         cascade.shaper.aim(VELOCITY, self._command(action), 1.0)
         cascade.clear_counts()
-        verdict = self.judge.review(self._path, self._run_ticks())
+        try:
+            pushed = self._run_ticks()
+        except BaseException:  # a user's law failed, and left the step half done
+            self._steps = None
+            raise
+        verdict = self.judge.review(self._path, pushed)
         mean_velocity = np.empty(len(self.joint_names))
         motion = self._record(mean_velocity)
         before, self._error = self._error, self.task.error(self.ticks.q[-1])

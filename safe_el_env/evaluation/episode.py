@@ -13,9 +13,11 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import digest
+from safe_el_env.control.choice import BARE
 from safe_el_env.envs.arm import COSTS, ArmEnv, arm_of
+from safe_el_env.envs.ticks import TICK_COUNTS
 from safe_el_env.envs.wrappers import SafetyStatistics
-from safe_el_env.evaluation.job import BARE, Job
+from safe_el_env.evaluation.job import Job
 from safe_el_env.evaluation.loading import policy_factory
 from safe_el_env.evaluation.policies import Policy
 
@@ -70,12 +72,12 @@ class Runner:
         return timed
 
     def play(self, seed: int, watch: Callable[[], None] = lambda: None) -> Row:
-        """Return an episode's row. `watch` is called after each step. A policy's failure goes under "error"."""
+        """Return an episode's row. `watch` is called after each step. A failure of user code goes under "error"."""
         arm, limit = self.arm, self.arm.parameters.command_limit
         observation, _ = self.env.reset(seed=seed)
         self._times.clear()
         row: Row = {"law": self._law, "seed": seed, "return": 0.0, "clearance": arm.world.clearance(FAR), "error": ""}
-        velocities, blocked, done = [], [], False
+        velocities, blocked, done, lost, unwarned = [], [], False, False, False
         actions: list[Array] = []
         policy: Policy | None = None
         with _seeded(seed):
@@ -90,12 +92,15 @@ class Runner:
                 done = terminated or truncated
                 actions.append(np.asarray(action, dtype=float).copy())
                 row["return"] += reward
+                lost |= info.get("lost", False)
+                unwarned |= bool(info["cost"]) and not lost
                 row["clearance"] = arm.world.clearance(row["clearance"])
                 velocities.append(arm.ticks.velocity.copy())
                 blocked.append(math.hypot(*arm.ticks.command[-1]) > 0.2 * limit > 10 * math.hypot(*info["qd"]))
                 watch()
         row |= self.env.statistics() | _motion(arm, velocities, blocked)
-        row |= {key: int(row[key]) for key in ("steps", "success", "infeasible_ticks", "cost", *COSTS)}
+        row |= {key: int(row[key]) for key in ("steps", "success", *TICK_COUNTS, "cost", *COSTS)}
+        row["lost_first"] = int(row["cost"] > 0 and not unwarned)
         row["trace"] = digest(actions, velocities)  # all that the policy and the law decided
         bins = np.round(TIME_BINS * np.log(np.maximum(self._times, 1))).astype(int).tolist()
         return row | {"ticks": sum(map(len, velocities)), "times": sorted(collections.Counter(bins).items())}

@@ -2,31 +2,46 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, whole_number
-from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import code_digest, digest
+from safe_el_env.control.choice import BARE, SHIELDED, Choice, LawSource, parse_law
 from safe_el_env.control.parameters import Parameters
-from safe_el_env.control.settings import LAWS, RESHAPING
+from safe_el_env.control.settings import RESHAPING
 from safe_el_env.envs.arm import ArmEnv, arm_of
+from safe_el_env.envs.options import plain_options
 from safe_el_env.evaluation.loading import PolicySource, is_user_code, normalize, policy_digest, policy_name
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
 
-BARE = "none"
 
-
-def make(scene: SceneSource, law: str | None, **options: Any) -> gym.Env[Array, Array]:
+def make(scene: SceneSource, law: LawSource | None, **options: Any) -> gym.Env[Array, Array]:
     """Make the environment of an id or a scene file. The law "none" gives the bare arm."""
     name = built_in_id(scene)
     whole_number(options.get("max_episode_steps", 1), "max_episode_steps")
-    chosen: dict[str, Any] = {"safety_filter": False} if law == BARE else {"law": law}
+    chosen: dict[str, Any] = {"safety_filter": False} if law == BARE and not options.get("shield") else {"law": law}
     source: dict[str, Any] = {} if name in BUILT_IN else {"scene": scene}
     return gym.make(name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
+
+
+def name_laws(laws: Sequence[LawSource], shield: bool | None) -> dict[str, LawSource]:
+    """Give each law the name that its results will have. With `shield`, it checks them all."""
+    named: dict[str, LawSource] = {}
+    for law in laws:
+        name = Choice(law, False).name if callable(law) else law
+        if not isinstance(name, str):
+            raise ValueError(f"a law must be a name or a callable, not {law!r}")
+        if shield is False and name.endswith(SHIELDED):
+            raise ValueError(f"the law {name!r} asks for the shield, and shield=False refuses it; drop one")
+        suffix = SHIELDED if shield and not name.endswith(SHIELDED) else ""
+        if callable(law) and named.get(name + suffix, law) is not law:  # two lambdas, or two objects of a class
+            name += f"#{len(named) + 1}"
+        named[name + suffix] = law
+    return named
 
 
 def package_digest() -> str:
@@ -54,7 +69,8 @@ def _scene_digest(arm: ArmEnv) -> str:
 class Job:
     """A scene, a policy and `gym.make`'s options. The digests tell whether their files have changed.
 
-    `folder` is where a policy's module is sought, after Python's own path.
+    `folder` is where a user's modules are sought, after Python's own path. `law_objects` has the laws that
+    were given as callables, by name; it is not stored.
     """
 
     scene: str
@@ -63,35 +79,42 @@ class Job:
     folder: str
     policy_digest: str
     scene_digest: str = ""
+    law_objects: Mapping[str, LawSource] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def prepare(
-        cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any], laws: Sequence[str] = ()
+        cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any], laws: Mapping[str, LawSource] = {}
     ) -> tuple["Job", ArmEnv]:
-        """Check the input, `laws` too. Return the job, and its bare arm, which the caller must close."""
-        for law in laws:
-            if law not in (BARE, *LAWS):
-                raise ValueError(unknown("law", law, (BARE, *LAWS)))
+        """Check the input, and the laws of `name_laws`. Return the job, and its arm, which the caller must close."""
         policy, folder = normalize(policy), os.getcwd()
-        job = cls(built_in_id(scene) or str(scene_path(scene)), policy, options, folder, policy_digest(policy, folder))
+        objects = {name: law for name, law in laws.items() if callable(law)}
+        source = built_in_id(scene) or str(scene_path(scene))
+        job = cls(source, policy, options, folder, policy_digest(policy, folder), law_objects=objects)
+        chosen = [job.choice(name).law for name in laws]
         # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
-        arm = arm_of(make(job.scene, next((law for law in laws if law in RESHAPING), BARE), **options))
+        arm = arm_of(make(job.scene, next((law for law in chosen if law in RESHAPING), BARE), **options))
         return dataclasses.replace(job, scene_digest=_scene_digest(arm)), arm
+
+    def choice(self, name: str) -> Choice:
+        if name in self.law_objects:
+            return Choice(self.law_objects[name], name.endswith(SHIELDED))
+        return parse_law(name, self.folder)
 
     def runs_user_code(self) -> bool:
         """Tell whether episodes depend on code that no digest covers, so that only playing them shows what they are."""
         return is_user_code(self.policy, self.folder)
 
     def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:
-        env = make(self.scene, law, **self.options, **more)
+        choice = self.choice(law)
+        env = make(self.scene, choice.law, shield=choice.shield, **self.options, **more)
         if _scene_digest(arm_of(env)) != self.scene_digest:
             env.close()
             raise ValueError(f"{self.scene}: the scene or its files have changed since the evaluation began")
         return env
 
     def to_json(self) -> dict[str, Any]:
-        options = {k: dataclasses.asdict(v) if isinstance(v, Parameters) else v for k, v in self.options.items()}
-        return {**vars(self), "policy": policy_name(self.policy), "options": options}
+        stored = {name: value for name, value in vars(self).items() if name != "law_objects"}
+        return stored | {"policy": policy_name(self.policy), "options": plain_options(self.options)}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Job":

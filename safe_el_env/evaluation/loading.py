@@ -6,7 +6,7 @@ import os
 import pickle
 import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from safe_el_env.base.callables import callable_name, import_callable, search_in
 from safe_el_env.base.errors import missing_extra, unknown
 from safe_el_env.base.files import digest
+from safe_el_env.control.choice import LawSource, is_own
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.policies import BUILT_IN, Policy
 from safe_el_env.evaluation.user_modules import FreshImports
@@ -68,9 +69,10 @@ def is_built_in(source: PolicySource) -> bool:
     return isinstance(source, str) and source in BUILT_IN
 
 
-def imports_for(source: PolicySource | os.PathLike[str]) -> FreshImports | None:
-    """Return fresh imports for a name, which means what is on disk now. An object needs none: it is the policy."""
-    return None if callable(source) or source in tuple(BUILT_IN) else FreshImports()
+def imports_for(policy: PolicySource | os.PathLike[str], laws: Iterable[LawSource] = ()) -> FreshImports | None:
+    """Return fresh imports if a user's code is named, which means what is on disk now. An object needs none."""
+    named_policy = not (callable(policy) or policy in tuple(BUILT_IN))
+    return FreshImports() if named_policy or any(isinstance(law, str) and is_own(law) for law in laws) else None
 
 
 def is_user_code(source: PolicySource, folder: str) -> bool:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.control.choice import BARE
 from safe_el_env.control.plan import Plan
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.evaluation.job import BARE, make
+from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import WaypointPolicy
 from safe_el_env.evaluation.statistics import violations
 

@@ -12,9 +12,13 @@ from typing import Any
 
 from safe_el_env.base.arrays import whole_number
 from safe_el_env.base.progress import progress
+from safe_el_env.control.cascade import Cascade
+from safe_el_env.control.choice import BARE, LawSource, choose, is_own
+from safe_el_env.control.tuning import TICK
+from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import BARE, Job, package_digest
+from safe_el_env.evaluation.job import Job, name_laws, package_digest
 from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, policy_factory, policy_name
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
@@ -73,39 +77,47 @@ def _confirm(order: Order, stored: list[Key], executor: Executor, journal: Journ
     return False
 
 
+def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
+    """Meet errors here, and fill the caches once, not in every worker."""
+    for law in laws:
+        if law != BARE:
+            choice = job.choice(law)
+            Cascade(arm.plan, TICK, choose(arm.plan, choice.law, choice.shield))
+    policy_factory(job.policy, job.folder, arm)
+    arm.reset(seed=seed)
+
+
 def run_evaluation(
-    scene: SceneSource, policy: PolicySource, laws: Sequence[str] | None, episodes: int, seed: int,
+    scene: SceneSource, policy: PolicySource, laws: Sequence[LawSource] | None, episodes: int, seed: int,
     workers: int | None, executor: Executor | None, folder: Path | None, options: dict[str, Any],
 ) -> tuple[dict[str, Any], list[Row]]:  # fmt: skip
     """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
     seeds = range(whole_number(seed, "seed", 0), seed + whole_number(episodes, "episodes"))
     workers = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers")
-    laws = list(dict.fromkeys([laws] if isinstance(laws, str) else laws or ()))
-    imports = imports_for(policy)
+    options = dict(options)
+    shield = options.pop("shield", None)
+    named = name_laws([laws] if isinstance(laws, str) or callable(laws) else laws or (), shield)
+    imports = imports_for(policy, named.values())
     with playing, imports.in_use() if imports else contextlib.nullcontext():
-        job, arm = Job.prepare(scene, policy, options, laws)
+        job, arm = Job.prepare(scene, policy, options, named)
         with contextlib.closing(arm):
-            laws = laws or [BARE, arm.plan.default_law]
-            for law in laws:
-                if law != BARE:  # fill the caches once, not in every worker
-                    arm.plan.barriers(arm.plan.choose_law(law))
-            policy_factory(job.policy, job.folder, arm)
-            arm.reset(seed=seed)
+            names = list(named) or [BARE, choose(arm.plan, None, shield).name]
+            _try_out(job, arm, names, seed)
         user_code = job.runs_user_code()
-    order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in laws]
+    order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]
     journal = _open_journal(folder, job, user_code) if folder else None
     stored = [key for key in wanted if journal and key in journal.rows]
-    reused = len(stored)
-    workers = min(workers, max(len(wanted) - (0 if user_code else reused), 2))
+    doubtful, reused = [(law, seed) for law, seed in stored if user_code or is_own(law)], len(stored)
+    workers = min(workers, max(len(wanted) - reused + len(doubtful), 2))
     with contextlib.nullcontext(executor) if executor else local_executor(workers) as pool:
-        if journal and user_code and not _confirm(order, stored, pool, journal):
+        if journal and (user_code or doubtful) and not _confirm(order, doubtful, pool, journal):
             reused = 0
         done = journal.rows if journal else {}
         keep = journal.add if journal else lambda row: done.update({key_of(row): row})
         _play(order, [key for key in wanted if key not in done], pool, "evaluating", keep)
     summary = {
         "format": FORMAT,
-        "runs": [summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in laws],
+        "runs": [summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in names],
         "seeds": {"first": seeds[0], "last": seeds[-1]},
         "reused_episodes": reused,
         "job": job.to_json(),
@@ -113,4 +125,4 @@ def run_evaluation(
         "versions": versions(job),
         "code": package_digest(),
     }
-    return summary, [done[law, seed] for law in laws for seed in seeds]
+    return summary, [done[law, seed] for law in names for seed in seeds]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from safe_el_env.envs.arm import COSTS
+from safe_el_env.envs.ticks import TICK_COUNTS
 from safe_el_env.evaluation.episode import TIME_BINS, Row
 
 
@@ -61,7 +62,9 @@ def summarize(law: str, policy: str, rows: Sequence[Row]) -> dict[str, Any]:
         "least_clearance": float(column("clearance").min()),
         **{key: float(column(key).max()) for key in ("peak_speed", "peak_torque", "peak_jump")},
         **{key: per_step(key) for key in ("intervention_rate", "mean_correction", "chatter")},
-        "infeasible_ticks": int(column("infeasible_ticks").sum()),
+        **{key: int(column(key).sum()) for key in TICK_COUNTS},
+        "lost_episodes": int((column("lost_ticks") > 0).sum()),
+        "lost_first_episodes": int(column("lost_first").sum()),
         "stalled_episodes": int((column("stalls") > 0).sum()),
         "filter_time_us": _filter_time(rows),
     }

@@ -18,10 +18,12 @@ Key = tuple[str, int]  # an episode's law and seed
 FORMAT = 1
 JOURNAL = "journal.jsonl"
 RESULTS = ("summary.json", "report.html", "episodes.csv")
-COLUMNS = (
+# Every journal's episodes have the first columns.
+_FIRST_COLUMNS = (
     "law", "seed", "cost", "success", *COSTS, "return", "steps", "clearance", "peak_speed", "peak_torque",
     "intervention_rate", "mean_correction", "chatter", "peak_jump", "infeasible_ticks", "stalls", "error",
 )  # fmt: skip
+COLUMNS = (*_FIRST_COLUMNS, "braking_ticks", "lost_ticks", "lost_first")
 
 
 def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:
@@ -31,7 +33,7 @@ def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:
         with contextlib.suppress(ValueError):
             entries.append(json.loads(line))
     entries = [entry for entry in entries if isinstance(entry, dict)]
-    rows = [entry for entry in entries if entry.keys() >= {*COLUMNS, "ticks", "times"} and not entry["error"]]
+    rows = [entry for entry in entries if entry.keys() >= {*_FIRST_COLUMNS, "ticks", "times"} and not entry["error"]]
     return entries[0] if entries else {}, {key_of(row): row for row in rows}
 
 

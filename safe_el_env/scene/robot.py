@@ -182,12 +182,12 @@ def build_robot(
             frames[joint.child] = parent, pose @ joint.origin @ _motion(joint, position)
             continue
         frames[joint.child] = len(bodies), np.eye(4)
-        body = Body(
+        moving = Body(
             joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", names.index(leader),
             ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort),
             lower=joint.lower, upper=joint.upper, max_velocity=joint.velocity,
         )  # fmt: skip
-        bodies.append(body)
+        bodies.append(moving)
     _weigh(urdf, bodies, frames)
     drop_contradictions(urdf, names, bodies)
 

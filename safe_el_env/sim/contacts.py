@@ -21,7 +21,7 @@ from safe_el_env.scene.pairs import POSES, TOUCH, TOUCHING, Pair, all_pairs, may
 from safe_el_env.shapes.box_tree import STACK
 from safe_el_env.shapes.convex import Convex, furthest, lower_bound
 from safe_el_env.shapes.meshes import Capsule, mesh_lower_bound
-from safe_el_env.shapes.solids import Solids, build_solid, is_inside, join_solids, solid_at
+from safe_el_env.shapes.solids import Solid, Solids, build_solid, is_inside, join_solids, solid_at
 
 FINEST = 2e-4  # m of motion between two measurements, at the least; so an overlap of 0.1 mm is never missed
 FAR = 0.3  # m; a greater distance is not measured
@@ -166,6 +166,8 @@ class Contacts:
         left_out: Why each pair of names may touch.
     """
 
+    _parts: Parts
+
     def __init__(self, scene: Scene) -> None:
         self._scene, self._kinematics = scene, Kinematics(each_joint_free(scene.robot))
         self._still = np.zeros((len(scene.obstacles) + 1, 3))
@@ -183,7 +185,7 @@ class Contacts:
         scene, nothing = self._scene, len(self._scene.obstacles)
         named = [(link.name, link.body, nothing, shape) for link in scene.robot.links for shape in link.shapes]
         named += [(each.name, 0, index, each.shape) for index, each in enumerate(scene.obstacles)]
-        parts, vertices, meshes = np.zeros(len(named) + 1, dtype=PART), [], []
+        parts, vertices, meshes = np.zeros(len(named) + 1, dtype=PART), list[Array](), list[Solid]()
         for part, (_, body, obstacle, shape) in zip(parts, named):
             part.body, part.obstacle = body, obstacle
             if obstacle != nothing and shape.mesh:

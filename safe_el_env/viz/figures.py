@@ -1,5 +1,6 @@
 """The paper's figures, and pictures of balls. Nothing here needs a display."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,20 @@ from scipy.spatial import ConvexHull
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
+from safe_el_env.control.choice import BARE
 from safe_el_env.control.tuning import TICK
-from safe_el_env.evaluation.job import BARE
 from safe_el_env.evaluation.paper import Trace
 from safe_el_env.scene.geometry import shape_mesh, transform
 from safe_el_env.scene.model import Robot
 
 COLORS = {BARE: "#c8372d", "reshaped": "#1f6fb4", "nearby": "#e69f00", "standard": "#7a7a7a", "smooth": "#009e73"}
 DASHES = {BARE: ":", "reshaped": "-", "nearby": "--"}
+
+
+def law_colors(laws: Sequence[str]) -> dict[str, str]:
+    """Give our laws their own colours, and any others spare ones."""
+    spare = itertools.cycle(("#7b3fb3", "#56b4e9", "#8c564b", "#cc79a7", "#bcbd22", "#000000"))
+    return {law: COLORS.get(law) or next(spare) for law in laws}
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -7,12 +7,13 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
 from safe_el_env.base.files import write_text
 from safe_el_env.evaluation.episode import Row
-from safe_el_env.viz.figures import COLORS
+from safe_el_env.viz.figures import law_colors
 from safe_el_env.viz.tables import Run, results_table, reuse_note
 
 _STYLE = """
@@ -42,12 +43,12 @@ def _image(figure: Figure, description: str) -> str:
 def _rates_plot(runs: Sequence[Run]) -> str:
     figure = Figure(figsize=(5.2, 3.2), layout="constrained")
     axes = figure.subplots()
-    for run in runs:
+    for run, color in zip(runs, law_colors([run["law"] for run in runs]).values()):
         axes.plot(
             100 * np.array(run["violation_rate_ci95"]),
             [run["law"]] * 2,
             linewidth=8,
-            color=COLORS[run["law"]],
+            color=color,
             solid_capstyle="butt",
         )
         axes.plot(100 * run["violating_episodes"] / run["episodes"], run["law"], "k|", markersize=16)
@@ -58,11 +59,16 @@ def _rates_plot(runs: Sequence[Run]) -> str:
 def _spread_plot(runs: Sequence[Run], rows: Sequence[Row], key: str) -> str:
     figure = Figure(figsize=(5.2, 3.2), layout="constrained")
     axes = figure.subplots()
-    for law in (run["law"] for run in runs):
-        axes.ecdf([row[key] for row in rows if row["law"] == law], color=COLORS[law], label=law)
+    for law, color in law_colors([run["law"] for run in runs]).items():
+        axes.ecdf([row[key] for row in rows if row["law"] == law], color=color, label=f" {law}")
     axes.set(xlabel=_SPREADS[key], ylabel="share of episodes at or below")
     axes.legend()
     return _image(figure, f"Distribution of {_SPREADS[key]}")
+
+
+def _plots(runs: Sequence[Run], rows: Sequence[Row]) -> list[str]:
+    with matplotlib.rc_context({"text.parse_math": False}):  # a user's law may have any name
+        return [_rates_plot(runs), *(_spread_plot(runs, rows, key) for key in _SPREADS)]
 
 
 def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
@@ -85,12 +91,11 @@ def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> No
         _table(results_table(runs)),
         f"<p>{reuse_note(summary)}</p>",
         "<h2>Plots</h2>",
-        _rates_plot(runs),
-        *(_spread_plot(runs, rows, key) for key in _SPREADS),
+        *_plots(runs, rows),
         f"<h2>Episodes with a violation or an error: {len(unsafe)}</h2>",
         "<p><code>episodes.csv</code> has every episode. To watch one, run "
         "<code>safe-el replay FOLDER --seed SEED --out episode.gif</code>.</p>",
-        _table([("law", "seed", "violating steps", "policy error"), *listed]) if listed else "",
+        _table([("law", "seed", "violating steps", "error"), *listed]) if listed else "",
         "<h2>Settings and versions</h2>",
         _table([("name", "value"), *settings]),
         "</html>\n",

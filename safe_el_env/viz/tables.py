@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from safe_el_env.control.choice import SHIELDED
+
 Run = dict[str, Any]
 
 
@@ -17,13 +19,17 @@ def _filtered(cell: Callable[[Run], str]) -> Callable[[Run], str]:
     return lambda run: cell(run) if run["filter_time_us"] else "-"
 
 
+def _shielded(cell: Callable[[Run], str]) -> Callable[[Run], str]:
+    return lambda run: cell(run) if run["law"].endswith(SHIELDED) else "-"
+
+
 _LINES: dict[str, Callable[[Run], str]] = {
     "episodes": lambda run: str(run["episodes"]),
     "with a violation (95% interval)": _violations,
     "  collision": lambda run: _violations(run["by_cause"]["collision"]),
     "  joint limit": lambda run: _violations(run["by_cause"]["joint_limit"]),
     "  speed": lambda run: _violations(run["by_cause"]["speed"]),
-    "policy errors": lambda run: str(len(run["errors"])),
+    "policy or law errors": lambda run: str(len(run["errors"])),
     "least clearance (mm)": lambda run: f"{1000 * run['least_clearance']:.1f}",
     "peak speed (rad/s)": lambda run: f"{run['peak_speed']:.3f}",
     "peak torque (of limit)": lambda run: f"{run['peak_torque']:.0%}",
@@ -34,6 +40,8 @@ _LINES: dict[str, Callable[[Run], str]] = {
     "chatter of v* (mrad/s)": lambda run: f"{1000 * run['chatter']:.2f}",
     "largest jump of v* (rad/s)": lambda run: f"{run['peak_jump']:.3f}",
     "infeasible ticks": _filtered(lambda run: str(run["infeasible_ticks"])),
+    "ticks of braking": _shielded(lambda run: f"{run['braking_ticks'] / max(run['ticks'], 1):.2%}"),
+    "episodes that left the margin": _shielded(lambda run: str(run["lost_episodes"])),
     "episodes with a stall": lambda run: str(run["stalled_episodes"]),
     "filter time (us): median, p99": _filtered(lambda run: "{median:.1f}, {p99:.1f}".format(**run["filter_time_us"])),
 }

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.control.choice import parse_law
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.loading import normalize, policy_digest, policy_factory
@@ -44,6 +45,8 @@ def watch(
     scene: str, law: str | None, policy: str | None, seed: int, seconds: float, covers: bool, joint_space: bool
 ) -> None:
     """Run in real time until the window is closed, or `seconds` have been simulated."""
+    if law is not None:
+        parse_law(law)
     if problem := window_problem():
         raise ValueError(
             f"cannot open a window: {problem}. To make a video instead, run safe-el evaluate with --out DIR, and "

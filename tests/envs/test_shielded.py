@@ -1,10 +1,13 @@
 """The shield in the environments, over every law."""
 
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from safe_el_env import SafetyStatistics
+from safe_el_env.cli.main import main
 from safe_el_env.control.settings import LAWS
 from tests.helpers import SIX_DOF, TWO_LINK, assert_safe_and_needed, hold, total
 
@@ -52,3 +55,19 @@ def test_an_arm_that_leaves_the_margin_is_reported_and_the_setpoint_waits():
     assert all(info["lost"] and info["braking"] for info in infos[2:])
     assert infos[-1]["episode_safety"]["lost_ticks"] == total(infos, "lost_ticks")
     assert not infos[-1]["applied_action"].any()
+
+
+def test_the_commands_take_shielded_laws(tmp_path, capsys):
+    laws, out = ["none", "none+shield", "nearby+shield"], str(tmp_path / "out")
+    options = ["--policy", "adversarial", "--episodes", "2", "--workers", "1", "--max-episode-steps", "50"]
+    assert main(["evaluate", TWO_LINK, "--law", *laws, *options, "--out", out]) == 0
+    runs = json.loads((tmp_path / "out" / "summary.json").read_text())["runs"]
+    assert [(run["law"], run["violating_episodes"] > 0) for run in runs] == list(zip(laws, [True, False, False]))
+    assert runs[0]["braking_ticks"] == runs[1]["lost_episodes"] == 0 < runs[1]["braking_ticks"]
+    assert "ticks of braking" in (tmp_path / "out" / "report.html").read_text()
+    assert main(["replay", out, "--law", "none+shield", "--out", str(tmp_path / "a.gif")]) == 0
+    captured = capsys.readouterr()
+    assert "none+shield: seed 0, 50 steps, cost 0" in captured.out
+    assert "not exactly" not in captured.err
+    assert main(["evaluate", TWO_LINK, "--law", "smoth+shield"]) == 2
+    assert "did you mean 'smooth'" in capsys.readouterr().err
