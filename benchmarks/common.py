@@ -54,7 +54,7 @@ def arm_scene(arm: str, weak: bool = False, more: str = "") -> str:
     path = write_scene(f"{arm}{'-weak' * weak}{'-more' * bool(more)}", text)
     if weak:
         plan = Plan(load_scene(path))
-        limits = np.maximum(plan.tuning.max_torque / 2, 1.5 * plan.tuning.gravity)
+        limits = np.maximum(plan.tuning.motors.max_torque / 2, 1.5 * plan.tuning.gravity)
         lines = [f"{body.joint} = {limit:.4f}" for body, limit in zip(plan.robot.bodies[1:], limits)]
         Path(path).write_text("\n".join([text, "[robot.max_torque]", *lines]))
     return path

@@ -99,7 +99,7 @@ def attack(scene, law, policies, seeds=1, steps=80, **options):
             policy = BUILT_IN[name](arm, np.random.default_rng(seed))
             for _ in range(steps):
                 observation, *_, info = env.step(policy(observation))
-                assert (np.abs(arm.ticks.torque) <= arm.plan.tuning.max_torque + 1e-9).all()
+                assert (np.abs(arm.ticks.torque) <= arm.plan.tuning.motors.max_torque + 1e-9).all()
                 infos.append(info)
     return infos, np.mean([np.linalg.norm(info["qd"]) for info in infos]) / arm.parameters.command_limit
 

@@ -31,6 +31,7 @@
     <origin xyz="0 0 0.1625"/>
     <axis xyz="0 0 1"/>
     <limit lower="-3.1416" upper="3.1416" effort="150" velocity="3.1416"/>
+    <dynamics friction="2"/>
   </joint>
 
   <link name="shoulder">
@@ -61,6 +62,7 @@
     <origin xyz="0 0 0"/>
     <axis xyz="0 1 0"/>
     <limit lower="-2.0" upper="2.0" effort="150" velocity="3.1416"/>
+    <dynamics friction="2"/>
   </joint>
 
   <link name="upper_arm">
@@ -114,6 +116,7 @@
     <origin xyz="0 0 0.425"/>
     <axis xyz="0 1 0"/>
     <limit lower="-2.9" upper="2.9" effort="150" velocity="3.1416"/>
+    <dynamics friction="2"/>
   </joint>
 
   <link name="forearm">
@@ -167,6 +170,7 @@
     <origin xyz="0 0 0.392"/>
     <axis xyz="0 1 0"/>
     <limit lower="-3.1416" upper="3.1416" effort="28" velocity="3.1416"/>
+    <dynamics friction="0.4"/>
   </joint>
 
   <link name="wrist_1">
@@ -206,6 +210,7 @@
     <origin xyz="0 0.133 0"/>
     <axis xyz="0 0 1"/>
     <limit lower="-3.1416" upper="3.1416" effort="28" velocity="3.1416"/>
+    <dynamics friction="0.4"/>
   </joint>
 
   <link name="wrist_2">
@@ -245,6 +250,7 @@
     <origin xyz="0 0 0.115"/>
     <axis xyz="0 1 0"/>
     <limit lower="-3.1416" upper="3.1416" effort="28" velocity="3.1416"/>
+    <dynamics friction="0.4"/>
   </joint>
 
   <link name="wrist_3">

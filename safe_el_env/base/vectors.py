@@ -142,20 +142,33 @@ def shorten(v: Array, limit: float) -> None:
         assign(v, v, limit / math.sqrt(inner(v, v)))
 
 
-@kernel
-def solve_definite(matrix: Array, x: Array) -> None:
-    """Replace x by matrix^-1 x, by Cholesky's method. Reads and overwrites the lower triangle."""
-    n = len(x)
+@inlined
+def factor_definite(matrix: Array, n: int) -> None:
+    """Replace the lower triangle of the first n rows by Cholesky's factor, with its diagonal inverted."""
     for i in range(n):
         for j in range(i + 1):
             total = matrix[i, j]
             for k in range(j):
                 total -= matrix[i, k] * matrix[j, k]
             matrix[i, j] = 1.0 / math.sqrt(total) if i == j else total * matrix[j, j]
+
+
+@inlined
+def substitute(factor: Array, x: Array) -> None:
+    """Replace x by matrix^-1 x, given the matrix's factor."""
+    n = len(x)
+    for i in range(n):
         for k in range(i):
-            x[i] -= matrix[i, k] * x[k]
-        x[i] *= matrix[i, i]
+            x[i] -= factor[i, k] * x[k]
+        x[i] *= factor[i, i]
     for i in range(n - 1, -1, -1):
         for k in range(i + 1, n):
-            x[i] -= matrix[k, i] * x[k]
-        x[i] *= matrix[i, i]
+            x[i] -= factor[k, i] * x[k]
+        x[i] *= factor[i, i]
+
+
+@kernel
+def solve_definite(matrix: Array, x: Array) -> None:
+    """Replace x by matrix^-1 x. Reads and overwrites the lower triangle."""
+    factor_definite(matrix, len(x))
+    substitute(matrix, x)

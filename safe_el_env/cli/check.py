@@ -7,6 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 from safe_el_env.control import conditions
+from safe_el_env.control.choice import choose
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.settings import RESHAPING
@@ -16,6 +17,9 @@ from safe_el_env.scene.file import load_scene
 from safe_el_env.sim.world import MAX_JOINT_SPEED
 from safe_el_env.viz.tables import aligned
 
+_FORMAT_2 = """This scene has format 1. With format = 2 at its top, it would have rotor inertia and friction,
+the disturbance observer, soft joint limits, tight covers, and the law 'smooth+shield'."""
+
 
 def _section(title: str, table: list[list[str]]) -> None:
     lines = aligned(table).splitlines() if table else ["none"]
@@ -23,15 +27,17 @@ def _section(title: str, table: list[list[str]]) -> None:
 
 
 def _joints(plan: Plan) -> list[list[str]]:
-    robot, table = plan.robot, [["joint", "range", "velocity limit", "torque limit", "gravity needs"]]
-    for body, limit, load in zip(robot.bodies[1:], plan.tuning.max_torque, plan.tuning.gravity):
+    robot, table = (
+        plan.robot,
+        [["joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]],
+    )
+    for body, load, limit, rotor, friction in zip(robot.bodies[1:], plan.tuning.gravity, *plan.tuning.motors):
         j, leader = body.source, robot.joint_names[body.source]
         span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"
         speed = "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
-        table.append(
-            [body.joint, span if leader == body.joint else f"follows {leader}", speed, f"{limit:.3g}", f"{load:.2f}"]
-        )
-    return table + [[name, f"locked at {position:g}", "", "", ""] for name, position in robot.locked.items()]
+        motor = [f"{limit:.3g}", f"{load:.2f}", f"{rotor:.3g}", f"{friction:.3g}"]
+        table.append([body.joint, span if leader == body.joint else f"follows {leader}", speed, *motor])
+    return table + [[name, f"locked at {position:g}", *[""] * 5] for name, position in robot.locked.items()]
 
 
 def _obstacles(plan: Plan) -> list[list[str]]:
@@ -57,7 +63,16 @@ def _conditions(plan: Plan) -> None:
     if plan.default_law not in RESHAPING:
         print("  The other conditions concern balls and a basis. 'smooth' has neither, and is not the paper's law.")
     if plan.default_law not in RESHAPING or not all(c.held for c in found):
-        print("  So the theorem does not cover this scene. Measure its safety with safe-el evaluate.")
+        print("  So the paper's theorem does not cover this scene. Measure its safety with safe-el evaluate.")
+
+
+def _payload_cost(plan: Plan) -> None:
+    table = [["payload", "command limit (rad/s)", "acceleration (rad/s^2)", "stop from full speed (rad)"]]
+    for each in (Plan(dataclasses.replace(plan.scene, max_payload=0.0, notes=[])), plan):
+        speed, braking = each.parameters.command_limit, each.max_acceleration
+        stop = speed**2 / (2 * braking)
+        table.append([f"{each.scene.max_payload:g} kg", f"{speed:.2f}", f"{braking:.1f}", f"{stop:.3f}"])
+    _section("What max_payload costs in speed", table)
 
 
 def _describe(plan: Plan) -> None:
@@ -79,7 +94,12 @@ def _describe(plan: Plan) -> None:
     qs = robot.sample(np.random.default_rng(0), 2000)
     admitted = (VelocityFilter._from_plan(plan).batch(qs, 0 * qs).gap >= 0).mean()
     barriers = f"{len(plan.balls):,} balls" if plan.default_law in RESHAPING else "link covers"
-    print(f"\nThe default law is {plan.default_law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
+    law = choose(plan, None, None).name
+    print(f"\nThe default law is {law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
+    if scene.max_payload:
+        _payload_cost(plan)
+    if scene.format < 2:
+        print(f"\n{_FORMAT_2}")
     _conditions(plan)
 
 

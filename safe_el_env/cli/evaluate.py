@@ -1,14 +1,13 @@
 """`safe-el evaluate`."""
 
 import contextlib
-import dataclasses
 import re
 import sys
 from argparse import Namespace
 from pathlib import Path
 
 from safe_el_env.api import evaluate
-from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.mismatch import ModelErrors
 from safe_el_env.evaluation.executors import dask_executor
 from safe_el_env.viz.tables import aligned, results_table, reuse_note
 
@@ -17,7 +16,7 @@ _OPTIONS = (
     "max_episode_steps",
     "substeps",
     "inner_loop",
-    *(field.name for field in dataclasses.fields(Mismatch)),
+    *ModelErrors._fields,
 )
 
 

@@ -1,7 +1,6 @@
 """The `safe-el` command: its arguments, and how it fails."""
 
 import argparse
-import dataclasses
 import importlib
 import math
 import sys
@@ -12,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
+from safe_el_env.cli.ranges import ERROR_FLAGS, amount, join_ranges
 from safe_el_env.control.choice import BARE, SHIELDED
 from safe_el_env.control.settings import LAWS
 from safe_el_env.envs.arm import INNER_LOOPS
-from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.evaluation.policies import BUILT_IN
 
 _LAW_HELP = f"{', '.join((BARE, *LAWS))} or module:callable; each also with {SHIELDED}"
@@ -62,8 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-episode-steps", type=int, metavar="N")
     add("--substeps", type=int, metavar="N")
     add("--inner-loop", choices=INNER_LOOPS)
-    for field in dataclasses.fields(Mismatch):
-        add(f"--{field.name.replace('_', '-')}", type=float, metavar="X", help="unknown to the controller")
+    for flag in ERROR_FLAGS:
+        add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
 
     add = command("replay", "write an episode of an evaluation as a video", scene=False)
     add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
@@ -76,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0; 1 if a policy or worker failed; 2 for bad input; or 130 if interrupted."""
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(join_ranges(sys.argv[1:] if argv is None else argv))
     module = importlib.import_module(f"safe_el_env.cli.{arguments.command}")
     try:
         with warnings.catch_warnings():

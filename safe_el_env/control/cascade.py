@@ -87,7 +87,7 @@ class Cascade:
         self, plan: Plan, dt: float, choice: Choice, solver: str = "compiled", margin: float = DEFAULT_MARGIN,
         tracked: bool = True,
     ) -> None:  # fmt: skip
-        self.plan, self.dt, self.guard, self.tracker = plan, dt, None, None
+        self.plan, self.dt, self._tracked, self.guard, self.tracker = plan, dt, tracked, None, None
         robot, p, self._active = plan.robot, plan.parameters, plan.dynamics.active
         bounds = setpoint_bounds(robot, p, plan.max_acceleration, tracked)
         if choice.shield:
@@ -101,7 +101,8 @@ class Cascade:
 
     @cached_property
     def inner(self) -> InnerLoop:
-        return InnerLoop(self.plan.dynamics, self.plan.tuning.max_torque, self.plan.parameters.gain, self.dt)
+        plan = self.plan
+        return InnerLoop(plan.dynamics, plan.tuning.motors, plan.parameters.gain, self.dt, plan.scene.observer)
 
     def clear_counts(self) -> None:
         self.gap = math.inf
@@ -115,13 +116,15 @@ class Cascade:
     def take_over(self, other: "Cascade", q: Array, qd: Array) -> None:
         """Go on from another cascade's command, with the arm at (q, qd)."""
         self.reset(q)
-        self.shaper.shaped[:] = other.shaper.shaped
+        self.shaper.shaped[:], self.inner = other.shaper.shaped, other.inner
         if self.guard:
             self.guard.v[:] = qd
 
     def reset(self, q: Array) -> None:
         """Start with the arm at rest at q."""
         self.shaper.reset()
+        if self._tracked:
+            self.inner.reset()
         if self.guard:
             self.guard.reset(q)
         if self.law:

@@ -1,21 +1,22 @@
 """Parameters from an arm's speed and torque limits, so that users tune nothing."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.errors import SceneError
+from safe_el_env.control.motors import Motors, choose_motors
 from safe_el_env.control.parameters import Parameters
-from safe_el_env.robot.dynamics import Dynamics
+from safe_el_env.robot.dynamics import Dynamics, loaded
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Robot, Scene
 
 TICK = 1 / 240
 DEFAULT_SPEED = 1.5
-LONGEST_STOP = 0.3  # rad; an arm that needs more to stop is slowed
+LONGEST_STOP = {1: 0.3, 2: 0.5}  # rad, by scene format; an arm that needs more to stop is slowed
+_DIRECTIONS = 8  # of motion, in each pose
 _SAMPLES = 1500
 
 
@@ -24,14 +25,13 @@ class Tuning:
     """Parameters, and what was found by sampling the arm's poses.
 
     Attributes:
-        max_torque: The limit of each moving joint.
-        gravity: The most torque that gravity needs at each moving joint.
+        gravity: The most torque that gravity needs at each moving joint, with any payload allowed for.
         acceleration: What the motors can deliver in any direction and pose.
         inertia_bounds: The least and greatest eigenvalue of M (mu_1, mu_2).
     """
 
     parameters: Parameters
-    max_torque: Array
+    motors: Motors
     gravity: Array
     acceleration: float
     inertia_bounds: tuple[float, float]
@@ -47,24 +47,32 @@ def _sample_poses(robot: Robot, dynamics: Dynamics, rng: np.random.Generator) ->
     return qs
 
 
-def _torque_limits(scene: Scene, gravity: Array, inertia: Array) -> Array:
-    limits = []
-    for body, load, heft in zip(scene.robot.bodies[1:], gravity, inertia):
-        limit, unit = body.max_torque, "N" if body.prismatic else "N m"
-        if math.isnan(limit):
-            limit = 2 * load + 40 * heft + 10 * body.damping
-            add_note(
-                scene,
-                f"{scene.path}: joint {body.joint!r} states no effort limit; {limit:.3g} {unit} is used. "
-                "Set it with max_torque under [robot]",
-            )
-        if limit <= 1.02 * load:
-            raise SceneError(
-                f"{scene.path}: the arm is too weak to hold itself up: joint {body.joint!r} has {limit:.3g} "
-                f"{unit}, and gravity needs up to {load:.3g}; raise its effort, or max_torque under [robot]"
-            )
-        limits.append(limit)
-    return np.array(limits)
+class _Loads(NamedTuple):
+    """M, and the sizes of the torques of gravity and of Coriolis forces at unit speed, in sampled poses."""
+
+    masses: Array
+    gravity: Array
+    coriolis: Array
+
+
+def _sample_loads(robot: Robot, dynamics: Dynamics, by_pose: bool) -> _Loads:
+    """Unless `by_pose`, every pose is given the greatest Coriolis forces that any has."""
+    rng = np.random.default_rng(0)
+    qs = _sample_poses(robot, dynamics, rng)
+    coriolis = []
+    for directions in rng.normal(size=(_DIRECTIONS if by_pose else 1, *qs.shape)):
+        masses, gravity, forces = dynamics.evaluate(qs, directions / np.linalg.norm(directions, axis=1, keepdims=True))
+        coriolis.append(np.abs(forces))
+    greatest = np.max(coriolis, axis=0 if by_pose else (0, 1))
+    return _Loads(masses, np.abs(gravity), np.broadcast_to(greatest, gravity.shape))
+
+
+def _with_payload(scene: Scene, bare: _Loads) -> _Loads:
+    """Add samples with the full payload. Every load is linear in the payload, so its two ends decide."""
+    if not scene.max_payload:
+        return bare
+    robot = loaded(scene.robot, scene.max_payload)
+    return _Loads(*map(np.concatenate, zip(bare, _sample_loads(robot, Dynamics(robot), scene.format >= 2))))
 
 
 def top_speed(scene: Scene) -> float:
@@ -105,19 +113,21 @@ def _vet(scene: Scene, given: Parameters, acceleration: float, heaviest: float, 
 
 def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> Tuning:
     """Choose the parameters: the user's, or the paper's if the scene names them, or from what the motors can do."""
-    robot, rng = scene.robot, np.random.default_rng(0)
-    qs = _sample_poses(robot, dynamics, rng)
-    directions = rng.normal(size=qs.shape)
-    masses, gravity, coriolis = dynamics.evaluate(qs, directions / np.linalg.norm(directions, axis=1, keepdims=True))
-    # Joint j needs at most |row j of M| for a unit acceleration in any direction.
-    inertia, gravity = np.linalg.norm(masses @ dynamics.coupling, axis=2), np.abs(gravity)
-    max_torque = _torque_limits(scene, gravity.max(axis=0), inertia.max(axis=0))
-    eigenvalues = np.linalg.eigvalsh(dynamics.coupling.T @ masses @ dynamics.coupling)
+    robot, bare = scene.robot, _sample_loads(scene.robot, dynamics, scene.format >= 2)
+    masses, gravity, coriolis = _with_payload(scene, bare)
+
+    def inertia(masses: Array) -> Array:
+        """Joint j needs at most |row j of M| for a unit acceleration in any direction."""
+        return np.linalg.norm(masses @ dynamics.coupling, axis=2)
+
+    motors = choose_motors(scene, bare.gravity.max(axis=0), gravity.max(axis=0), inertia(masses).max(axis=0))
+    masses = masses + np.diag(motors.rotor_inertia)
+    eigenvalues, needed = np.linalg.eigvalsh(dynamics.coupling.T @ masses @ dynamics.coupling), inertia(masses)
 
     def acceleration(speed: float) -> float:
-        drag = np.abs(coriolis).max(axis=0) * speed**2
+        drag = coriolis * speed**2 + motors.friction
         drag += dynamics.damping * (np.abs(dynamics.coupling) @ np.minimum(speed, robot.max_velocity))
-        return float(((max_torque - gravity - drag) / inertia).min())
+        return float(((motors.max_torque - gravity - drag) / needed).min())
 
     gain = max(10 * eigenvalues.max() / TICK, 800.0)  # nine tenths of an error go in a tick
     if given:
@@ -131,7 +141,7 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
             parameters = replace(parameters, gain=gain)
     else:
         speed = max_speed = top_speed(scene)
-        while acceleration(speed) < max(speed**2 / (2 * LONGEST_STOP), acceleration(0.0) / 3):
+        while acceleration(speed) < max(speed**2 / (2 * LONGEST_STOP[scene.format]), acceleration(0.0) / 3):
             speed *= 0.95
         if speed < max_speed:
             add_note(
@@ -141,7 +151,7 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
         parameters = replace(derive(scene, speed, acceleration(speed)), gain=gain)
         parameters = replace(parameters, max_speed=max_speed, nearby_range=float(parameters.alpha_inverse(max_speed)))
     bounds = float(eigenvalues.min()), float(eigenvalues.max())
-    return Tuning(parameters, max_torque, gravity.max(axis=0), acceleration(speed), bounds)
+    return Tuning(parameters, motors, gravity.max(axis=0), acceleration(speed), bounds)
 
 
 def _with_cell(p: Parameters, cell: float) -> Parameters:

@@ -20,6 +20,7 @@ from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.control.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.options import plain_options
+from safe_el_env.envs.plant import Plant, check_payload
 from safe_el_env.envs.task import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
 from safe_el_env.sim import display
@@ -57,6 +58,7 @@ class ArmEnv(gym.Env[Array, Array]):
             raise ValueError(unknown("inner_loop", inner_loop, INNER_LOOPS))
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
+        check_payload(plan.scene, mismatch)
         self._substeps = whole_number(substeps, "substeps")
         self.plan, self.parameters, self.render_mode = plan, plan.parameters, render_mode
         self.joint_names, self.max_speed = list(plan.robot.joint_names), plan.parameters.max_speed
@@ -66,24 +68,25 @@ class ArmEnv(gym.Env[Array, Array]):
         self.task = Reach(plan, MAX_JOINT_SPEED)
         self.observation_space = self.task.observation_space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (len(self.joint_names),), np.float32)
-        self._terminate_on_violation, self._mismatch = terminate_on_violation, mismatch
+        self._terminate_on_violation, self._errors_vary = terminate_on_violation, mismatch.varies
         self._servo, moving = inner_loop == "servo", len(plan.robot.bodies) - 1
         self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
         self._path = np.zeros((self._substeps + 1, 2, moving))  # the true state before the step, and after each tick
         self._record = bind(
-            record_step, (self.ticks, self._path, plan.dynamics.active, plan.tuning.max_torque), np.zeros(1)
+            record_step, (self.ticks, self._path, plan.dynamics.active, plan.tuning.motors.max_torque), np.zeros(1)
         )
         self._steps: int | None = None
         self.judge = Judge(plan.scene, self.max_speed, self._substeps)
-        self._build_world(show_covers)
+        self._build_world(show_covers, carries=mismatch.high.payload > 0)
+        self.plant = Plant(self.world, plan.scene, plan.tuning.motors, mismatch, self._servo)
 
-    def _build_world(self, show_covers: bool) -> None:
+    def _build_world(self, show_covers: bool, carries: bool) -> None:
         scene, window = self.plan.scene, self.render_mode == "human"
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
         looks = link_looks(scene, self.plan.spheres if show_covers else None) if self.render_mode else None
-        self.world = World(self._mismatch.true_scene(scene), self.judge.left_out, TICK, self._servo, looks, window)
+        self.world = World(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
         self._window, self._lamp = window, display.IDLE
         self._build_display()
 
@@ -142,6 +145,7 @@ class ArmEnv(gym.Env[Array, Array]):
             self.task.draw_goal(self.np_random, start)
         else:
             self.task.aim(goal)
+        self.plant.begin_episode(self.np_random)
         positions = self.plan.dynamics.expand(start)
         self.world.place(positions)
         for record in self.ticks:
@@ -154,29 +158,22 @@ class ArmEnv(gym.Env[Array, Array]):
         self._error, self._steps = self.task.error(start), 0
         return self._observe(Verdict(False, False, False), reached=False, intervened=False)
 
-    def _measure(self, state: Array) -> Array:
-        spread = [[self._mismatch.position_noise], [self._mismatch.velocity_noise]]
-        return state + self.np_random.normal(size=state.shape) * spread
-
     def _run_ticks(self) -> bool:
         """Let the cascade drive the physics for a step. Return whether the physics reported a contact."""
-        world, inner, limits = self.world, self.cascade.inner, self.plan.tuning.max_torque
-        noisy, shake, touched = self._mismatch.noisy, self._mismatch.torque_disturbance, False
-        disturbance = shake * self.np_random.uniform(-limits, limits) if shake else None
-        servo, steer, push, tick, read = self._servo, self.cascade.velocity, world.push, world.tick, world.read
+        world, plant, inner, touched = self.world, self.plant, self.cascade.inner, False
+        servo, steer, push, tick, read = self._servo, self.cascade.velocity, plant.push, world.tick, world.read
+        plant.begin_step(self.np_random)
+        noises = iter(plant.noise(self.np_random, self._path[1:].shape)) if plant.errors.noisy else None
         self._path[0] = self._path[-1]
         for state, command, velocity, torque, after in self._rows:
-            if noisy:
-                state = self._measure(state)
-            tracked = steer(state, command, velocity)
+            measured = state + next(noises) if noises else state
+            tracked = steer(measured, command, velocity)
             if servo:
-                inner.servo_targets(state, tracked, torque)
-                world.servo(torque, limits)
-                if disturbance is not None:
-                    push(disturbance)
+                inner.servo_targets(measured, tracked, torque)
+                plant.servo(torque)
             else:
-                inner.torque(state, tracked, torque)
-                push(torque if disturbance is None else torque + disturbance)
+                inner.torque(measured, tracked, torque)
+                push(state, torque)
             touched |= tick()
             read(after)
             if servo:
@@ -230,8 +227,10 @@ class ArmEnv(gym.Env[Array, Array]):
             self.display.show(self.task.goal_tip, self._lamp)
             if self._window:
                 self.display.pace(self.dt)
-        if self._mismatch.noisy:
-            q, qd = self._measure(np.array([q, qd]))
+        if self._errors_vary:
+            info["model_errors"] = self.plant.errors._asdict()
+        if self.plant.errors.noisy:
+            q, qd = np.array([q, qd]) + self.plant.noise(self.np_random, (2, len(q)))
             error = self.task.error(q)
         return self.task.observe(q, qd, ticks.command[-1], error), info
 

@@ -10,7 +10,7 @@ from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
-from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene
@@ -45,14 +45,16 @@ def make_env(
     terminate_on_violation: bool = False,
     render_mode: str | None = None,
     show_covers: bool = False,
-    payload: float = 0.0,
-    mass_error: float = 0.0,
-    torque_disturbance: float = 0.0,
-    position_noise: float = 0.0,
-    velocity_noise: float = 0.0,
+    payload: Amount = 0.0,
+    mass_error: Amount = 0.0,
+    friction_error: Amount = 0.0,
+    torque_disturbance: Amount = 0.0,
+    position_noise: Amount = 0.0,
+    velocity_noise: Amount = 0.0,
 ) -> gym.Env[Array, Array]:
     """Build an environment. docs/environments.md describes the arguments."""
-    mismatch = Mismatch(payload, mass_error, torque_disturbance, position_noise, velocity_noise)
+    amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
+    mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
     plan = Plan(_scene(own_scene, scene), given)
     choose(plan, law, shield)  # refuse before any slow work

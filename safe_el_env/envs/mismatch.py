@@ -1,22 +1,23 @@
 """Ways in which the simulated arm differs from the controller's model of it."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import finite_number
-from safe_el_env.base.errors import SceneError
-from safe_el_env.scene.inertia import Inertial, combine
-from safe_el_env.scene.model import Scene
+
+Amount = float | Sequence[float]
+_LEAST = {"mass_error": -0.9, "friction_error": -1.0}
 
 
-@dataclass(frozen=True)
-class Mismatch:
-    """What the controller does not know.
+class ModelErrors(NamedTuple):
+    """What the controller does not know, in one episode.
 
     Attributes:
         payload: A point mass at the tip, in kg.
         mass_error: Every link is heavier by this share, or lighter if it is negative.
+        friction_error: Every joint has more dry friction, by this share of its torque limit.
         torque_disturbance: Each step, each joint gets a uniform torque of up to this share of its limit.
         position_noise: The standard deviation of the measured q, drawn each tick.
         velocity_noise: The same for qd.
@@ -24,30 +25,33 @@ class Mismatch:
 
     payload: float = 0.0
     mass_error: float = 0.0
+    friction_error: float = 0.0
     torque_disturbance: float = 0.0
     position_noise: float = 0.0
     velocity_noise: float = 0.0
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            finite_number(getattr(self, field.name), field.name, -0.9 if field.name == "mass_error" else 0.0)
 
     @property
     def noisy(self) -> bool:
         return bool(self.position_noise or self.velocity_noise)
 
-    def true_scene(self, scene: Scene) -> Scene:
-        """Return the scene with the masses that the physics is to have."""
-        robot, scale = scene.robot, 1 + self.mass_error
-        bodies = [replace(body, mass=scale * body.mass, inertia=scale * body.inertia) for body in robot.bodies]
-        if self.payload and not robot.tip_body:
-            raise SceneError(
-                f"{scene.path}: no active joint moves the tip {robot.tip_link!r}, so it can carry no payload; "
-                "set tip under [robot] to a link that moves"
-            )
-        if self.payload:
-            hand = bodies[robot.tip_body]
-            load = Inertial(self.payload, robot.tip_point, np.zeros((3, 3)))
-            total = combine([Inertial(hand.mass, hand.com, hand.inertia), load])
-            bodies[robot.tip_body] = replace(hand, mass=total.mass, com=total.com, inertia=total.tensor)
-        return replace(scene, robot=replace(robot, bodies=bodies))
+
+def _range(amount: Amount, name: str) -> list[float]:
+    amount = amount.tolist() if isinstance(amount, np.ndarray) else amount
+    ends = list(amount) if isinstance(amount, list | tuple) else [amount, amount]
+    if len(ends) != 2:
+        raise ValueError(f"{name} must be a number or a range (low, high), not {amount!r}")
+    low, high = (finite_number(end, name, _LEAST.get(name, 0.0)) for end in ends)
+    if low > high:
+        raise ValueError(f"{name} must be a range (low, high), not {amount!r}; swap them")
+    return [low, high]
+
+
+class Mismatch:
+    """The range of each model error. A single number is a range of its own."""
+
+    def __init__(self, amounts: Mapping[str, Amount]) -> None:
+        low, high = zip(*(_range(amounts.get(name, 0.0), name) for name in ModelErrors._fields))
+        self.low, self.high, self.varies = ModelErrors(*low), ModelErrors(*high), low != high
+
+    def draw(self, rng: np.random.Generator) -> ModelErrors:
+        return ModelErrors(*rng.uniform(self.low, self.high).tolist()) if self.varies else self.low

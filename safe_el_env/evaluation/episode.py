@@ -100,6 +100,7 @@ class Runner:
                 watch()
         row |= self.env.statistics() | _motion(arm, velocities, blocked)
         row |= {key: int(row[key]) for key in ("steps", "success", *TICK_COUNTS, "cost", *COSTS)}
+        row |= arm.plant.errors._asdict()
         row["lost_first"] = int(row["cost"] > 0 and not unwarned)
         row["trace"] = digest(actions, velocities)  # all that the policy and the law decided
         bins = np.round(TIME_BINS * np.log(np.maximum(self._times, 1))).astype(int).tolist()

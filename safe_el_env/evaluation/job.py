@@ -17,6 +17,7 @@ from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.evaluation.loading import PolicySource, is_user_code, normalize, policy_digest, policy_name
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
+from safe_el_env.scene.model import Scene
 
 
 def make(scene: SceneSource, law: LawSource | None, **options: Any) -> gym.Env[Array, Array]:
@@ -57,12 +58,22 @@ _BODY_FIELDS = (
 _TASK_FIELDS = ("space", "tolerance", "start", "goal", "waypoints", "stated")
 
 
+def _later_keys(scene: Scene) -> list[object]:
+    """Return what the first release could not state, where it is stated."""
+    friction = [body.friction for body in scene.robot.bodies] if scene.format >= 2 else None
+    keys = {
+        "friction": friction, "max_payload": scene.max_payload, "rotor_inertia": sorted(scene.rotor_inertia.items()),
+        "observer": scene.observer,
+    }  # fmt: skip
+    return [item for item in keys.items() if item[1]]
+
+
 def _scene_digest(arm: ArmEnv) -> str:
     scene = arm.plan.scene
     parts = [[getattr(body, name) for name in _BODY_FIELDS] for body in scene.robot.bodies]
     parts.append([getattr(scene.task, name) for name in _TASK_FIELDS])
     stated = (scene.robot.max_velocity, scene.robot.tip_point, scene.max_speed, scene.preset, scene.cell)
-    return digest(scene.geometry_digest(), parts, stated)
+    return digest(scene.geometry_digest(), parts, stated, *_later_keys(scene))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any
 
 from safe_el_env.base.files import write_text
 from safe_el_env.envs.arm import COSTS
+from safe_el_env.envs.mismatch import ModelErrors
 from safe_el_env.evaluation.episode import Row
 
 Key = tuple[str, int]  # an episode's law and seed
@@ -23,7 +24,7 @@ _FIRST_COLUMNS = (
     "law", "seed", "cost", "success", *COSTS, "return", "steps", "clearance", "peak_speed", "peak_torque",
     "intervention_rate", "mean_correction", "chatter", "peak_jump", "infeasible_ticks", "stalls", "error",
 )  # fmt: skip
-COLUMNS = (*_FIRST_COLUMNS, "braking_ticks", "lost_ticks", "lost_first")
+COLUMNS = (*_FIRST_COLUMNS, "braking_ticks", "lost_ticks", "lost_first", *ModelErrors._fields)
 
 
 def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:

@@ -1,10 +1,12 @@
 """How a job reaches a worker, and what the worker keeps between episodes."""
 
 import contextlib
+import os
 import pickle
 import threading
 import uuid
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from safe_el_env.base.callables import search_in
@@ -16,6 +18,18 @@ from safe_el_env.evaluation.user_modules import FreshImports, pickle_by_value
 
 _worker = threading.local()
 playing = threading.Lock()  # an executor's threads share the global generators and modules, and the GIL in any case
+
+
+@contextlib.contextmanager
+def _working_in(folder: str) -> Iterator[None]:
+    """Let a policy's relative paths mean what they do for the caller, in a worker that was started elsewhere."""
+    before = os.getcwd()
+    with contextlib.suppress(OSError):
+        os.chdir(folder)
+    try:
+        yield
+    finally:
+        os.chdir(before)
 
 
 class Order:
@@ -50,7 +64,7 @@ class Order:
     def play(self, runners: dict[str, Runner], law: str, seed: int) -> Row:
         if self._job is None:
             self._imports = FreshImports()
-        with self._imports.in_use() if self._imports else contextlib.nullcontext():
+        with _working_in(self._folder), self._imports.in_use() if self._imports else contextlib.nullcontext():
             if law not in runners:
                 runners[law] = self._new_runner(law)
             return runners[law].play(seed)

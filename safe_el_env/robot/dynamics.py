@@ -4,6 +4,7 @@ PyBullet's own inverse dynamics leaves out damping, ignores a rotated base, and 
 payload. This model is the controller's belief, and is separate from the physics on purpose.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import ZERO, Vec, add, cross, dot, mat, rotate, store, times, unrotate, vec
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, move_bodies, place_bodies, world_point
+from safe_el_env.scene.inertia import Inertial, combine
 from safe_el_env.scene.model import GRAVITY, Robot
 
 # The last two fields are working memory: the body's spatial acceleration.
@@ -79,6 +81,21 @@ def _evaluate(
         add_bias(joints, bodies, frames, qds[i], GRAVITY, 1.0, gravity[i])
 
 
+def body_masses(robot: Robot) -> Array:
+    return np.array([(body.mass, body.com, body.inertia, 0, 0) for body in robot.bodies], dtype=MASS)
+
+
+def loaded(robot: Robot, payload: float, scale: float = 1.0) -> Robot:
+    """Return a robot with its masses scaled, and a point mass at its tip."""
+    bodies = [replace(body, mass=scale * body.mass, inertia=scale * body.inertia) for body in robot.bodies]
+    if payload:
+        hand = bodies[robot.tip_body]
+        load = Inertial(payload, robot.tip_point, np.zeros((3, 3)))
+        total = combine([Inertial(hand.mass, hand.com, hand.inertia), load])
+        bodies[robot.tip_body] = replace(hand, mass=total.mass, com=total.com, inertia=total.tensor)
+    return replace(robot, bodies=bodies)
+
+
 class Dynamics:
     """A robot's model. Its vectors hold the moving joints, in the order of `robot.bodies[1:]`.
 
@@ -95,7 +112,7 @@ class Dynamics:
         self.active = np.array([[body.joint for body in moving].index(name) for name in robot.joint_names])
         kinematics = Kinematics(each_joint_free(robot))
         self.joints, self.frames = kinematics.joints, kinematics.new_frames()
-        self.bodies = np.array([(body.mass, body.com, body.inertia, 0, 0) for body in robot.bodies], dtype=MASS)
+        self.bodies = body_masses(robot)
 
     def expand(self, q: Array) -> Array:
         """Return the moving joints' positions, for the active joints' q."""

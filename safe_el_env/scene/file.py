@@ -24,13 +24,15 @@ BUILT_IN = {
     "SafeEL/TwoLinkPaper-v0": "two_link_paper.toml",
     "SafeEL/SixDofPaper-v0": "six_dof_paper.toml",
     "SafeEL/SixDof-v0": "six_dof.toml",
+    "SafeEL/SixDof-v1": "six_dof_v1.toml",
 }
 SceneSource = str | os.PathLike[str]
 
 _TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
-    "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up",
+    "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
+    "rotor_inertia",
 )  # fmt: skip
 
 
@@ -91,6 +93,15 @@ def _robot(table: Table, urdf: Urdf) -> Robot:
     )
 
 
+def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
+    """Read one number for every joint, or a table of some."""
+    joints = [name for name, joint in urdf.joints.items() if joint.kind != "fixed"]
+    if not isinstance(table.values.get("rotor_inertia", {}), dict):
+        return dict.fromkeys(joints, table.amount("rotor_inertia"))
+    stated = table.table("rotor_inertia", joints)
+    return {name: stated.amount(name) for name in stated.values}
+
+
 def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[frozenset[str]]:
     for pair in table.items(key):
         if not isinstance(pair, list) or len(pair) != 2 or pair[0] == pair[1]:
@@ -139,7 +150,7 @@ def load_scene(source: SceneSource) -> Scene:
     if version not in FORMATS:
         top.refuse("format", "1 or 2 for this release; upgrade safe-el-env")
     top = Table(top.values, top.where, _TOP_KEYS)
-    table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell"))
+    table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell", "observer"))
     package_dirs = [
         Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
         for name in table.texts("package_dirs") or []
@@ -172,7 +183,12 @@ def load_scene(source: SceneSource) -> Scene:
         notes=[],
         format=int(version),
         srdf_pairs=srdf_pairs,
+        max_payload=table.amount("max_payload"),
+        rotor_inertia=_rotor_inertia(table, urdf),
+        observer=settings.flag("observer", version >= 2),
     )
+    if scene.max_payload and not robot.tip_body:
+        table.refuse("max_payload", f"0 while no active joint moves the tip {robot.tip_link!r}")
     if scene.preset and scene.max_speed:
         raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
     for pair in scene.ignore_pairs & scene.check_pairs:

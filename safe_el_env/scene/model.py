@@ -90,6 +90,7 @@ class Body:
     lower: float = -np.inf
     upper: float = np.inf
     max_velocity: float = np.inf
+    friction: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +174,8 @@ class Task:
 class Scene:
     """A robot among obstacles. `notes` tell the user what was repaired or assumed.
 
-    `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists.
+    `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists. `rotor_inertia` has only the
+    joints for which it is stated.
     """
 
     path: Path
@@ -189,6 +191,9 @@ class Scene:
     notes: list[str]
     format: int = 1
     srdf_pairs: frozenset[frozenset[str]] = frozenset()
+    max_payload: float = 0.0
+    rotor_inertia: dict[str, float] = field(default_factory=dict)
+    observer: bool = False
 
     def geometry_digest(self) -> str:
         """Hash everything that decides which configurations collide."""

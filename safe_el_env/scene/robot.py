@@ -185,7 +185,7 @@ def build_robot(
         moving = Body(
             joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", names.index(leader),
             ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort),
-            lower=joint.lower, upper=joint.upper, max_velocity=joint.velocity,
+            lower=joint.lower, upper=joint.upper, max_velocity=joint.velocity, friction=joint.friction,
         )  # fmt: skip
         bodies.append(moving)
     _weigh(urdf, bodies, frames)

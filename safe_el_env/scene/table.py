@@ -84,6 +84,11 @@ class Table:
             self.refuse(key, "a finite number" + (f" above {above:g}" if above > -math.inf else ""))
         return float(value)
 
+    def amount(self, key: str) -> float:
+        """Read a number from 0 up, which is 0 if it is not given."""
+        value = self.values.get(key, 0.0)
+        return float(value) if _is_number(value) and value >= 0 else self.refuse(key, "a finite number, 0 or more")
+
     def positive(self, key: str) -> float | None:
         return self.number(key, above=0.0) if key in self.values else None
 

@@ -1,5 +1,6 @@
 """A URDF's links and joints, checked one by one."""
 
+import contextlib
 import difflib
 import math
 from collections.abc import Iterator, Sequence
@@ -61,6 +62,7 @@ class UrdfJoint:
     velocity: float = math.inf
     effort: float = math.nan
     damping: float = 0.0
+    friction: float = 0.0
     mimic: tuple[str, float, float] | None = None
 
 
@@ -268,8 +270,16 @@ class Urdf:
             velocity=_stated(limit, "velocity", where, math.inf),
             effort=_stated(limit, "effort", where, math.nan),
             damping=max(damping, 0.0),
+            friction=self._friction(element, where),
             mimic=mimic,
         )
+
+    def _friction(self, joint: Element, where: str) -> float:
+        with contextlib.suppress(SceneError):  # format 1 does not use it, so it is no reason to refuse a robot
+            if 0 <= (friction := _number(joint.find("dynamics"), "friction", where)) < math.inf:
+                return friction
+        self.notes.append(f"{where} has a friction that is no number from 0 up; 0 is used")
+        return 0.0
 
     def _soft_range(self, joint: UrdfJoint, controller: Element) -> tuple[float, float]:
         """Return the part of a joint's range that is within its soft limits."""

@@ -77,11 +77,12 @@ class Exporter:
             material = SubElement(self._shape(link, "visual", shape), "material", name=f"m{next(self._numbers)}")
             SubElement(material, "color", rgba=_text(color))
 
-    def robot(self, robot: Robot, looks: dict[str, list[Look]]) -> tuple[str, dict[str, str]]:
+    def robot(self, robot: Robot, looks: dict[str, list[Look]], carries: bool) -> tuple[str, dict[str, str]]:
         """Write the URDF. Return its path, and the name in it of each of the robot's links.
 
         Body i becomes the link and joint "body<i>", with its first link's geometry. Its other links
-        hang from it without mass, so that contacts can be told apart by link.
+        hang from it without mass, so that contacts can be told apart by link. If it `carries` a payload, a
+        link "payload" of no mass hangs at the tip.
         """
         root, names = Element("robot", name="robot"), {}
         free = each_joint_free(robot)
@@ -98,6 +99,9 @@ class Exporter:
                 self._link(root, name, Body() if number else body, link.shapes, looks.get(link.name, ()))
                 if number:
                     _joint(root, name, "fixed", own)
+        if carries:
+            self._link(root, "payload", Body(com=robot.tip_point), (), ())
+            _joint(root, "payload", "fixed", f"body{robot.tip_body}")
         path = self._folder / "robot.urdf"
         indent(root)  # PyBullet breaks long lines, wherever that falls
         ElementTree(root).write(path)

@@ -36,15 +36,16 @@ class World:
     Args:
         left_out: The pairs that pass through each other.
         servo: Whether PyBullet's motors will drive the arm.
+        carries: Whether it will be given a payload.
         looks: What to draw for each link, or None to draw nothing.
     """
 
     def __init__(
-        self, scene: Scene, left_out: Iterable[Pair], dt: float, servo: bool = False,
+        self, scene: Scene, left_out: Iterable[Pair], dt: float, servo: bool = False, carries: bool = False,
         looks: dict[str, list[Look]] | None = None, window: bool = False,
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
-        self._recipe = scene, list(left_out), dt, servo, looks
+        self._recipe = scene, list(left_out), dt, servo, carries, looks
         self._drawn, self._remembers_contact = looks is not None, False
         if servo:
             client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
@@ -53,7 +54,7 @@ class World:
         client.setPhysicsEngineParameter(fixedTimeStep=dt, deterministicOverlappingPairs=1, enableFileCaching=0)
         with tempfile.TemporaryDirectory() as folder, quiet():
             exporter = Exporter(Path(folder))
-            path, names = exporter.robot(scene.robot, looks or {})
+            path, names = exporter.robot(scene.robot, looks or {}, carries)
             flags = _FLAGS | (0 if self._drawn else bullet.URDF_IGNORE_VISUAL_SHAPES)
             self.arm = client.loadURDF(path, useFixedBase=True, flags=flags)
             parts = {each.name: (self._add(each.shape, each.color, exporter), -1) for each in scene.obstacles}
@@ -66,6 +67,8 @@ class World:
         self._links = {name: index.get(exported, -1) for name, exported in names.items()}
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
+        self._payload_link, self._masses = index.get("payload"), (1.0, 0.0)
+        self._stated = [client.getDynamicsInfo(self.arm, joint)[0:3:2] for joint in self.joints]
         fixed = [link.name for link in scene.robot.links if link.body == 0]
         self._set_pairs(parts, {*left_out, *itertools.product(fixed, parts)})
 
@@ -75,9 +78,10 @@ class World:
             raise ValueError("a closed environment cannot be copied")
         state = np.empty((2, len(self.joints)))
         self.read(state)
-        return World, self._recipe, {"state": state}
+        return World, self._recipe, {"state": state, "masses": self._masses}
 
-    def __setstate__(self, stored: dict[str, Array]) -> None:
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        self.set_masses(*stored["masses"])
         self.place(*stored["state"])
 
     def _floor(self, scene: Scene) -> Shape:
@@ -119,6 +123,16 @@ class World:
                 self.client.setCollisionFilterPair(self.arm, body, link_a, link_b, 0)
             else:
                 self._checked.append((body, link_a, link_b))
+
+    def set_masses(self, scale: float, payload: float) -> None:
+        """Scale the links' stated masses, and put a point mass at the tip."""
+        if (scale, payload) == self._masses:
+            return
+        self._masses, change = (scale, payload), self.client.changeDynamics
+        for joint, (mass, moments) in zip(self.joints, self._stated):
+            change(self.arm, joint, mass=scale * mass, localInertiaDiagonal=[scale * each for each in moments])
+        if self._payload_link is not None:
+            change(self.arm, self._payload_link, mass=payload, localInertiaDiagonal=[0.0] * 3)
 
     def place(self, q: Array, qd: Array | None = None) -> None:
         """Put the arm at q, by default at rest, with its motors off and no memory of earlier contacts."""

@@ -52,7 +52,7 @@ def test_unedited_arms(tmp_path, arm, weak):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER)
     if weak:
         plan = plan_of(scene)
-        limits = np.maximum(plan.tuning.max_torque / 2, 1.5 * plan.tuning.gravity)
+        limits = np.maximum(plan.tuning.motors.max_torque / 2, 1.5 * plan.tuning.gravity)
         table = "".join(f"{body.joint} = {limit}\n" for body, limit in zip(plan.robot.bodies[1:], limits))
         scene = write_scene(tmp_path, ARMS[arm], f"{CLUTTER}[robot.max_torque]\n{table}")
     assert_safe_and_needed(scene, None, ("random", "bang-bang", "adversarial", "self-collision"), steps=60)

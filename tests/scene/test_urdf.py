@@ -102,7 +102,7 @@ def test_zero_limits_mean_not_stated_and_the_user_is_told(tmp_path):
         plan = plan_of(write_scene(tmp_path, small_arm(first='<limit effort="0" velocity="0"/>')))
     told = " ".join(str(each.message) for each in caught)
     assert all(f"'j1' states no {what} limit" in told for what in ("position", "velocity", "effort"))
-    assert f"{plan.tuning.max_torque[0]:.3g} N m is used" in told
+    assert f"{plan.tuning.motors.max_torque[0]:.3g} N m is used" in told
     assert plan.robot.upper[0] == plan.robot.max_velocity[0] == np.inf
 
 

@@ -11,7 +11,7 @@ import trimesh
 
 from safe_el_env import SceneError, SceneWarning
 from safe_el_env.cli.main import main
-from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.robot.dynamics import loaded
 from safe_el_env.scene.file import load_scene
 from tests.helpers import ARMS, LIMIT, arm_env, joint, link, obstacle, robot, small_arm, write_scene
 
@@ -114,7 +114,7 @@ def test_what_has_no_effect_draws_a_warning(tmp_path, urdf, extra, message):
 def test_the_tip_and_the_payload_are_on_the_twin_that_moves(tmp_path, side):
     scene = load_scene(write_scene(tmp_path, FILES / "twins.urdf", f'active_joints = ["{side}"]'))
     assert (scene.robot.tip_link, scene.task.space) == (f"{side}_arm", "tip")
-    assert Mismatch(payload=50).true_scene(scene).robot.bodies[1].mass == pytest.approx(50 + scene.robot.bodies[1].mass)
+    assert loaded(scene.robot, 50).bodies[1].mass == pytest.approx(50 + scene.robot.bodies[1].mass)
 
 
 def test_the_tip_is_on_the_arm_that_moves_whatever_else_is_locked(tmp_path):

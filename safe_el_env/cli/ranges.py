@@ -1,0 +1,35 @@
+"""Model errors on the command line: `--payload 2`, or the range `--payload 0 5`."""
+
+import argparse
+import itertools
+import re
+from collections.abc import Sequence
+
+from safe_el_env.envs.mismatch import Amount, ModelErrors
+
+ERROR_FLAGS = [f"--{name.replace('_', '-')}" for name in ModelErrors._fields]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in re.split(r"[:,]|\.\.", text)]
+    except ValueError:
+        return []
+
+
+def amount(text: str) -> Amount:
+    numbers = _numbers(text)
+    if len(numbers) not in (1, 2):
+        raise argparse.ArgumentTypeError(f"give a number, or the two ends of a range, not {text!r}")
+    return numbers if len(numbers) == 2 else numbers[0]
+
+
+def join_ranges(words: Sequence[str]) -> list[str]:
+    """Join each flag to its numbers. Left apart, argparse would take a scene for one, or a minus for a flag."""
+    left, joined = list(words), []
+    while left:
+        word = left.pop(0)
+        numbers = list(itertools.takewhile(_numbers, left)) if word in ERROR_FLAGS else []
+        joined.append(f"{word}={':'.join(numbers)}" if numbers else word)
+        del left[: len(numbers)]
+    return joined
