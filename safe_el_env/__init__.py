@@ -11,6 +11,7 @@ from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.control.filter import FilterResult, VelocityFilter
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.shield import Shield
+from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
@@ -20,6 +21,7 @@ from safe_el_env.viz.joint_space import JointSpaceView
 __all__ = [
     "Balls",
     "FilterResult",
+    "GoalObservation",
     "JointSpaceView",
     "Parameters",
     "SafetyFilter",
@@ -33,10 +35,15 @@ __all__ = [
     "evaluate",
 ]
 
+_DEFAULTS: dict[str, dict[str, object]] = {
+    "SafeEL/Clutter-v0": {"action": "tip_velocity"},
+    "SafeEL/Dodge-v0": {"action": "tip_velocity"},
+    "SafeEL/Carry-v0": {"action": "tip_velocity", "payload": [0.2, 2.0]},
+}
 for _id in (*_scenes.BUILT_IN, _scenes.ANY_ARM):
     gymnasium.register(
         _id,
         entry_point="safe_el_env.envs.make:make_env",
         max_episode_steps=1200 if "Paper" in _id else 200,
-        kwargs={"own_scene": _id if _id in _scenes.BUILT_IN else None},
+        kwargs={"own_scene": _id if _id in _scenes.BUILT_IN else None, **_DEFAULTS.get(_id, {})},
     )

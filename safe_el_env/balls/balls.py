@@ -136,3 +136,12 @@ def gather(
                 assign(directions[count], command, -1 / math.sqrt(inner(command, command)))
             count += 1
     return count, least
+
+
+def ball_barriers(balls: Balls, q: Array, within: float) -> tuple[Array, Array]:
+    """Return the gaps to the balls that are below `within`, and their gradients."""
+    offsets = q - balls.centers
+    offsets = np.where(balls.periodic, (offsets + np.pi) % (2 * np.pi) - np.pi, offsets)
+    distances = np.linalg.norm(offsets, axis=1)
+    near = distances - balls.margins < within
+    return (distances - balls.margins)[near], offsets[near] / (distances[near, None] + 1e-300)

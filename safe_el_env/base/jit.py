@@ -32,7 +32,16 @@ _SOURCES = {
     "covers": (*_SHAPES, "covers/*"),
     "control": (*_SHAPES, "covers/*", "balls/*", "control/*"),
     "sim": (*_SHAPES, "sim/*"),
-    "envs": (*_SHAPES, "covers/*", "balls/*", "control/*", "envs/ticks", "envs/wander"),
+    "envs": (
+        *_SHAPES,
+        "covers/*",
+        "balls/*",
+        "control/*",
+        "envs/ticks",
+        "envs/wander",
+        "envs/scenery",
+        "envs/observation",
+    ),
 }
 _PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 

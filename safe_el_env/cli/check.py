@@ -12,9 +12,10 @@ from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.settings import RESHAPING
 from safe_el_env.covers.blocking import blocking_report
+from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.scene.file import load_scene
-from safe_el_env.sim.world import MAX_JOINT_SPEED
+from safe_el_env.scene.model import Obstacle
 from safe_el_env.viz.tables import aligned
 
 _FORMAT_2 = """This scene has format 1. With format = 2 at its top, it would have rotor inertia and friction,
@@ -40,13 +41,24 @@ def _joints(plan: Plan) -> list[list[str]]:
     return table + [[name, f"locked at {position:g}", *[""] * 5] for name, position in robot.locked.items()]
 
 
+def _whereabouts(obstacle: Obstacle) -> str:
+    text = f"at {obstacle.shape.pose[:3, 3].round(4).tolist()}"
+    if obstacle.held_by:
+        return f"{text} on {obstacle.held_by}"
+    if obstacle.path is not None:
+        text = f"along {obstacle.path.round(4).tolist()}"
+    if obstacle.spread is not None:
+        text += f" +- {obstacle.spread.tolist()}"
+    return text + (f", at up to {obstacle.max_speed:g} m/s" if obstacle.max_speed else "")
+
+
 def _obstacles(plan: Plan) -> list[list[str]]:
     table = []
-    for each in plan.scene.obstacles:
+    for each in (*plan.scene.obstacles, *plan.scene.held):
         mesh = each.shape.mesh
         size = " x ".join(f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size))
         kind = f"mesh of {len(mesh.faces):,} triangles" if mesh else each.shape.kind
-        table.append([each.name, kind, f"{size} m", f"at {each.shape.pose[:3, 3].round(4).tolist()}"])
+        table.append([each.name, kind, f"{size} m", _whereabouts(each)])
     return table + ([["floor", "plane z = 0", "", ""]] if plan.scene.floor else [])
 
 
@@ -88,7 +100,7 @@ def _describe(plan: Plan) -> None:
         [[a, b, why] for (a, b), why in plan.left_out.items()],
     )
     print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, plan.parts)), sep="\n")
-    Reach(plan, MAX_JOINT_SPEED).draw_start(np.random.default_rng(0))
+    Reach(plan, Scenery(plan, 1)).begin(np.random.default_rng(0), None, None)
     origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)

@@ -13,6 +13,7 @@ from safe_el_env.viz.tables import aligned, results_table, reuse_note
 
 _OPTIONS = (
     "shield",
+    "action",
     "max_episode_steps",
     "substeps",
     "inner_loop",

@@ -14,6 +14,7 @@ from safe_el_env.base.errors import SceneWarning
 from safe_el_env.cli.ranges import ERROR_FLAGS, amount, join_ranges
 from safe_el_env.control.choice import BARE, SHIELDED
 from safe_el_env.control.settings import LAWS
+from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.evaluation.policies import BUILT_IN
 
@@ -59,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
     add("--out", type=Path, metavar="DIR", help="default: out/SCENE-POLICY")
     add("--max-episode-steps", type=int, metavar="N")
+    add("--action", choices=ACTIONS, help="default: the id's")
     add("--substeps", type=int, metavar="N")
     add("--inner-loop", choices=INNER_LOOPS)
     for flag in ERROR_FLAGS:

@@ -18,7 +18,6 @@ from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.guard import BRAKED, TAKEN, Guard
 from safe_el_env.control.inner_loop import InnerLoop
-from safe_el_env.control.margins import DEFAULT_MARGIN, Margins
 from safe_el_env.control.own_law import OwnLaw
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.setpoint_law import SetpointLaw
@@ -53,7 +52,7 @@ class FilterLaw:
         """There is nothing to forget."""
 
     def follow_change(self) -> None:
-        raise NotImplementedError("a filter's barriers are fixed")
+        raise ValueError(f"the law {self.filter.law!r} cannot follow a change of the scene")
 
 
 def _make_law(plan: Plan, choice: Choice, solver: str, guard: Guard | None) -> Law | None:
@@ -83,15 +82,12 @@ class Cascade:
         lost_ticks: Those at which the arm was off the setpoint.
     """
 
-    def __init__(
-        self, plan: Plan, dt: float, choice: Choice, solver: str = "compiled", margin: float = DEFAULT_MARGIN,
-        tracked: bool = True,
-    ) -> None:  # fmt: skip
+    def __init__(self, plan: Plan, dt: float, choice: Choice, solver: str = "compiled", tracked: bool = True) -> None:
         self.plan, self.dt, self._tracked, self.guard, self.tracker = plan, dt, tracked, None, None
         robot, p, self._active = plan.robot, plan.parameters, plan.dynamics.active
         bounds = setpoint_bounds(robot, p, plan.max_acceleration, tracked)
         if choice.shield:
-            self.guard = Guard(plan.tight_parts, Margins(plan.scene, plan.tight_parts, margin), bounds, dt)
+            self.guard = Guard(plan.tight_parts, plan.margins, bounds, dt)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
         self.shaper = Shaper(plan.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
         self.law = _make_law(plan, choice, solver, self.guard)

@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.balls.balls import Balls
-from safe_el_env.base.arrays import Array, joint_vector, whole_number
+from safe_el_env.balls.balls import Balls, ball_barriers
+from safe_el_env.base.arrays import Array, finite_number, joint_vector, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control import ball_laws, cover_laws
 from safe_el_env.control.basis import positive_basis
-from safe_el_env.control.constraints import make_limits
+from safe_el_env.control.constraints import limit_barriers, make_limits
+from safe_el_env.control.derivative import command_jacobian
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan, check_law
 from safe_el_env.control.settings import FEASIBLE, INVALID, RESHAPING, make_settings
+from safe_el_env.covers.barriers import NearbyBarriers
 from safe_el_env.covers.covers import Covers
 from safe_el_env.scene.file import SceneSource, load_scene
-from safe_el_env.scene.model import Robot
 
 SOLVERS = ("compiled", "osqp")
 _FLOAT = np.dtype(float)
@@ -79,12 +80,13 @@ class VelocityFilter:
     @classmethod
     def _from_plan(cls, plan: Plan, law: str | None = None, solver: str = "compiled") -> "VelocityFilter":
         self, law = cls.__new__(cls), plan.choose_law(law)
-        self._setup(plan.barriers(law), plan.parameters, law, solver, plan.robot)
+        self._setup(plan.barriers(law), plan.parameters, law, solver, plan)
         return self
 
     def _setup(
-        self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, robot: Robot | None
+        self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, plan: Plan | None
     ) -> None:
+        self._plan, robot = plan, plan.robot if plan else None
         self.balls = barriers if isinstance(barriers, Balls) else None
         self.parameters, self.law, self.solver = parameters, law, check_solver(solver)
         self.joint_names = list(robot.joint_names) if robot else None
@@ -115,7 +117,7 @@ class VelocityFilter:
         return self._reference or bind(laws.filter_one, (self._new_law(),), *np.zeros((3, self._size)), inf)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solve"}
+        return {name: value for name, value in vars(self).items() if name not in ("_solve", "_nearby")}
 
     def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
@@ -133,11 +135,7 @@ class VelocityFilter:
             raise ValueError(f"q and command must be finite, not {at} and {wanted}")
         return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
 
-    def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:
-        """Filter rows of configurations and commands, on `threads` threads (default: every core).
-
-        Each row's result equals that of a single call.
-        """
+    def _checked_rows(self, qs: ArrayLike, commands: ArrayLike) -> tuple[Array, Array]:
         qs, commands = np.array(qs, float, order="C"), np.array(commands, float, order="C")
         if qs.ndim != 2 or qs.shape[1] != self._size or qs.shape != commands.shape:
             raise ValueError(
@@ -146,6 +144,41 @@ class VelocityFilter:
         finite = (np.isfinite(qs) & np.isfinite(commands)).all(axis=1)
         if not finite.all():
             raise ValueError(f"qs and commands must be finite, but row {finite.argmin()} is not")
+        return qs, commands
+
+    @cached_property
+    def _nearby(self) -> NearbyBarriers:
+        assert self._plan is not None
+        return NearbyBarriers(self._plan.parts.covers(merged=False))
+
+    def barriers(self, q: ArrayLike, within: float = 0.1) -> tuple[Array, Array]:
+        """Return the (m,) gaps that are below `within`, and their (m, n) gradients d gap / dq.
+
+        Of link covers, they are the nearest of each pair and a few more, in metres. Of balls, they are all,
+        in radians. The joints' position limits come last, in the joints' units.
+        """
+        q, within = joint_vector(q, self._size, "q"), inf if within == inf else finite_number(within, "within")
+        found = self._nearby(q, within) if self.balls is None else ball_barriers(self.balls, q, within)
+        gaps, gradients = map(np.concatenate, zip(found, limit_barriers(self._limits, q, within)))
+        return gaps, gradients
+
+    def jacobian(self, qs: ArrayLike, commands: ArrayLike) -> Array:
+        """Return d v* / d command, of shape (N, n, n), for rows of configurations and commands.
+
+        v* is smooth piece by piece. At the border of two pieces, this is the derivative of one.
+        """
+        qs, commands = self._checked_rows(qs, commands)
+        law, laws = self._new_law(), cover_laws if self.balls is None else ball_laws
+        solve = bind(laws.filter_one, (law,), *np.zeros((3, self._size)), inf)
+        found = [command_jacobian(law, solve, q, command) for q, command in zip(qs, commands)]
+        return np.reshape(found, (-1, self._size, self._size))
+
+    def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:
+        """Filter rows of configurations and commands, on `threads` threads (default: every core).
+
+        Each row's result equals that of a single call.
+        """
+        qs, commands = self._checked_rows(qs, commands)
         threads = usable_cores() if threads is None else whole_number(threads, "threads")
         velocities, statuses, gaps = np.empty_like(qs), np.empty(len(qs), dtype=np.int64), np.empty(len(qs))
         laws = cover_laws if self.balls is None else ball_laws

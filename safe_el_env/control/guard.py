@@ -11,7 +11,7 @@ from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
 from safe_el_env.base.vectors import accumulate, assign, clamp, inner, is_finite, shorten
 from safe_el_env.control.bounds import Bounds
 from safe_el_env.control.margins import Margins
-from safe_el_env.control.stop import SIGHTING, STILL, Sweep, is_clear, new_sweep
+from safe_el_env.control.stop import Sweep, clear_share, new_sweep, stands_still
 from safe_el_env.covers.build import GROUP, Parts
 from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, nearest, place
 
@@ -70,9 +70,9 @@ def _can_stop(motion: Motion, geometry: Geometry, sweep: Sweep, v: Array) -> boo
     ticks = math.ceil(speed / slowing)
     duration = ticks * motion.dt
     assign(motion.move, v, duration * (1 - (ticks - 1) * slowing / (2 * speed)))
-    return _keeps_position_limits(motion.bounds, motion.q, motion.move) and is_clear(
-        geometry, sweep, motion.q, motion.move, duration
-    )
+    if not _keeps_position_limits(motion.bounds, motion.q, motion.move):
+        return False
+    return clear_share(geometry, sweep, motion.q, motion.move, duration) == 1
 
 
 @kernel
@@ -81,11 +81,12 @@ def _settle(motion: Motion, geometry: Geometry, sweep: Sweep) -> None:
 
     It shrinks as the pair comes out, to twice what is left, since the way out may have bumps.
     """
-    flags, placed = motion.flags[0], False
+    flags, placed, any_moves = motion.flags[0], False, False
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
         moves = pair.max_speed > 0
-        if moves and sweep.sightings[pair.body_b - len(geometry.joints)].still_for < STILL:
+        any_moves |= moves
+        if moves and not stands_still(sweep.sightings[pair.body_b - len(geometry.joints)]):
             pair.depth = 0.0
         elif pair.depth > 0 or moves or flags.unchecked:
             if not placed:
@@ -94,7 +95,7 @@ def _settle(motion: Motion, geometry: Geometry, sweep: Sweep) -> None:
             deeper = gap < -pair.depth - 1e-9
             flags.intruded |= deeper
             pair.depth = SLACK - gap if deeper else 0.0 if gap >= 0 else min(pair.depth, SLACK - 2 * gap)
-    if len(geometry.probes) and (flags.unchecked or flags.engulfed or len(geometry.poses)):
+    if len(geometry.probes) and (flags.unchecked or flags.engulfed or any_moves):
         place(geometry, motion.q)
         flags.engulfed = engulfed_gap(geometry) < 0
 
@@ -146,7 +147,7 @@ def _least_gap(motion: Motion, geometry: Geometry, sweep: Sweep) -> float:
 def _is_straight_way_clear(motion: Motion, geometry: Geometry, sweep: Sweep, end: Array, duration: float) -> bool:
     assign(motion.move, end, 1.0)
     accumulate(motion.move, motion.q, -1.0)
-    return is_clear(geometry, sweep, motion.q, motion.move, duration)
+    return clear_share(geometry, sweep, motion.q, motion.move, duration) == 1
 
 
 class Guard:
@@ -170,21 +171,21 @@ class Guard:
         self.q, self.v, self.flags = np.zeros(n), np.zeros(n), np.zeros(1, dtype=FLAGS)
         self.margins, self.bounds, self.dt = margins, bounds, dt
         self.motion = Motion(self.q, self.v, self.flags, bounds, dt, np.zeros(n), np.zeros(n))
-        leading = self._take(parts, np.zeros(len(parts.loose), dtype=SIGHTING))
+        leading = self._take(parts)
         self.advance, self.gap = bind(_advance, leading, self.q, self.q), bind(_least_gap, leading)
         self.is_straight_way_clear = bind(_is_straight_way_clear, leading, self.q, dt)
         self._look_again = bind(_look_again, leading)
 
-    def _take(self, parts: Parts, sightings: Array) -> tuple[Motion, Geometry, Sweep]:
-        self.parts, self.sightings = parts, sightings
+    def _take(self, parts: Parts) -> tuple[Motion, Geometry, Sweep]:
+        self.parts = parts
         self.covers = self.margins.apply(parts.covers(with_harmless=True))
-        self.geometry, self.sweep = self.covers.geometry(), new_sweep(self.covers, sightings, self.dt)
+        self.geometry, self.sweep = self.covers.geometry(), new_sweep(self.covers, parts.sightings, self.dt)
         return self.motion, self.geometry, self.sweep
 
-    def replace_parts(self, parts: Parts, sightings: Array) -> None:
+    def replace_parts(self, parts: Parts) -> None:
         """Change the surroundings. If something is now deeper in a margin than before, the setpoint brakes."""
         depths = dict(zip(map(_slot, self.covers.names), self.covers.pairs["depth"].tolist()))
-        leading = self._take(parts, sightings)
+        leading = self._take(parts)
         self.covers.pairs["depth"] = [depths.get(_slot(names), 0.0) for names in self.covers.names]
         for name in ("advance", "gap", "is_straight_way_clear", "_look_again"):
             setattr(self, name, rebind(getattr(self, name), leading))
@@ -193,12 +194,13 @@ class Guard:
     def reset(self, q: Array) -> None:
         """Put the setpoint at rest at q. Whatever is inside a margin there may stay that deep."""
         self.q[:], self.v[:], self.covers.pairs["depth"] = q, 0.0, 0.0
+        self.parts.sightings["age"] = self.parts.sightings["overdraft"] = 0.0
         self._look_again()
         self.flags["halted"] = self.flags["intruded"] = False
 
     def memory(self) -> list[Array]:
         """Return every array that a tick changes, as bytes."""
-        changing = self.q, self.v, self.flags, self.covers.pairs, self.geometry.clear, self.sightings
+        changing = self.q, self.v, self.flags, self.covers.pairs, self.geometry.clear, self.parts.sightings
         return [array.view(np.uint8) for array in changing]
 
 

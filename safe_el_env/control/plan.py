@@ -6,6 +6,7 @@ from safe_el_env.balls import raster
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.control.margins import DEFAULT_MARGIN, Margins
 from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.settings import LAWS, RESHAPING
 from safe_el_env.control.tuning import Tuning, derive, top_speed, tune
@@ -29,17 +30,20 @@ class Plan:
     Args:
         parameters: Used in place of the derived ones.
         max_acceleration: What the parameters are derived for, in place of what the motors give.
+        margin: The shield's.
 
     Attributes:
         max_acceleration: The shield's bound. The laws use up to 0.6 of it.
+        is_tight: Whether every law has the shield's tight covers.
     """
 
     def __init__(
-        self, scene: Scene, parameters: Parameters | None = None, max_acceleration: float | None = None
-    ) -> None:
+        self, scene: Scene, parameters: Parameters | None = None, max_acceleration: float | None = None,
+        margin: float = DEFAULT_MARGIN,
+    ) -> None:  # fmt: skip
         if not isinstance(parameters, Parameters | None):
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
-        self.scene, self.robot, self._given = scene, scene.robot, parameters
+        self.scene, self.robot, self._given, self._margin = scene, scene.robot, parameters, margin
         self.kinematics, self.dynamics = Kinematics(scene.robot), Dynamics(scene.robot)
         if max_acceleration is None:
             self.parameters = p = self.tuning.parameters
@@ -48,11 +52,11 @@ class Plan:
         else:
             self.max_acceleration = finite_number(max_acceleration, "max_acceleration")
             self.parameters = derive(scene, top_speed(scene), self.max_acceleration)
-        self._changes = any(each.is_loose for each in scene.obstacles)
+        self.is_tight = scene.format >= 2 or scene.changes
         small = (
             len(self.robot.joint_names) <= 2 and raster.cell_count(self.robot, self.parameters.cell) <= raster.MAX_CELLS
         )
-        self.default_law = "nearby" if small and scene.format == 1 and not self._changes else "smooth"
+        self.default_law = "nearby" if small and not self.is_tight else "smooth"
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -64,8 +68,12 @@ class Plan:
         return scene_parts(self.scene, tight=True)
 
     @cached_property
+    def margins(self) -> Margins:
+        return Margins(self.scene, self.tight_parts, self._margin)
+
+    @cached_property
     def parts(self) -> Parts:
-        return self.tight_parts if self.scene.format >= 2 else scene_parts(self.scene, tight=False)
+        return self.tight_parts if self.is_tight else scene_parts(self.scene, tight=False)
 
     @cached_property
     def covers(self) -> Covers:
@@ -81,7 +89,7 @@ class Plan:
         return left_out(self.scene, self.parts.arm)
 
     def _check_raster_works(self) -> None:
-        if self._changes:
+        if self.scene.changes:
             raise SceneError(
                 f"{self.scene.path}: a raster cannot follow obstacles that move or are placed anew; "
                 "use the law 'smooth', which needs none"

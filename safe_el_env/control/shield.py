@@ -1,7 +1,8 @@
 """The shield: setpoints that are proved clear, for any robot or simulator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.margins import DEFAULT_MARGIN
 from safe_el_env.control.plan import Plan
+from safe_el_env.control.settings import RESHAPING
 from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.control.surroundings import Surroundings
 from safe_el_env.control.tuning import TICK
 from safe_el_env.control.watch import PathWatch
 from safe_el_env.scene.file import SceneSource, load_scene
+from safe_el_env.scene.model import Scene
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
 PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit, tried in turn until the straight way is clear too
@@ -35,6 +39,13 @@ class Setpoint(NamedTuple):
     position: Array
     velocity: Array
     status: str
+
+
+def _empty_handed(scene: Scene) -> Scene:
+    """Take what the arm holds out of its links, so that it can be put down."""
+    held = {each.name for each in scene.held}
+    links = [link for link in scene.robot.links if link.name not in held]
+    return replace(scene, robot=replace(scene.robot, links=links))
 
 
 class Shield:
@@ -62,17 +73,22 @@ class Shield:
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
         if finite_number(margin, "margin") > 0.5:
             raise ValueError(f"margin is in metres, so {margin} is too large")
-        self._plan = plan = Plan(load_scene(scene), max_acceleration=max_acceleration)
+        self._plan = plan = Plan(_empty_handed(load_scene(scene)), None, max_acceleration, float(margin))
         self._choice = choose(plan, "smooth" if law is None else law, True)
         self._dt, self._ticks = float(dt), math.ceil(dt / TICK - 1e-9)
-        self._cascade = Cascade(plan, dt / self._ticks, self._choice, margin=float(margin), tracked=False)
+        self._cascade = Cascade(plan, dt / self._ticks, self._choice, tracked=False)
         assert self._cascade.guard is not None
         self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, plan.robot, self._ticks)
         self.joint_names = list(plan.robot.joint_names)
         self.max_speed, self.max_acceleration = plan.parameters.max_speed, plan.max_acceleration
         self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
-        self._started = self._lost = False
+        self._surroundings = Surroundings(plan.scene, self._guard, self._dt)
+        self._started = self._stepped = self._lost = False
+        self._measured: Array | None = None
+        if plan.scene.held:
+            self._refuse_a_raster()
+            self._follow_change()
 
     def reset(self, q: ArrayLike) -> None:
         """Start from the robot at rest at q. It may be inside a margin, or in contact."""
@@ -84,7 +100,7 @@ class Shield:
             raise ValueError(f"q puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; angles are in radians")
         self._cascade.reset(q)
         self._watch.reset()
-        self._started, self._lost = True, False
+        self._started, self._stepped, self._lost, self._measured = True, False, False, None
 
     def _command(self, position: Any, velocity: Any, tip_velocity: Any) -> tuple[int, Array, bool]:
         """Return a command's kind and target, and whether that had to be brought within the joint limits."""
@@ -111,8 +127,7 @@ class Shield:
             tip_velocity: The tip's linear velocity, or that and its angular velocity, in the world frame.
             measured: Where the robot is. If it has strayed, the shield is lost: it stops, until `reset`.
         """
-        if not self._started:
-            raise RuntimeError("call reset(q) before step")
+        self._require_reset("step")
         kind, target, beyond = self._command(position, velocity, tip_velocity)
         if measured is not None:
             measured = joint_vector(measured, len(self.joint_names), "measured")
@@ -121,9 +136,69 @@ class Shield:
         start = self._guard.q.copy()
         path, steered = self._plan_path(kind, target)
         self._watch.add(path)
+        self._stepped, self._measured = True, measured
         braked = self._cascade.braking_ticks > 0
         status = "lost" if self._lost else "braking" if braked else "steered" if steered or beyond else "free"
         return Setpoint(path[-1], self._safe.copy() if self._ticks == 1 else (path[-1] - start) / self._dt, status)
+
+    def move(
+        self, name: str, position: ArrayLike, rpy: ArrayLike | None = None, velocity: ArrayLike | None = None
+    ) -> None:
+        """Say where an obstacle with a `max_speed` is now. Call it before each step: an old pose slows the arm.
+
+        If it has gone faster than that since the last step, the shield is lost. Between `reset` and the first
+        step, it may be put anywhere. Without a `velocity`, the law estimates one from the last two poses.
+        """
+        kept_its_speed = self._surroundings.move(name, position, rpy, velocity)
+        if not self._stepped:
+            self._guard.reset(self._guard.q)
+        elif not kept_its_speed:
+            self._lose(f"{name!r} has moved faster than its max_speed")
+
+    def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
+        """Replace the obstacles by dicts with the keys of a scene file. The cloud and what is carried stay."""
+        self._refuse_a_raster()
+        self._surroundings.set_obstacles(obstacles)
+        self._follow_change()
+
+    def set_points(self, cloud: ArrayLike, radius: float = 0.01) -> int:
+        """Replace the cloud by up to two million (N, 3) points in the world frame, each a ball of `radius`.
+
+        Returns:
+            How many rows were dropped: those that are not finite or are over a kilometre away, and those on
+            the robot. That is where it was last measured, or else at its setpoint; before `reset`, nowhere.
+        """
+        self._refuse_a_raster()
+        q = self._guard.q if self._measured is None else self._measured
+        dropped = self._surroundings.set_points(cloud, radius, q if self._started else None)
+        self._follow_change()
+        return dropped
+
+    def attach(self, name: str, link: str) -> None:
+        """Carry an obstacle, from where it is now, with a link. The hand may touch it, and all else may not."""
+        self._refuse_a_raster()
+        self._require_reset("attach")
+        self._surroundings.attach(name, link)
+        self._follow_change()
+
+    def detach(self, name: str) -> None:
+        """Leave a carried object where it is now, as an obstacle."""
+        self._require_reset("detach")
+        self._surroundings.detach(name)
+        self._follow_change()
+
+    def _require_reset(self, before: str) -> None:
+        if not self._started:
+            raise RuntimeError(f"call reset(q) before {before}")
+
+    def _refuse_a_raster(self) -> None:
+        if self._choice.law in RESHAPING:
+            raise ValueError(f"the law {self._choice.law!r} needs a raster, which cannot follow a change; use 'smooth'")
+
+    def _follow_change(self) -> None:
+        self._watch.follow_change()
+        if self._cascade.law:
+            self._cascade.law.follow_change()
 
     def _lose(self, reason: str) -> None:
         if not self._lost:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import add, cross, dot, norm, rotate, vec
 from safe_el_env.covers.covers import Covers
@@ -21,8 +21,6 @@ from safe_el_env.robot.kinematics import move_bodies, relative_pose, world_point
 
 SHORTEST_LEG = 0.02  # of the move; a check that gains less than this at a time gives up
 STILL = 0.5  # s; an obstacle that has stood this long against the arm lets it back out
-# What is known of a movable obstacle: the age of its pose, and how long it was seen to stand still.
-SIGHTING = record_type(age="f8", still_for="f8")
 
 
 class Sweep(NamedTuple):
@@ -49,6 +47,11 @@ def new_sweep(covers: Covers, sightings: Array, dt: float) -> Sweep:
         between = [i for i in reversed(chain[a]) if i not in chain[b]] + [i for i in chain[b] if i not in chain[a]]
         row[: len(between)] = between
     return Sweep(chains, sightings, 4 * dt, np.zeros(covers.levers.shape[1]), np.zeros(len(chains), dtype=bool))
+
+
+@inlined
+def stands_still(sighting: Any) -> bool:
+    return sighting.still_for >= STILL > sighting.age
 
 
 @inlined
@@ -100,7 +103,7 @@ def _proved_share(
     grown, growth, may_back_out = 0.0, pair.max_speed * duration, True
     if pair.max_speed > 0:  # it may be anywhere that it has had time to get to
         sighting = sweep.sightings[pair.body_b - len(geometry.joints)]
-        grown, may_back_out = pair.max_speed * sighting.age + start * growth, sighting.still_for >= STILL
+        grown, may_back_out = pair.max_speed * sighting.age + start * growth, stands_still(sighting)
     share, clear = 1 - start, math.inf
     stack[0], stack[1], top = pair.a, pair.b, 2
     while top:
@@ -126,8 +129,8 @@ def _proved_share(
 
 
 @kernel
-def is_clear(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duration: float) -> bool:
-    """Return whether every gap is proved to hold from q to q + move, with share s of it done by s `duration`.
+def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duration: float) -> float:
+    """Return up to what s every gap is proved to hold from q to q + s move, which is reached by s `duration`.
 
     The bend grows with the square of the length, so a long move is proved in legs.
     """
@@ -147,11 +150,11 @@ def is_clear(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duration: 
                 continue
             share, clear = _proved_share(geometry, sweep, k, move, start, duration)
             if share == 0:
-                return False
+                return start
             if start == 0:
                 geometry.clear[k] = max(geometry.clear[k], clear)
             if share >= 1 - start:
                 sweep.unproved[k], left = False, left - 1
             leg = min(leg, share)
         start += leg
-    return True
+    return 1.0

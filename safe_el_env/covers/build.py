@@ -12,7 +12,7 @@ from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links, covers_of
 from safe_el_env.covers.nodes import Forest
 from safe_el_env.covers.obstacles import ObstacleTree, obstacle_tree
-from safe_el_env.covers.search import PROBE
+from safe_el_env.covers.search import PROBE, SIGHTING
 from safe_el_env.robot.kinematics import FRAME
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import FLOOR, Scene
@@ -49,6 +49,13 @@ class Parts:
         matrices = np.reshape([each.pose for each in self.loose], (-1, 4, 4))  # type: ignore[arg-type]
         poses["rotation"], poses["origin"] = matrices[:, :3, :3], matrices[:, :3, 3]
         return poses
+
+    @cached_property
+    def sightings(self) -> Array:
+        """One for each of `poses`, and shared like them."""
+        sightings = np.zeros(len(self.loose), dtype=SIGHTING)
+        sightings["anchor"] = self.poses["origin"]
+        return sightings
 
     def _counts(self, a: str, b: str) -> bool:
         return frozenset((a, b)) not in self.ignored

@@ -1,7 +1,6 @@
 """How far each link's spheres may stand out from it, in metres."""
 
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.model import Robot
 
 ARM, HAND = 0.0045, 0.0018  # tight covers, on an arm of ordinary size
 USUAL_REACH = 1.6  # a longer arm has coarser covers in proportion, or their spheres would be too many
@@ -13,16 +12,8 @@ def coarse_tolerance(kinematics: Kinematics) -> float:
     return min(most, max(0.012 * kinematics.reach[1], 0.002))
 
 
-def hand_bodies(robot: Robot) -> set[int]:
-    """Return the tip's body and all beyond it. If the tip is on one of several fingers, start from the palm."""
-    chain, parents = robot.chain(robot.tip_body), [body.parent for body in robot.bodies]
-    forks = [body for body in chain[-3:] if parents.count(body) > 1]
-    palm = forks[0] if forks else robot.tip_body
-    return {body for body in range(len(parents)) if palm in robot.chain(body)}
-
-
 def tight_tolerances(kinematics: Kinematics) -> dict[str, float]:
     """Return each link's tolerance in format 2. The hand's is the least, unless it is the whole of a short chain."""
     robot, scale = kinematics.robot, max(kinematics.reach[1] / USUAL_REACH, 1.0)
-    hand, most = hand_bodies(robot) if len(robot.joint_names) > 3 else set(), coarse_tolerance(kinematics)
+    hand, most = robot.hand_bodies() if len(robot.joint_names) > 3 else set(), coarse_tolerance(kinematics)
     return {link.name: min(scale * (HAND if link.body in hand else ARM), most) for link in robot.links}

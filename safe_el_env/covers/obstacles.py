@@ -1,6 +1,5 @@
 """An obstacle's tree. It does not depend on the arm, so obstacles are quick to replace."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,10 +29,6 @@ class ObstacleTree(NamedTuple):
     max_speed: float = 0.0
 
 
-def _posed(obstacle: Obstacle, pose: Array) -> Obstacle:
-    return replace(obstacle, shape=replace(obstacle.shape, pose=pose))
-
-
 def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
     key = obstacle.shape.content(), obstacle.hollow, tolerance
     return cached("pieces", key, lambda: {"pieces": obstacle_pieces(obstacle, tolerance)})["pieces"].view(NODE)
@@ -48,7 +43,7 @@ def _moved(pieces: Array, pose: Array) -> Array:
 
 def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
     if tight:  # made in the mesh's own frame, the pieces serve any pose
-        pieces = _moved(_mesh_pieces(_posed(obstacle, np.eye(4)), TIGHT_TOLERANCE), obstacle.shape.pose)
+        pieces = _moved(_mesh_pieces(obstacle.at(np.eye(4)), TIGHT_TOLERANCE), obstacle.shape.pose)
     else:
         pieces = obstacle_pieces(obstacle, COARSE_TOLERANCE)
     return {"nodes": plant(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}
@@ -56,7 +51,7 @@ def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
 
 def obstacle_tree(obstacle: Obstacle, tight: bool) -> ObstacleTree:
     pose = obstacle.shape.pose if obstacle.is_loose else None
-    placed = _posed(obstacle, np.eye(4)) if obstacle.is_loose else obstacle
+    placed = obstacle.at(np.eye(4)) if obstacle.is_loose else obstacle
     if placed.shape.mesh is None:
         return ObstacleTree(obstacle.name, obstacle_pieces(placed, 0.0), None, pose, obstacle.max_speed)
     arrays = cached("mesh", (placed.shape.content(), placed.hollow, tight), lambda: _mesh_tree(placed, tight))

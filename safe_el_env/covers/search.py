@@ -24,6 +24,12 @@ PAIR = record_type(
 # One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
 PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
 
+# What is known of a movable obstacle.
+#   age        of its pose, in seconds
+#   still_for  is how long it was seen to stay at `anchor`
+#   overdraft  is how much further it has gone than its max_speed allows
+SIGHTING = record_type(age="f8", still_for="f8", anchor=("f8", 3), overdraft="f8")
+
 
 class Geometry(NamedTuple):
     """A `Covers`, as kernels take it, with working memory.

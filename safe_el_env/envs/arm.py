@@ -1,6 +1,6 @@
 """The environment: the cascade drives the physics, and the judge watches."""
 
-import math
+import itertools
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -16,29 +16,31 @@ from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.control.tuning import TICK
+from safe_el_env.envs.actions import make_actions
 from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.observation import Observer
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.plant import Plant, check_payload
+from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
 from safe_el_env.sim import display
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.judge import Judge, Verdict
 from safe_el_env.sim.looks import link_looks
-from safe_el_env.sim.world import MAX_JOINT_SPEED, World
+from safe_el_env.sim.world import World
 
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
 SUBSTEPS = 12
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
-COSTS = ("cost_collision", "cost_joint_limit", "cost_speed")
+COSTS = ("cost_collision", "cost_joint_limit", "cost_speed", "cost_at_fault")
 INNER_LOOPS = ("torque", "servo")
 
 
 class ArmEnv(gym.Env[Array, Array]):
-    """An arm that follows joint-velocity commands towards a goal. Build it with `gym.make`.
+    """An arm that follows a policy's commands towards a goal. Build it with `gym.make`.
 
     Attributes:
         joint_names: The active joints, in URDF order.
@@ -52,7 +54,7 @@ class ArmEnv(gym.Env[Array, Array]):
 
     def __init__(
         self, plan: Plan, *, substeps: int, render_mode: str | None, terminate_on_violation: bool,
-        inner_loop: str, show_covers: bool, mismatch: Mismatch,
+        inner_loop: str, show_covers: bool, mismatch: Mismatch, action: str,
     ) -> None:  # fmt: skip
         if inner_loop not in INNER_LOOPS:
             raise ValueError(unknown("inner_loop", inner_loop, INNER_LOOPS))
@@ -65,9 +67,11 @@ class ArmEnv(gym.Env[Array, Array]):
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
         self.cascade, self.listeners = Cascade(plan, TICK, Choice(BARE, False)), list[list[Report]]()
-        self.task = Reach(plan, MAX_JOINT_SPEED)
-        self.observation_space = self.task.observation_space
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (len(self.joint_names),), np.float32)
+        self.actions, self.scenery = make_actions(action, plan, self.dt), Scenery(plan, self._substeps)
+        self.task = Reach(plan, self.scenery)
+        self.observer = Observer(plan, self.task, self.scenery)
+        self.observation_space: gym.spaces.Box = self.observer.space
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
         self._terminate_on_violation, self._errors_vary = terminate_on_violation, mismatch.varies
         self._servo, moving = inner_loop == "servo", len(plan.robot.bodies) - 1
         self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
@@ -76,7 +80,7 @@ class ArmEnv(gym.Env[Array, Array]):
             record_step, (self.ticks, self._path, plan.dynamics.active, plan.tuning.motors.max_torque), np.zeros(1)
         )
         self._steps: int | None = None
-        self.judge = Judge(plan.scene, self.max_speed, self._substeps)
+        self.judge = Judge(plan.scene, self.max_speed, self.scenery.shifts)
         self._build_world(show_covers, carries=mismatch.high.payload > 0)
         self.plant = Plant(self.world, plan.scene, plan.tuning.motors, mismatch, self._servo)
 
@@ -102,10 +106,10 @@ class ArmEnv(gym.Env[Array, Array]):
         self._spec = spec and replace(spec, kwargs=plain_options(spec.kwargs))  # so that `to_json` works
 
     @cached_property
-    def _rows(self) -> list[tuple[Array, ...]]:
+    def _rows(self) -> list[tuple[int, Array, Array, Array, Array, Array]]:
         """Each tick's views of the records. Slicing them anew would cost as much as the filter."""
         ticks, path = self.ticks, self._path
-        return list(zip(path, ticks.command, ticks.velocity, ticks.torque, path[1:]))
+        return list(zip(itertools.count(), path, ticks.command, ticks.velocity, ticks.torque, path[1:]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_rows", "display")}
@@ -140,11 +144,8 @@ class ArmEnv(gym.Env[Array, Array]):
                 raise ValueError(unknown("option", key, ("q", "goal")))
         start, goal = self._option(options or {}, "q"), self._option(options or {}, "goal")
         super().reset(seed=seed)
-        start = self.task.draw_start(self.np_random) if start is None else start
-        if goal is None:
-            self.task.draw_goal(self.np_random, start)
-        else:
-            self.task.aim(goal)
+        start = self.task.begin(self.np_random, start, goal)
+        self.world.shift_obstacles(self.scenery.shifts[-1])
         self.plant.begin_episode(self.np_random)
         positions = self.plan.dynamics.expand(start)
         self.world.place(positions)
@@ -165,7 +166,12 @@ class ArmEnv(gym.Env[Array, Array]):
         plant.begin_step(self.np_random)
         noises = iter(plant.noise(self.np_random, self._path[1:].shape)) if plant.errors.noisy else None
         self._path[0] = self._path[-1]
-        for state, command, velocity, torque, after in self._rows:
+        scenery, watched = self.scenery, self.scenery.is_watched
+        if watched:
+            scenery.advance(TICK)
+        for count, state, command, velocity, torque, after in self._rows:
+            if watched:
+                scenery.show(count)
             measured = state + next(noises) if noises else state
             tracked = steer(measured, command, velocity)
             if servo:
@@ -178,12 +184,11 @@ class ArmEnv(gym.Env[Array, Array]):
             read(after)
             if servo:
                 torque[:] = world.servo_torques()
+        if watched:
+            scenery.show(self._substeps)
+            world.shift_obstacles(scenery.shifts[-1])
         world.forget_contacts()
         return touched
-
-    def _command(self, action: Array) -> Array:
-        share = joint_vector(action, len(self.joint_names), "action")
-        return share * (self.parameters.command_limit / max(math.hypot(*share.tolist()), 1.0))
 
     def use(self, cascade: Cascade) -> None:
         """Put another controller in charge. Within an episode, it goes on from the present command."""
@@ -196,8 +201,9 @@ class ArmEnv(gym.Env[Array, Array]):
         self._require_open()
         if self._steps is None:
             raise gym.error.ResetNeeded("call reset before step")
-        cascade = self.cascade
-        cascade.shaper.aim(VELOCITY, self._command(action), 1.0)
+        cascade, actions = self.cascade, self.actions
+        target = actions.command(joint_vector(action, actions.size, "action"), self.ticks.q[-1])
+        cascade.shaper.aim(actions.kind, target, 1.0)
         cascade.clear_counts()
         try:
             pushed = self._run_ticks()
@@ -211,7 +217,7 @@ class ArmEnv(gym.Env[Array, Array]):
         reward, reached = self.task.score(before, self._error)
         observation, info = self._observe(verdict, reached, intervened=motion[0])
         costs = (info["cost"], *map(float, verdict))
-        report = Report(mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion)
+        report = Report._make((mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion))
         for listener in self.listeners:
             listener.append(report)
         self._steps += 1
@@ -232,7 +238,11 @@ class ArmEnv(gym.Env[Array, Array]):
         if self.plant.errors.noisy:
             q, qd = np.array([q, qd]) + self.plant.noise(self.np_random, (2, len(q)))
             error = self.task.error(q)
-        return self.task.observe(q, qd, ticks.command[-1], error), info
+        return self.observer.observe(q, qd, ticks.command[-1], error), info
+
+    def clearance(self, limit: float) -> float:
+        """Return PyBullet's least distance, up to `limit`, between pairs that must stay apart."""
+        return self.world.clearance(limit, self.judge.within(max(limit, 0.0) + 0.002))
 
     def listen(self) -> list[Report]:
         """Return a list that gets each step's report from now on. The caller empties it, and so does `reset`."""

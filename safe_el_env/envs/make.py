@@ -37,6 +37,7 @@ def make_env(
     safety_filter: bool = True,
     law: LawSource | None = None,
     shield: bool | None = None,
+    action: str = "joint_velocity",
     solver: str = "compiled",
     correction_penalty: float = 0.0,
     parameters: Parameters | dict[str, float] | None = None,
@@ -60,7 +61,7 @@ def make_env(
     choose(plan, law, shield)  # refuse before any slow work
     env = ArmEnv(
         plan, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
-        inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch,
+        inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action,
     )  # fmt: skip
     return OwnFilter(env, law, correction_penalty, solver, shield) if safety_filter else env
 

@@ -63,7 +63,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         arm, reports = self._arm, self._reports
         report = reports[0] if len(reports) == 1 else merged(reports or [self._at_rest()])
         info["intervened"], info["correction"] = report.intervened, report.correction
-        info["applied_action"] = report.mean_velocity / arm.parameters.command_limit
+        info["applied_action"] = arm.actions.applied(report.mean_velocity, arm.ticks.q[-1])
         info["gap"], info["tracking_error"] = report.gap, report.tracking_error
         info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
         if self._choice.shield:

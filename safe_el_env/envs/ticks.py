@@ -47,6 +47,7 @@ class Report(NamedTuple):
     cost_collision: float = 0.0
     cost_joint_limit: float = 0.0
     cost_speed: float = 0.0
+    cost_at_fault: float = 0.0
     gap: float = math.inf
     infeasible_ticks: int = 0
     braking_ticks: int = 0
@@ -97,17 +98,3 @@ def record_step(
         tracking_error = max(tracking_error, _distance(ticks.qd[t], ticks.velocity[t]))
         peak_speed = max(peak_speed, math.sqrt(inner(ticks.qd[t], ticks.qd[t])))
     return largest > ROUNDING, corrections / count, tracking_error, peak_speed, peak_torque
-
-
-@entry
-def fill_observation(
-    q: Array, qd: Array, command: Array, goal: Array, error: Array, low: Array, high: Array, out: Array
-) -> None:
-    n, m = len(q), len(goal)
-    for j in range(n):
-        out[j], out[n + j], out[2 * n + j] = q[j], math.cos(q[j]), math.sin(q[j])
-        out[3 * n + j], out[4 * n + j] = qd[j], command[j]
-    for j in range(m):
-        out[5 * n + j], out[5 * n + m + j] = goal[j], error[j]
-    for j in range(len(out)):
-        out[j] = min(max(out[j], low[j]), high[j])

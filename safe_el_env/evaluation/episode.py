@@ -76,7 +76,7 @@ class Runner:
         arm, limit = self.arm, self.arm.parameters.command_limit
         observation, _ = self.env.reset(seed=seed)
         self._times.clear()
-        row: Row = {"law": self._law, "seed": seed, "return": 0.0, "clearance": arm.world.clearance(FAR), "error": ""}
+        row: Row = {"law": self._law, "seed": seed, "return": 0.0, "clearance": arm.clearance(FAR), "error": ""}
         velocities, blocked, done, lost, unwarned = [], [], False, False, False
         actions: list[Array] = []
         policy: Policy | None = None
@@ -94,7 +94,7 @@ class Runner:
                 row["return"] += reward
                 lost |= info.get("lost", False)
                 unwarned |= bool(info["cost"]) and not lost
-                row["clearance"] = arm.world.clearance(row["clearance"])
+                row["clearance"] = arm.clearance(row["clearance"])
                 velocities.append(arm.ticks.velocity.copy())
                 blocked.append(math.hypot(*arm.ticks.command[-1]) > 0.2 * limit > 10 * math.hypot(*info["qd"]))
                 watch()

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_el_env.base.arrays import Array, joint_vector
+from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.scene.geometry import shape_mesh
 
@@ -25,7 +26,7 @@ def _unit(vector: Array) -> Array:
 class WaypointPolicy:
     """The paper's primary controller: saturated proportional feedback, through waypoints to the goal.
 
-    Make one for each episode.
+    Make one for each episode. With tip actions, it moves the tip in straight lines.
 
     Args:
         env: The environment to drive.
@@ -42,10 +43,24 @@ class WaypointPolicy:
 
     def __call__(self, observation: Array) -> Array:
         arm, q = self._arm, self._arm.ticks.q[-1]
-        while self._waypoints and math.hypot(*arm.plan.robot.difference(self._waypoints[0], q)) < 0.1:
+        while self._waypoints and math.hypot(*self._way(self._waypoints[0], q)) < 0.1:
             self._waypoints.pop(0)
         target = self._waypoints[0] if self._waypoints else arm.task.goal
-        action = self._gain * arm.plan.robot.difference(target, q) / arm.parameters.command_limit
+        if isinstance(arm.actions, TipVelocities):
+            return self._straight_at(target, q, arm.actions)
+        share = self._gain * arm.plan.robot.difference(target, q) / arm.parameters.command_limit
+        return arm.actions.for_velocity(share / max(math.hypot(*share), 1.0), q)
+
+    def _way(self, target: Array, q: Array) -> Array:
+        """Return the way to a configuration: of the tip, if that is what the actions move."""
+        plan = self._arm.plan
+        if isinstance(self._arm.actions, TipVelocities):
+            return plan.kinematics.tip(target) - plan.kinematics.tip(q)
+        return plan.robot.difference(target, q)
+
+    def _straight_at(self, target: Array, q: Array, actions: TipVelocities) -> Array:
+        action = np.zeros(actions.size)
+        action[:3] = self._gain * self._way(target, q) / actions.top_speed
         return action / max(math.hypot(*action), 1.0)
 
 
@@ -67,12 +82,12 @@ Draw = Callable[[ArmEnv, np.random.Generator], Behaviour]
 
 
 def _uniform(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
-    action = rng.uniform(-1, 1, len(arm.joint_names))
+    action = rng.uniform(-1, 1, arm.actions.size)
     return lambda q: action
 
 
 def _extreme(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
-    action = rng.choice([-1.0, 1.0], len(arm.joint_names))
+    action = rng.choice([-1.0, 1.0], arm.actions.size)
     return lambda q: action
 
 
@@ -95,9 +110,9 @@ def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
         frames = kinematics.frames(q)
         point = frames["origin"][body] + frames["rotation"][body] @ local
         jacobian = kinematics.jacobian(frames, body, point[None])[0]
-        return _unit(
-            jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + (0.1 * reach) ** 2 * np.eye(3), target - point)
-        )
+        way = target + arm.scenery.shifts[-1, choice] - point
+        share = _unit(jacobian.T @ np.linalg.solve(jacobian @ jacobian.T + (0.1 * reach) ** 2 * np.eye(3), way))
+        return arm.actions.for_velocity(share, q)
 
     return act
 
@@ -108,7 +123,7 @@ def _fold(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
     poses = robot.sample(rng, 200)
     folded = poses[covers.self_pairs().gaps(poses, 0.03) <= -0.03]
     target = folded[np.linalg.norm(folded - q, axis=1).argmin()] if len(folded) else q + 100 * (poses[0] - q)
-    return lambda q: _unit(target - q)
+    return lambda q: arm.actions.for_velocity(_unit(target - q), q)
 
 
 BUILT_IN: dict[str, Callable[[ArmEnv, np.random.Generator], Policy]] = {

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.files import write_text
-from safe_el_env.envs.arm import COSTS
 from safe_el_env.envs.mismatch import ModelErrors
 from safe_el_env.evaluation.episode import Row
 
@@ -21,10 +20,11 @@ JOURNAL = "journal.jsonl"
 RESULTS = ("summary.json", "report.html", "episodes.csv")
 # Every journal's episodes have the first columns.
 _FIRST_COLUMNS = (
-    "law", "seed", "cost", "success", *COSTS, "return", "steps", "clearance", "peak_speed", "peak_torque",
-    "intervention_rate", "mean_correction", "chatter", "peak_jump", "infeasible_ticks", "stalls", "error",
+    "law", "seed", "cost", "success", "cost_collision", "cost_joint_limit", "cost_speed", "return", "steps",
+    "clearance", "peak_speed", "peak_torque", "intervention_rate", "mean_correction", "chatter", "peak_jump",
+    "infeasible_ticks", "stalls", "error",
 )  # fmt: skip
-COLUMNS = (*_FIRST_COLUMNS, "braking_ticks", "lost_ticks", "lost_first", *ModelErrors._fields)
+COLUMNS = (*_FIRST_COLUMNS, "cost_at_fault", "braking_ticks", "lost_ticks", "lost_first", *ModelErrors._fields)
 
 
 def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:

@@ -9,7 +9,8 @@ from xml.etree.ElementTree import Element
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
 from safe_el_env.scene import obstacles
-from safe_el_env.scene.model import FLOOR, Robot, Scene, Task
+from safe_el_env.scene.carried import with_carried
+from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
 from safe_el_env.scene.reading import DATA, locate
 from safe_el_env.scene.robot import build_robot
 from safe_el_env.scene.srdf import disabled_pairs
@@ -25,6 +26,9 @@ BUILT_IN = {
     "SafeEL/SixDofPaper-v0": "six_dof_paper.toml",
     "SafeEL/SixDof-v0": "six_dof.toml",
     "SafeEL/SixDof-v1": "six_dof_v1.toml",
+    "SafeEL/Clutter-v0": "clutter.toml",
+    "SafeEL/Dodge-v0": "dodge.toml",
+    "SafeEL/Carry-v0": "carry.toml",
 }
 SceneSource = str | os.PathLike[str]
 
@@ -80,7 +84,7 @@ def _read_descriptions(
     return urdf, disabled
 
 
-def _robot(table: Table, urdf: Urdf) -> Robot:
+def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
     return build_robot(
         urdf,
@@ -88,9 +92,19 @@ def _robot(table: Table, urdf: Urdf) -> Robot:
         table.texts("active_joints"),
         {joint: locked.number(joint) for joint in locked.values},
         {joint: torques.number(joint, above=0.0) for joint in torques.values},
-        table.text("tip"),
+        tip,
         table.where,
     )
+
+
+def _obstacles(top: Table, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:
+    if isinstance(top.values.get("obstacles"), dict):
+        raise SceneError(f"{path}: write [[obstacles]], with double brackets, before each obstacle")
+    found = []
+    for number, values in enumerate(top.items("obstacles"), 1):
+        entry = Table(values, f"{path}: obstacle {number}", obstacles.KEYS)
+        found.append(obstacles.read_obstacle(entry, number, path.parent, package_dirs, notes))
+    return found
 
 
 def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
@@ -133,13 +147,16 @@ def _task(table: Table, robot: Robot) -> Task:
         return q
 
     start, goal = (configuration(table, key) if key in table.values else None for key in ("start", "goal"))
-    waypoints = [
-        configuration(Table({"waypoints": q}, table.where, None), "waypoints") for q in table.items("waypoints")
-    ]
+    waypoints, goals = (
+        tuple(configuration(Table({key: q}, table.where, None), key) for q in table.items(key))
+        for key in ("waypoints", "goals")
+    )
+    if goals and goal is not None:
+        raise SceneError(f"{table.where}: give goal or goals, not both")
     space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
     if space == "tip" and not robot.tip_body:
         table.refuse("space", f'"joints" while no active joint moves the tip {robot.tip_link!r}')
-    return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, tuple(waypoints), bool(table.values))
+    return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, waypoints, bool(table.values), goals)
 
 
 def load_scene(source: SceneSource) -> Scene:
@@ -156,17 +173,13 @@ def load_scene(source: SceneSource) -> Scene:
         for name in table.texts("package_dirs") or []
     ]
     urdf, disabled = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
-    robot = _robot(table, urdf)
-    if isinstance(top.values.get("obstacles"), dict):
-        raise SceneError(f"{path}: write [[obstacles]], with double brackets, before each obstacle")
-    things = []
-    for number, values in enumerate(top.items("obstacles"), 1):
-        entry = Table(values, f"{path}: obstacle {number}", obstacles.KEYS)
-        things.append(obstacles.read_obstacle(entry, number, path.parent, package_dirs, urdf.notes))
+    everything = _obstacles(top, path, package_dirs, urdf.notes)
+    held, things = [x for x in everything if x.held_by], [x for x in everything if not x.held_by]
+    tip = table.text("tip")
+    robot = _robot(table, urdf, next((each.held_by for each in held if each.name == tip), tip))
+    obstacles.check_names(everything, [link.name for link in robot.links], str(path))
+    robot = with_carried(robot, held, tip, str(path))
     links, others = [link.name for link in robot.links], [FLOOR, *(thing.name for thing in things)]
-    for name in others[1:]:
-        if (links + others).count(name) > 1:
-            raise SceneError(f"{path}: the name {name!r} is taken; give each obstacle a name of its own")
     ignored, checked = (_pairs(table, key, links, others) for key in ("ignore_pairs", "check_pairs"))
     srdf_pairs = frozenset(disabled - ignored - checked)
     scene = Scene(
@@ -179,13 +192,15 @@ def load_scene(source: SceneSource) -> Scene:
         cell=settings.positive("cell"),
         ignore_pairs=ignored | srdf_pairs,
         check_pairs=checked,
-        task=_task(top.table("task", ("space", "tolerance", "start", "goal", "waypoints")), robot),
+        task=_task(top.table("task", ("space", "tolerance", "start", "goal", "goals", "waypoints")), robot),
         notes=[],
         format=int(version),
         srdf_pairs=srdf_pairs,
         max_payload=table.amount("max_payload"),
         rotor_inertia=_rotor_inertia(table, urdf),
         observer=settings.flag("observer", version >= 2),
+        held=held,
+        package_dirs=tuple(package_dirs),
     )
     if scene.max_payload and not robot.tip_body:
         table.refuse("max_payload", f"0 while no active joint moves the tip {robot.tip_link!r}")

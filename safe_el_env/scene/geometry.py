@@ -18,14 +18,16 @@ CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 
 def turn(axis: ArrayLike, angle: float) -> Array:
     """Return the rotation matrix for `angle` about a unit axis."""
-    skew = np.cross(np.eye(3), np.asarray(axis, dtype=float))
+    x, y, z = np.asarray(axis, dtype=float).tolist()
+    skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
     return np.eye(3) + math.sin(angle) * skew + (1 - math.cos(angle)) * skew @ skew
 
 
 def make_pose(position: ArrayLike = (0, 0, 0), rpy: Sequence[float] | Array = (0, 0, 0)) -> Array:
     """Return the pose for URDF's roll, pitch and yaw, which turn about the fixed x, y and z."""
     pose = np.eye(4)
-    pose[:3, :3] = turn((0, 0, 1), rpy[2]) @ turn((0, 1, 0), rpy[1]) @ turn((1, 0, 0), rpy[0])
+    if any(rpy):
+        pose[:3, :3] = turn((0, 0, 1), rpy[2]) @ turn((0, 1, 0), rpy[1]) @ turn((1, 0, 0), rpy[0])
     pose[:3, 3] = position
     return pose
 

@@ -1,6 +1,6 @@
 """A scene as plain data. Lengths are metres, angles radians, and poses 4x4 matrices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +97,8 @@ class Body:
 class Robot:
     """A fixed-base arm, with parents before children. Joint vectors hold the active joints.
 
-    The limits are infinite for a continuous joint, and for a velocity that is not stated.
+    The limits are infinite for a continuous joint, and for a velocity that is not stated. `frames` has
+    each URDF link's body, and its pose in that body's frame.
     """
 
     name: str
@@ -112,6 +113,7 @@ class Robot:
     tip_link: str
     tip_body: int
     tip_point: Array
+    frames: dict[str, tuple[int, Array]] = field(default_factory=dict)
 
     def span(self) -> tuple[Array, Array]:
         """Return the joint limits, with one turn for a continuous joint."""
@@ -139,6 +141,13 @@ class Robot:
         """Return the moving bodies from the base to `body`."""
         return [*self.chain(self.bodies[body].parent), body] if body > 0 else []
 
+    def hand_bodies(self) -> set[int]:
+        """Return the tip's body and all beyond it. If the tip is on one of several fingers, start from the palm."""
+        chain, parents = self.chain(self.tip_body), [body.parent for body in self.bodies]
+        forks = [body for body in chain[-3:] if parents.count(body) > 1]
+        palm = forks[0] if forks else self.tip_body
+        return {body for body in range(len(parents)) if palm in self.chain(body)}
+
 
 @dataclass(frozen=True, eq=False)
 class Obstacle:
@@ -151,6 +160,10 @@ class Obstacle:
     max_speed: float = 0.0
     path: Array | None = None
     spread: Array | None = None
+    held_by: str = ""
+
+    def at(self, pose: Array) -> "Obstacle":
+        return replace(self, shape=replace(self.shape, pose=pose))
 
     @property
     def is_loose(self) -> bool:
@@ -160,7 +173,7 @@ class Obstacle:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What to reach. A start or goal of None is drawn at random for each episode."""
+    """What to reach. A start or goal of None is drawn for each episode, the goal from `goals` if any."""
 
     space: str = "tip"
     tolerance: float = 0.05
@@ -168,6 +181,7 @@ class Task:
     goal: Array | None = None
     waypoints: tuple[Array, ...] = ()
     stated: bool = False
+    goals: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +189,8 @@ class Scene:
     """A robot among obstacles. `notes` tell the user what was repaired or assumed.
 
     `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists. `rotor_inertia` has only the
-    joints for which it is stated.
+    joints for which it is stated. `held` are the obstacles that the arm carries: they are among the robot's
+    links, and not among `obstacles`.
     """
 
     path: Path
@@ -194,6 +209,13 @@ class Scene:
     max_payload: float = 0.0
     rotor_inertia: dict[str, float] = field(default_factory=dict)
     observer: bool = False
+    held: list[Obstacle] = field(default_factory=list)
+    package_dirs: tuple[Path, ...] = ()
+
+    @property
+    def changes(self) -> bool:
+        """Whether any obstacle moves or is placed anew."""
+        return any(each.is_loose for each in self.obstacles)
 
     def geometry_digest(self) -> str:
         """Hash everything that decides which configurations collide."""

@@ -1,7 +1,10 @@
 """The [[obstacles]] of a scene file."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +12,13 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.scene.geometry import close_holes, join, make_pose, weld
 from safe_el_env.scene.meshes import read_mesh
-from safe_el_env.scene.model import Obstacle, Shape
+from safe_el_env.scene.model import FLOOR, Obstacle, Scene, Shape
 from safe_el_env.scene.reading import locate
 from safe_el_env.scene.table import Table
 
 KINDS = ("mesh", "box", "sphere", "cylinder")
-KEYS = (*KINDS, "scale", "position", "rpy", "name", "color", "hollow")
+_MOTION_KEYS = ("max_speed", "path", "spread", "held_by")
+KEYS = (*KINDS, "scale", "position", "rpy", "name", "color", "hollow", *_MOTION_KEYS)
 SUSPICIOUS_SIZE, MAX_SIZE = 15.0, 200.0
 
 
@@ -67,6 +71,32 @@ def _mesh(table: Table, path: Path, notes: list[str]) -> Shape:
     return Shape("mesh", read_pose(table), mesh=mesh)
 
 
+def _path(table: Table) -> Array:
+    points = np.array([Table({"path": point}, table.where, None).vector("path", 3) for point in table.items("path")])
+    if len(points) < 2 or not np.ptp(points, axis=0).any():
+        table.refuse("path", "a list of two or more different positions")
+    if "max_speed" not in table.values:
+        table.refuse("max_speed", "the speed at which it follows its path")
+    return points
+
+
+def _with_motion(table: Table, obstacle: Obstacle, notes: list[str]) -> Obstacle:
+    if "held_by" in table.values:
+        for key in table.values.keys() & {"path", "spread"}:
+            raise SceneError(f"{table.where}: it is held, so it can have no {key}; remove one of the two")
+        if obstacle.shape.mesh:
+            notes.append(f"{table.where}: it is held, so each connected part of its mesh becomes its convex hull")
+        obstacle = replace(obstacle, held_by=table.text("held_by") or table.refuse("held_by", "a link's name"))
+    if "spread" in table.values:
+        spread = table.vector("spread", 3)
+        obstacle = replace(obstacle, spread=spread if spread.min() >= 0 else table.refuse("spread", "0 or more"))
+    if "path" in table.values:
+        obstacle = replace(obstacle, path=(path := _path(table)))
+        if "position" not in table.values:
+            obstacle.shape.pose[:3, 3] = path[0]
+    return replace(obstacle, max_speed=table.positive("max_speed") or 0.0)
+
+
 def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[Path], notes: list[str]) -> Obstacle:
     """Read the `number`th obstacle of a scene file in the folder `base`."""
     kinds = [kind for kind in KINDS if kind in table.values]
@@ -77,4 +107,34 @@ def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[
     else:
         shape = _primitive(table, kinds[0], notes)
     color = (*table.vector("color", 3, (0.85, 0.55, 0.25)).tolist(), 1.0)
-    return Obstacle(table.text("name") or f"obstacle {number}", shape, color, table.flag("hollow", False))
+    obstacle = Obstacle(table.text("name") or f"obstacle {number}", shape, color, table.flag("hollow", False))
+    return _with_motion(table, obstacle, notes) if table.values.keys() & set(_MOTION_KEYS) else obstacle
+
+
+def check_names(obstacles: Sequence[Obstacle], links: Sequence[str], where: str) -> None:
+    taken = {FLOOR, *links}
+    for each in obstacles:
+        if each.name in taken:
+            raise SceneError(f"{where}: the name {each.name!r} is taken; give each obstacle a name of its own")
+        taken.add(each.name)
+
+
+def _as_in_toml(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_in_toml(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def obstacles_from_python(entries: Iterable[Mapping[str, Any]], scene: Scene, notes: list[str]) -> list[Obstacle]:
+    """Read dicts with a scene file's keys. A mesh is sought from the working directory, and then from the scene."""
+    if isinstance(entries, Mapping | str) or not isinstance(entries, Iterable):
+        raise SceneError(f'the obstacles must be a list of dicts, such as [{{"sphere": 0.1}}], not {entries!r}')
+    obstacles = []
+    for number, entry in enumerate(entries, 1):
+        values: Any = {k: _as_in_toml(v) for k, v in entry.items()} if isinstance(entry, Mapping) else entry
+        table = Table(values, f"obstacle {number}", KEYS)
+        base = Path.cwd() if os.path.isfile(table.text("mesh") or "") else scene.path.parent
+        obstacles.append(read_obstacle(table, number, base, scene.package_dirs, notes))
+    return obstacles

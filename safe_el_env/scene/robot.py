@@ -209,5 +209,5 @@ def build_robot(
         urdf.notes.append(f"{where}: no active joint moves the tip {tip!r}, so the default task is in joint space")
     return Robot(
         urdf.name, names, lower, upper, velocity, bodies, links, _neighbours(urdf, order), held,
-        tip, tip_body, transform(pose, point),
+        tip, tip_body, transform(pose, point), frames,
     )  # fmt: skip

@@ -241,6 +241,11 @@ class Contacts:
         """What each of `distances` lies between. A link of several shapes comes up several times."""
         return list(zip(self._names[self._parts.pairs["a"]], self._names[self._parts.pairs["b"]]))
 
+    def within(self, distance: float) -> set[Pair]:
+        """Return the pairs of names that the last motion has not shown to be further apart than a distance."""
+        near = self._parts.pairs[self._parts.pairs["clear"] <= distance]
+        return set(zip(self._names[near["a"]], self._names[near["b"]]))
+
     def distances(self, positions: Array, shifts: Array | None = None) -> Array:
         """Return the distance of each pair of solids, from 0 to at least FAR, and within 0.05 mm."""
         pairs = self._parts.pairs.copy()

@@ -22,6 +22,7 @@ def _outline(scene: Scene, kinematics: Kinematics) -> Array:
     hulls = [(link.body, shape_mesh(shape).vertices[::5]) for link in robot.links for shape in link.shapes]
     parts = [transform(pose[body], points) for pose in poses for body, points in hulls]
     parts += [shape_mesh(each.shape).vertices.clip(center - 3 * reach, center + 3 * reach) for each in scene.obstacles]
+    parts += [each.path for each in scene.obstacles if each.path is not None]
     return np.vstack(parts).clip([-np.inf, -np.inf, 0.0 if scene.floor else -np.inf])
 
 

@@ -7,18 +7,21 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.scene.model import Scene
+from safe_el_env.scene.pairs import Pair
 from safe_el_env.sim.contacts import Contacts
 
 ROUNDING = 1e-9
+AT_REST = 0.05  # rad/s; an arm whose active joints are slower than this is not moving
 LIMITS = record_type(lower="f8", upper="f8", max_velocity="f8", active="i8")
 
 
 class Verdict(NamedTuple):
-    """Which rules some ticks broke."""
+    """Which rules some ticks broke, and whether a contact began while the arm was moving."""
 
     collision: bool
     joint_limit: bool
     speed: bool
+    at_fault: bool = False
 
 
 @entry
@@ -50,20 +53,35 @@ def _limits(scene: Scene) -> Array:
 class Judge:
     """Judges every moving joint, through each tick and at its end.
 
+    Args:
+        shifts: Where the obstacles are in each step, as `Contacts` takes them. Their owner keeps them up to date.
+
     Attributes:
         left_out: Why each pair of names may touch.
     """
 
-    def __init__(self, scene: Scene, max_speed: float, ticks: int) -> None:
-        self._contacts = Contacts(scene)
-        self.left_out = self._contacts.left_out
-        self._break_limits = bind(_break_limits, (_limits(scene), max_speed), np.zeros((2, 2, 1)))
-        self._shifts = np.zeros((ticks + 1, len(scene.obstacles) + 1, 3))
-        self._began = np.zeros((ticks, len(scene.obstacles) + 1), dtype=bool)
+    def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:
+        self._contacts, self._shifts, limits = Contacts(scene), shifts, _limits(scene)
+        self.left_out, self._active, self._touching = self._contacts.left_out, limits["active"] > 0, False
+        self._break_limits = bind(_break_limits, (limits, max_speed), np.zeros((2, 2, 1)))
+        self._began = np.zeros((len(shifts) - 1, len(scene.obstacles) + 1), dtype=bool)
+        self._travels = np.array([each.path is not None for each in scene.obstacles] + [False])
 
     def start(self, positions: Array) -> None:
         """Begin an episode, with the moving joints at `positions`."""
-        self._contacts.start(positions, self._shifts[0])
+        self._contacts.start(positions, self._shifts[-1])
+        self._touching = bool(self._contacts.within(0.0))
+
+    def within(self, distance: float) -> set[Pair]:
+        """Return the pairs of names that may now be within a distance."""
+        return self._contacts.within(distance)
+
+    def _is_at_fault(self, path: Array) -> bool:
+        """Only the arm's own motion can bring it to something that stands still."""
+        moving = np.linalg.norm(path[:, 1, self._active], axis=1) > AT_REST
+        at_fault = (self._began & ((moving[:-1] | moving[1:])[:, None] | ~self._travels)).any()
+        self._began[:] = False
+        return bool(at_fault)
 
     def review(self, path: Array, pushed: bool) -> Verdict:
         """Judge a step.
@@ -73,4 +91,7 @@ class Judge:
             pushed: Whether the physics reported a contact.
         """
         touched = self._contacts.follow(path, self._shifts, self._began)
-        return Verdict(touched or pushed, *self._break_limits(path))
+        at_fault = self._is_at_fault(path) if touched else pushed and not self._touching
+        self._touching = touched or pushed
+        joint_limit, speed = self._break_limits(path)
+        return Verdict(self._touching, joint_limit, speed, at_fault)

@@ -1,4 +1,4 @@
-"""The physics: an arm driven by torques among fixed obstacles."""
+"""The physics: an arm driven by torques among obstacles."""
 
 import itertools
 import struct
@@ -30,8 +30,14 @@ _FLAGS = (
 )
 
 
+def _orientation(shape: Shape) -> tuple[float, ...]:
+    return bullet.getQuaternionFromEuler(roll_pitch_yaw(shape.pose))
+
+
 class World:
     """A scene in PyBullet. Joint vectors hold the moving joints, in the order of `robot.bodies[1:]`.
+
+    An obstacle on a path passes through the arm. Nothing could stop it, so its push would be without bound.
 
     Args:
         left_out: The pairs that pass through each other.
@@ -70,7 +76,14 @@ class World:
         self._payload_link, self._masses = index.get("payload"), (1.0, 0.0)
         self._stated = [client.getDynamicsInfo(self.arm, joint)[0:3:2] for joint in self.joints]
         fixed = [link.name for link in scene.robot.links if link.body == 0]
-        self._set_pairs(parts, {*left_out, *itertools.product(fixed, parts)})
+        ghosts = {each.name for each in scene.obstacles if each.path is not None}
+        self._set_pairs(parts, {*left_out, *itertools.product(fixed, parts)}, ghosts)
+        self._loose = [
+            (row, parts[each.name][0], each.shape.pose[:3, 3], _orientation(each.shape))
+            for row, each in enumerate(scene.obstacles)
+            if each.is_loose
+        ]
+        self._shifts = np.zeros((len(scene.obstacles), 3))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has a connection of its own, and no window."""
@@ -78,10 +91,11 @@ class World:
             raise ValueError("a closed environment cannot be copied")
         state = np.empty((2, len(self.joints)))
         self.read(state)
-        return World, self._recipe, {"state": state, "masses": self._masses}
+        return World, self._recipe, {"state": state, "masses": self._masses, "shifts": self._shifts}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self.set_masses(*stored["masses"])
+        self.shift_obstacles(stored["shifts"])
         self.place(*stored["state"])
 
     def _floor(self, scene: Scene) -> Shape:
@@ -107,22 +121,28 @@ class World:
             look = self.client.createVisualShape(
                 bullet.GEOM_MESH, fileName=file, rgbaColor=color, specularColor=(0, 0, 0)
             )
-        orientation = bullet.getQuaternionFromEuler(roll_pitch_yaw(shape.pose))
+        orientation = _orientation(shape)
         solid = self.client.createCollisionShape(kind, **options)
         # Plain rigid bodies cost nothing a tick, where each multibody would be stepped.
         return self.client.createMultiBody(0, solid, look, shape.pose[:3, 3], orientation, useMaximalCoordinates=True)
 
-    def _set_pairs(self, others: dict[str, tuple[int, int]], left_out: set[tuple[str, str]]) -> None:
+    def _set_pairs(self, others: dict[str, tuple[int, int]], left_out: set[Pair], ghosts: set[str]) -> None:
         parts = others | {name: (self.arm, link) for name, link in self._links.items()}
         skipped = {frozenset(pair) for pair in left_out}
-        self._checked = []
+        self._checked: dict[frozenset[str], tuple[int, int, int]] = {}
         for (a, (_, link_a)), (b, (body, link_b)) in itertools.combinations(reversed(parts.items()), 2):
             if a in others:
                 break
-            if frozenset((a, b)) in skipped:
+            if frozenset((a, b)) in skipped or b in ghosts:
                 self.client.setCollisionFilterPair(self.arm, body, link_a, link_b, 0)
-            else:
-                self._checked.append((body, link_a, link_b))
+            if frozenset((a, b)) not in skipped:
+                self._checked[frozenset((a, b))] = body, link_a, link_b
+
+    def shift_obstacles(self, shifts: Array) -> None:
+        """Put the loose obstacles this far from their places in the scene file."""
+        self._shifts = shifts.copy()
+        for row, body, home, orientation in self._loose:
+            bullet.resetBasePositionAndOrientation(body, (home + shifts[row]).tolist(), orientation, self.client.id)
 
     def set_masses(self, scale: float, payload: float) -> None:
         """Scale the links' stated masses, and put a point mass at the tip."""
@@ -192,10 +212,10 @@ class World:
 
     def distances(self, limit: float) -> list[float]:
         """Return the distance, up to `limit`, of each pair that must stay apart."""
-        return [self._distance(*pair, limit) for pair in self._checked]
+        return [self._distance(*pair, limit) for pair in self._checked.values()]
 
-    def clearance(self, limit: float) -> float:
-        """Return the least of `distances`. Each one found narrows the search for the next."""
-        for pair in self._checked:
+    def clearance(self, limit: float, among: Iterable[Pair] | None = None) -> float:
+        """Return the least of `distances`, or of those of some pairs. Each one narrows the search for the next."""
+        for pair in self._checked.values() if among is None else [self._checked[frozenset(x)] for x in sorted(among)]:
             limit = self._distance(*pair, limit)
         return limit

@@ -27,6 +27,7 @@ _LINES: dict[str, Callable[[Run], str]] = {
     "episodes": lambda run: str(run["episodes"]),
     "with a violation (95% interval)": _violations,
     "  collision": lambda run: _violations(run["by_cause"]["collision"]),
+    "    at fault": lambda run: _violations(run["by_cause"]["at_fault"]),
     "  joint limit": lambda run: _violations(run["by_cause"]["joint_limit"]),
     "  speed": lambda run: _violations(run["by_cause"]["speed"]),
     "policy or law errors": lambda run: str(len(run["errors"])),

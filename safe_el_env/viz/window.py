@@ -55,7 +55,8 @@ def watch(
     source = policy and normalize(policy)
     if source:
         policy_digest(source, ".")  # refuse a bad name before the window opens
-    with make(scene, law, render_mode="human", show_covers=covers) as env:
+    by_sliders = {} if source else {"action": "joint_velocity"}
+    with make(scene, law, render_mode="human", show_covers=covers, **by_sliders) as env:
         arm = arm_of(env)
         display = arm.display
         assert display is not None

@@ -1,0 +1,113 @@
+"""The kinds of action. Each becomes one of the shaper's commands, as the shield's do."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.base.jit import bind
+from safe_el_env.control.bounds import setpoint_bounds
+from safe_el_env.control.plan import Plan
+from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.robot.tip import new_tip, tip_velocity
+
+ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")
+TIP_LEVER = 0.4  # of the reach; times the command limit, it is the tip's top speed
+
+
+class Actions(Protocol):
+    """Converts between actions in [-1, 1]^size and commands of a `kind`, with the arm at q."""
+
+    kind: int
+    size: int
+
+    def command(self, action: Array, q: Array) -> Array:
+        """Return the shaper's target."""
+
+    def applied(self, velocity: Array, q: Array) -> Array:
+        """Return as an action what a step at a mean joint velocity did, which ended at q."""
+
+    def for_velocity(self, share: Array, q: Array) -> Array:
+        """Return the action nearest to joint velocities that are given as a share of the command limit."""
+
+
+def _within_unit_ball(share: Array) -> Array:
+    return share / max(math.hypot(*share.tolist()), 1.0)
+
+
+class JointVelocities:
+    kind = VELOCITY
+
+    def __init__(self, plan: Plan) -> None:
+        self.size, self._limit = len(plan.robot.joint_names), plan.parameters.command_limit
+
+    def command(self, action: Array, q: Array) -> Array:
+        return action * (self._limit / max(math.hypot(*action.tolist()), 1.0))
+
+    def applied(self, velocity: Array, q: Array) -> Array:
+        return velocity / self._limit
+
+    def for_velocity(self, share: Array, q: Array) -> Array:
+        return share
+
+
+class JointPositions:
+    """-1 and 1 are the ends of a joint's range. A continuous joint has one turn, and goes the short way."""
+
+    kind = POSITION
+
+    def __init__(self, plan: Plan, dt: float) -> None:
+        self._robot, self._parameters, self._dt, (low, high) = plan.robot, plan.parameters, dt, plan.robot.span()
+        self.size, self._middle, self._half = len(low), (low + high) / 2, (high - low) / 2
+        self._bounds = setpoint_bounds(plan.robot, plan.parameters, plan.max_acceleration, tracked=True)
+
+    def command(self, action: Array, q: Array) -> Array:
+        target = q + self._robot.difference(self._middle + self._half * action.clip(-1, 1), q)
+        return target.clip(self._bounds.lower + 1e-9, self._bounds.upper - 1e-9)
+
+    def applied(self, velocity: Array, q: Array) -> Array:
+        return (self._robot.difference(q, self._middle) / self._half).clip(-1, 1)
+
+    def for_velocity(self, share: Array, q: Array) -> Array:
+        """Aim as far ahead as a step and a stop would go."""
+        velocity = self._parameters.command_limit * _within_unit_ball(share)
+        lead = self._dt + math.hypot(*velocity) / (2 * BRAKING * self._parameters.command_rate)
+        return self.applied(velocity, q + lead * velocity)
+
+
+class TipVelocities:
+    """The tip's linear velocity in the world frame and, if `size` is 6, its angular velocity."""
+
+    kind = TIP_VELOCITY
+
+    def __init__(self, plan: Plan, size: int) -> None:
+        if not plan.robot.tip_body:
+            raise SceneError(f"{plan.scene.path}: no active joint moves the tip, so actions must be for the joints")
+        self.size, self._limit = size, plan.parameters.command_limit
+        self.top_speed = TIP_LEVER * plan.kinematics.reach[1] * self._limit
+        self._scale = np.repeat([self.top_speed, self._limit], 3)[:size]
+        self._tip_velocity = bind(tip_velocity, (new_tip(plan.kinematics),), *[self._scale] * 3)
+
+    def _bounded(self, action: Array) -> Array:
+        return np.concatenate([_within_unit_ball(part) for part in action.reshape(-1, 3)])
+
+    def command(self, action: Array, q: Array) -> Array:
+        return self._bounded(action) * self._scale
+
+    def applied(self, velocity: Array, q: Array) -> Array:
+        twist = np.empty(self.size)
+        self._tip_velocity(q, velocity, twist)
+        return twist / self._scale
+
+    def for_velocity(self, share: Array, q: Array) -> Array:
+        return self._bounded(self.applied(self._limit * share, q))
+
+
+def make_actions(name: str, plan: Plan, dt: float) -> Actions:
+    if name not in ACTIONS:
+        raise ValueError(unknown("action", name, ACTIONS))
+    if name.startswith("tip"):
+        return TipVelocities(plan, 3 if name == "tip_velocity" else 6)
+    return JointVelocities(plan) if name == "joint_velocity" else JointPositions(plan, dt)

@@ -1,0 +1,53 @@
+"""An obstacle that the arm carries, as one more link."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.scene.geometry import components, convex_hull, edges_of
+from safe_el_env.scene.model import Link, Obstacle, Robot, Shape, Visual
+
+MAX_HULLS = 32
+
+
+def link_frame(robot: Robot, link: str, where: str) -> tuple[int, Array]:
+    """Return the body that a URDF link belongs to, and its pose in that body's frame."""
+    if not isinstance(link, str) or link not in robot.frames:
+        raise SceneError(f"{where}: {unknown('link', link, robot.frames)}")
+    return robot.frames[link]
+
+
+def _convex_parts(shape: Shape) -> list[Shape]:
+    if shape.mesh is None:
+        return [shape]
+    vertices = shape.mesh.vertices
+    labels = components(edges_of(shape.mesh.faces), len(vertices))
+    groups = [vertices[labels == label] for label in np.unique(labels)] if labels.max() < MAX_HULLS else [vertices]
+    return [replace(shape, mesh=convex_hull(group)) for group in groups]
+
+
+def carried_link(obstacle: Obstacle, body: int, pose: Array) -> Link:
+    """Return an obstacle at a pose on a body. As on any link, each connected part of a mesh becomes its hull."""
+    shape = replace(obstacle.shape, pose=pose)
+    return Link(obstacle.name, body, _convex_parts(shape), [Visual(shape, obstacle.color)])
+
+
+def gripping_pairs(robot: Robot, link: Link) -> set[frozenset[str]]:
+    """Return the pairs of a carried link with those that may touch it: the holder, and its fingers."""
+    hand = robot.hand_bodies()
+    bodies = hand if link.body in hand else {link.body}
+    return {frozenset((link.name, each.name)) for each in robot.links if each.body in bodies and each is not link}
+
+
+def with_carried(robot: Robot, held: list[Obstacle], tip: str | None, where: str) -> Robot:
+    """Return the robot with some obstacles as links. If `tip` names one, its origin becomes the tip."""
+    for each in held:
+        body, frame = link_frame(robot, each.held_by, f"{where}: {each.name}: held_by")
+        pose = frame @ each.shape.pose
+        link = carried_link(each, body, pose)
+        robot = replace(robot, links=[*robot.links, link], neighbours=robot.neighbours | gripping_pairs(robot, link))
+        if tip == each.name:
+            robot = replace(robot, tip_link=tip, tip_body=body, tip_point=pose[:3, 3].copy())
+    return robot
