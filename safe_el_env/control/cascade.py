@@ -8,7 +8,7 @@ its setpoint, and the arm follows that.
 
 import math
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -55,13 +55,13 @@ class FilterLaw:
         raise ValueError(f"the law {self.filter.law!r} cannot follow a change of the scene")
 
 
-def _make_law(plan: Plan, choice: Choice, solver: str, guard: Guard | None) -> Law | None:
+def _make_law(plan: Plan, choice: Choice, solver: str, shaper: Shaper, guard: Guard | None) -> Law | SetpointLaw | None:
     if not isinstance(choice.law, str):
         return OwnLaw(choice.law, plan, guard)
     if choice.law == BARE:
         return None
     if guard and choice.law not in RESHAPING and solver == "compiled":
-        return SetpointLaw(choice.law, plan.parameters, guard)
+        return SetpointLaw(choice.law, plan.parameters, shaper, guard)
     return FilterLaw(VelocityFilter._from_plan(plan, choice.law, solver))
 
 
@@ -72,7 +72,7 @@ class Cascade:
     torque, hand what `velocity` returns to `inner.torque`.
 
     Args:
-        tracked: Whether our inner loop drives the arm. If not, only `plan_tick` is used, and needs the shield.
+        tracked: Whether our inner loop drives the arm. If not, only `plan_ticks` is used, and needs the shield.
 
     Attributes:
         gap: The least gap that the law has found since `clear_counts`.
@@ -90,9 +90,9 @@ class Cascade:
             self.guard = Guard(plan.tight_parts, plan.margins, bounds, dt)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
         self.shaper = Shaper(plan.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
-        self.law = _make_law(plan, choice, solver, self.guard)
+        self.law = _make_law(plan, choice, solver, self.shaper, self.guard)
         self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
-        self._reference = np.zeros(len(self._active))
+        self._reference, self._setpoint = np.zeros(len(self._active)), np.zeros((1, len(self._active)))
         self.clear_counts()
 
     @cached_property
@@ -127,33 +127,41 @@ class Cascade:
             self.law.reset()
         self.clear_counts()
 
-    def correct(self, q: Array, qd: Array, shaped: Array, safe: Array) -> None:
-        """The outer loop: from v_c to v*, by way of the law and the guard."""
-        if self.law:
-            status, self.gap = self.law.propose(q, qd, shaped, safe, self.gap)
+    def propose(self, q: Array, qd: Array, shaped: Array, safe: Array) -> None:
+        """The law: from v_c to v*."""
+        law: Any = self.law
+        if law:
+            status, self.gap = law.propose(q, qd, shaped, safe, self.gap)
             self.infeasible_ticks += status != FEASIBLE
         else:
             safe[:] = shaped
-        if self.guard:
+
+    def plan_ticks(self, path: Array, shaped: Array, safe: Array) -> None:
+        """Move the guard's setpoint on by a tick for each row of `path`. Also writes the last v_c and v*."""
+        if isinstance(self.law, SetpointLaw):
+            infeasible, changed, braked = self.law.plan(path, shaped, safe)
+            self.infeasible_ticks += infeasible
+            self.changed_ticks += changed
+            self.braking_ticks += braked
+            return
+        assert self.guard is not None
+        for position in path:
+            self.shaper.advance(self.guard.q, shaped)
+            self.propose(self.guard.q, self.guard.v, shaped, safe)
             outcome = self.guard.advance(shaped, safe)
             self.changed_ticks += outcome != TAKEN
             self.braking_ticks += outcome == BRAKED
-
-    def plan_tick(self, shaped: Array, safe: Array) -> None:
-        """Move the guard's setpoint on by a tick. Writes v_c, and the setpoint's velocity."""
-        assert self.guard is not None
-        self.shaper.advance(self.guard.q, shaped)
-        self.correct(self.guard.q, self.guard.v, shaped, safe)
+            position[:] = self.guard.q
 
     def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
         """Take a tick. Writes v_c and v*, and returns the velocity that the arm is to track."""
         if self.tracker:
-            self.plan_tick(shaped, safe)
+            self.plan_ticks(self._setpoint, shaped, safe)
             self.lost_ticks += self.tracker.track(state, self._reference)
             return self._reference
         if self._coupled:
             state = state.take(self._active, axis=1)
         q = state[0]
         self.shaper.advance(q, shaped)
-        self.correct(q, state[1], shaped, safe)
+        self.propose(q, state[1], shaped, safe)
         return safe

@@ -43,7 +43,7 @@ def new_law(settings: Array, limits: Array, geometry: Geometry) -> CoverLaw:
 
 
 @inlined
-def _is_out_of_range(settings: Any, geometry: Geometry, k: int, v: Array) -> bool:
+def is_out_of_range(settings: Any, geometry: Geometry, k: int, v: Array) -> bool:
     """Return whether pair k is known to be too far apart for v to break any of its rows."""
     pair = geometry.pairs[k]
     return pair.max_speed == 0 and most_change(geometry, k, v) <= pair_limit(settings, pair, geometry.clear[k])
@@ -56,7 +56,7 @@ def _search_round(settings: Any, geometry: Geometry, rows: Rows, count: int, v: 
     pairs, limit = len(geometry.pairs), min(count + BATCH + count // 4, CAPACITY)
     for turn in range(first, first + pairs):
         k = turn if turn < pairs else turn - pairs
-        if _is_out_of_range(settings, geometry, k, v):
+        if is_out_of_range(settings, geometry, k, v):
             continue
         found = add_broken_rows(settings, geometry, k, rows, count, limit)
         if found > count:

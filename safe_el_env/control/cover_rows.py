@@ -97,7 +97,9 @@ def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count
         allowed = pair_limit(settings, pair, room(pair, gap, is_leaf) - standoff) + tolerated - spin * a.spread
         broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if broken and not is_leaf:
-            top = push_children(nodes, i, j, rotation, away, stack, top)
+            rough = a.spread + b.spread < settings.detail * gap
+            clear = min(clear, gap) if rough else clear
+            top = push_children(nodes, i, j, rotation, away, stack, top, rough)
             continue
         clear = min(clear, gap)
         if broken and not _is_listed(rows.keys, count, _key(geometry, k, i, j)):

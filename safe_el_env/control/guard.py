@@ -13,9 +13,18 @@ from safe_el_env.control.bounds import Bounds
 from safe_el_env.control.margins import Margins
 from safe_el_env.control.stop import Sweep, clear_share, new_sweep, stands_still
 from safe_el_env.covers.build import GROUP, Parts
-from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, nearest, place
+from safe_el_env.covers.search import (
+    Geometry,
+    about_nearest,
+    engulfed_gap,
+    forget,
+    most_change,
+    nearest,
+    place,
+)
 
 SLACK = 1e-4  # m; how much deeper a pair that starts inside its margin may go, so that it can move along
+DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on
 TAKEN, CHANGED, BRAKED = range(3)
 # Any of these but `unchecked` makes the setpoint brake.
 #   halted     it was told to
@@ -100,17 +109,30 @@ def _settle(motion: Motion, geometry: Geometry, sweep: Sweep) -> None:
         flags.engulfed = engulfed_gap(geometry) < 0
 
 
-@entry
-def _advance(motion: Motion, geometry: Geometry, sweep: Sweep, command: Array, v: Array) -> int:
-    """Move the setpoint on by a tick. v brings the proposed velocity, and leaves with the one that was taken."""
+@inlined
+def must_brake(motion: Motion) -> bool:
+    flags = motion.flags[0]
+    return flags.halted or flags.intruded or flags.engulfed
+
+
+@kernel
+def accepts(motion: Motion, geometry: Geometry, sweep: Sweep, proposed: Array) -> bool:
+    """Bring a velocity within the limits, as `motion.tried`. Return whether the setpoint may take that."""
+    if must_brake(motion) or not is_finite(proposed):
+        return False
+    _limit(motion, proposed, motion.tried)
+    return _can_stop(motion, geometry, sweep, motion.tried)
+
+
+@kernel
+def take_tick(motion: Motion, geometry: Geometry, sweep: Sweep, accepted: bool, command: Array, v: Array) -> int:
+    """Move the setpoint on by a tick, at the velocity that was accepted or else braking. Write that to v."""
     flags, tried, outcome = motion.flags[0], motion.tried, BRAKED
-    if is_finite(v) and not (flags.halted or flags.intruded or flags.engulfed):
-        _limit(motion, v, tried)
-        if _can_stop(motion, geometry, sweep, tried):
-            assign(v, command, 1.0)
-            accumulate(v, tried, -1.0)
-            outcome, flags.unchecked = CHANGED if inner(v, v) > 1e-18 else TAKEN, False
-    if outcome == BRAKED:
+    if accepted:
+        assign(v, command, 1.0)
+        accumulate(v, tried, -1.0)
+        outcome, flags.unchecked = CHANGED if inner(v, v) > 1e-18 else TAKEN, False
+    else:
         speed = math.sqrt(inner(motion.v, motion.v))
         slower = max(speed - motion.bounds.max_acceleration * motion.dt, 0.0)
         assign(tried, motion.v, slower / speed if slower else 0.0)
@@ -128,6 +150,11 @@ def _advance(motion: Motion, geometry: Geometry, sweep: Sweep, command: Array, v
 
 
 @entry
+def _advance(motion: Motion, geometry: Geometry, sweep: Sweep, command: Array, v: Array) -> int:
+    return take_tick(motion, geometry, sweep, accepts(motion, geometry, sweep, v), command, v)
+
+
+@entry
 def _look_again(motion: Motion, geometry: Geometry, sweep: Sweep) -> None:
     forget(geometry)
     motion.flags[0].unchecked, motion.flags[0].engulfed = True, False
@@ -140,7 +167,12 @@ def _least_gap(motion: Motion, geometry: Geometry, sweep: Sweep) -> float:
     for j in range(len(motion.q)):
         least = min(least, motion.q[j] - motion.bounds.lower[j], motion.bounds.upper[j] - motion.q[j])
     place(geometry, motion.q)
-    return least_gap(geometry, min(least, engulfed_gap(geometry)) if motion.flags[0].engulfed else least)
+    for k in range(len(geometry.pairs)):
+        if geometry.clear[k] < least:
+            pair = geometry.pairs[k]
+            gap = about_nearest(geometry.nodes, geometry.frames, pair, least, -math.inf, DETAIL, geometry.stack)[0]
+            least = min(least, gap)
+    return min(least, engulfed_gap(geometry)) if motion.flags[0].engulfed else least
 
 
 @entry
@@ -158,7 +190,7 @@ class Guard:
         v: Its velocity in the last tick.
         advance: Given (command, proposed velocity), takes a tick. Overwrites the second with the velocity
             that it took, and returns what became of the command: TAKEN, CHANGED or BRAKED.
-        gap: Returns the setpoint's least gap.
+        gap: Returns the setpoint's least gap, roughly if that is positive.
         is_straight_way_clear: Given (end, duration), checks the straight line from the setpoint.
     """
 

@@ -1,36 +1,55 @@
-"""`smooth` and `standard` on the shield's setpoint.
+"""`smooth` and `standard` on the shield's setpoint, compiled into one call with the shaper and the guard.
 
-A setpoint has a past, so the law starts from the rows that held it at the last tick, and passes over
-the pairs whose known gaps cannot matter yet. It also has no tracking error to allow for. In place of
-d_r, it keeps a reserve that grows with the speed: room for a curved stop, and for a servo that cuts
-corners. So a slow arm may come right up to the margin.
+A setpoint has a past, so the law starts from the rows that held it at the last tick. The guard checks
+whatever it proposes, so it may look for new rows roughly, and among only some of the pairs at each tick.
+It looks everywhere before it lets the guard brake.
+
+It also has no tracking error to allow for. In place of d_r, it keeps a reserve that grows with the speed:
+room for a curved stop, and for a servo that cuts corners. So a slow arm may come right up to the margin.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry, inlined, rebind
+from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
 from safe_el_env.control.constraints import NO_KEY, add_constraints, make_limits
-from safe_el_env.control.cover_laws import CoverLaw, new_law, solve_all_rows
-from safe_el_env.control.cover_rows import write_row
-from safe_el_env.control.guard import Guard
+from safe_el_env.control.cover_laws import CAPACITY, CoverLaw, is_out_of_range, new_law, solve_all_rows
+from safe_el_env.control.cover_rows import add_broken_rows, write_row
+from safe_el_env.control.guard import BRAKED, TAKEN, Guard, Motion, accepts, must_brake, take_tick
+from safe_el_env.control.laws import solve_rows
 from safe_el_env.control.parameters import Parameters
-from safe_el_env.control.settings import make_settings
+from safe_el_env.control.settings import FEASIBLE, make_settings
+from safe_el_env.control.shaper import Ramp, Shaper, advance_ramp
 from safe_el_env.control.stop import Sweep
 from safe_el_env.covers.search import most_change, place
+from safe_el_env.robot.kinematics import move_bodies
+from safe_el_env.robot.tip import Tip
 
 # At speed s, every row has the reserve LINEAR s, which covers what `smooth` exceeds it by, and the tolerance.
 # A pair's rows have QUADRATIC s^2 / v_max more, where s counts only the joints that move the pair.
 LINEAR, QUADRATIC = 0.03, 0.1
 TOLERANCE = 0.01  # times s; a flat face has hundreds of nearly equal rows, of which this lists a few
+DETAIL = 4.0  # of two nodes that spread less than this times their gap, only the nearest leaves are tried
+ROUND = 1 / 40  # s in which every pair has its turn to be searched
+NEW_ROWS = 4  # the most that a pair adds in a turn; with that many, its next turn is the next tick
+
+
+class Proposer(NamedTuple):
+    """The law and its memory: its last solution, and for each pair the ticks until its turn."""
+
+    law: CoverLaw
+    last: Array
+    waits: Array
+    ticks_a_round: int
 
 
 @inlined
-def _set_reserves(law: CoverLaw, sweep: Sweep, braking: float, qd: Array, speeds: Array) -> None:
-    settings, geometry = law.settings[0], law.geometry
+def _set_reserves(law: CoverLaw, motion: Motion, sweep: Sweep) -> None:
+    settings, geometry, qd, speeds = law.settings[0], law.geometry, motion.v, motion.move
     for j in range(len(qd)):
         speeds[j] = max(min(abs(law.command[j]), settings.top_speed / law.limits[j].weight), abs(qd[j]))
     speed = math.sqrt(max(inner(law.command, law.command), inner(qd, qd)))
@@ -40,61 +59,111 @@ def _set_reserves(law: CoverLaw, sweep: Sweep, braking: float, qd: Array, speeds
         pair.reserve = QUADRATIC * (most_change(geometry, k, speeds) / pair.lever) ** 2 / settings.max_speed
         if pair.max_speed > 0:  # what the check will grow the obstacle by
             age = sweep.sightings[pair.body_b - len(geometry.joints)].age
-            pair.standoff = pair.max_speed * (age + sweep.pinned + speed / braking)
+            pair.standoff = pair.max_speed * (age + sweep.pinned + speed / motion.bounds.max_acceleration)
 
 
 @inlined
-def _keep_active_keys(law: CoverLaw, v: Array, remembered: Array) -> int:
-    """List the keys of the rows that the last solution, v, touched or broke."""
-    rows, count = law.rows, 0
-    for i in range(law.listed[0]):
+def _renew_rows(law: CoverLaw, v: Array) -> int:
+    """Write anew the rows of the covers that the last solution, v, broke or came close to. Return their count."""
+    settings, rows, count = law.settings[0], law.rows, NOUGHT
+    for i in range(min(law.listed[0], CAPACITY // 2)):
         if rows.keys[i] != NO_KEY and inner(rows.normals[i], v) > rows.bounds[i] - 1e-9:
-            remembered[count] = rows.keys[i]
+            write_row(settings, law.geometry, rows.keys[i], rows, count)
             count += 1
     return count
 
 
-@entry
-def _propose(
-    law: CoverLaw, sweep: Sweep, braking: float, last: Array, remembered: Array,
-    q: Array, qd: Array, command: Array, v: Array, known: float,
-) -> tuple[int, float]:  # fmt: skip
+@kernel
+def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -> bool:
+    """Leave the proposal in `last`. Return whether the law had a solution."""
+    law, v, waits = proposer.law, proposer.last, proposer.waits
     settings, geometry = law.settings[0], law.geometry
     assign(law.command, command, 1.0)
     shorten(law.command, settings.top_speed)
-    _set_reserves(law, sweep, braking, qd, v)
-    place(geometry, q)
-    recalled = _keep_active_keys(law, last, remembered)
-    count = add_constraints(settings, law.limits, q, law.rows, NOUGHT)[0]
-    for i in range(min(recalled, len(law.rows.keys) // 2)):
-        write_row(settings, geometry, remembered[i], law.rows, count)
-        count += 1
-    assign(v, last, 1.0)
-    status = solve_all_rows(law, count, v)
-    assign(last, v, 1.0)
-    return status, known
+    _set_reserves(law, motion, sweep)
+    place(geometry, motion.q)
+    count = add_constraints(settings, law.limits, motion.q, law.rows, _renew_rows(law, v))[0]
+    solved = solve_rows(settings, law.rows, count, law.command, v, law.scratch)
+    move_bodies(geometry.joints, v, geometry.frames)
+    for k in range(len(waits)):
+        waits[k] -= 1
+        if waits[k] > 0 or count > CAPACITY - NEW_ROWS:
+            continue
+        waits[k] = proposer.ticks_a_round
+        if is_out_of_range(settings, geometry, k, v):
+            continue
+        found = add_broken_rows(settings, geometry, k, law.rows, count, count + NEW_ROWS)
+        if found > count:
+            waits[k] = 1 if found == count + NEW_ROWS else waits[k]
+            count, solved = found, solve_rows(settings, law.rows, found, law.command, v, law.scratch)
+            move_bodies(geometry.joints, v, geometry.frames)
+    law.listed[0] = count
+    shorten(v, settings.top_speed)
+    return solved
+
+
+@inlined
+def _propose_exactly(proposer: Proposer, motion: Motion) -> bool:
+    law = proposer.law
+    settings = law.settings[0]
+    place(law.geometry, motion.q)
+    detail, settings.detail = settings.detail, 0.0
+    status = solve_all_rows(law, law.listed[0], proposer.last)
+    settings.detail = detail
+    return status == FEASIBLE
+
+
+@entry
+def _plan(
+    ramp: Ramp, tip: Tip, proposer: Proposer, motion: Motion, sweep: Sweep, path: Array, shaped: Array, safe: Array
+) -> tuple[int, int, int]:
+    """Take a tick for each row of `path`. Return how many were infeasible, changed the command, and braked."""
+    geometry, infeasible, changed, braked = proposer.law.geometry, 0, 0, 0
+    for tick in range(len(path)):
+        advance_ramp(ramp, tip, motion.q, shaped)
+        solved = _propose(proposer, motion, sweep, shaped)
+        accepted = accepts(motion, geometry, sweep, proposer.last)
+        if not (accepted or must_brake(motion)):
+            solved = _propose_exactly(proposer, motion)
+            accepted = accepts(motion, geometry, sweep, proposer.last)
+        outcome = take_tick(motion, geometry, sweep, accepted, shaped, safe)
+        infeasible, changed, braked = (
+            infeasible + (not solved),
+            changed + (outcome != TAKEN),
+            braked + (outcome == BRAKED),
+        )
+        assign(path[tick], motion.q, 1.0)
+    return infeasible, changed, braked
 
 
 class SetpointLaw:
-    """A law that shares a guard's geometry and its known gaps."""
+    """A law that shares a guard's geometry and its known gaps.
 
-    def __init__(self, name: str, p: Parameters, guard: Guard) -> None:
+    Attributes:
+        plan: Given (path, shaped, safe), takes ticks of the shaper, the law and the guard. See `_plan`.
+    """
+
+    def __init__(self, name: str, p: Parameters, shaper: Shaper, guard: Guard) -> None:
         bounds, n = guard.bounds, len(guard.q)
         settings, limits = make_settings(name, p), make_limits(n, p.max_speed, None)
         settings["top_speed"], limits["lower"], limits["upper"] = bounds.max_speed, bounds.lower, bounds.upper
         settings["robust_margin"] = math.inf  # where rows conflict, take the compromise: the guard judges it
-        limits["weight"] = np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
-        self._guard, self._law, self._last = guard, new_law(settings, limits, guard.geometry), np.zeros(n)
-        self._remembered = np.zeros_like(self._law.rows.keys)
-        self.propose = bind(_propose, self._leading(), *np.zeros((4, n)), math.inf)
+        settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
+        self._shaper, self._guard, law = shaper, guard, new_law(settings, limits, guard.geometry)
+        waits = np.zeros(len(guard.geometry.pairs), dtype=np.int64)
+        self._proposer = Proposer(law, np.zeros(n), waits, max(round(ROUND / guard.dt), 1))
+        self.plan = bind(_plan, self._leading(), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def _leading(self) -> tuple[object, ...]:
-        return self._law, self._guard.sweep, self._guard.bounds.max_acceleration, self._last, self._remembered
+        return self._shaper.ramp, self._shaper.tip, self._proposer, self._guard.motion, self._guard.sweep
 
     def reset(self) -> None:
-        self._law.listed[0], self._last[:] = 0, 0.0
+        law, last, waits, ticks_a_round = self._proposer
+        law.listed[0], last[:], waits[:] = 0, 0.0, 1 + np.arange(len(waits)) % ticks_a_round
 
     def follow_change(self) -> None:
-        self._law = self._law._replace(geometry=self._guard.geometry)
-        self._law.listed[0] = 0  # the keys were those of other trees
-        self.propose = rebind(self.propose, self._leading())
+        geometry = self._guard.geometry
+        law, waits = self._proposer.law._replace(geometry=geometry), np.zeros(len(geometry.pairs), dtype=np.int64)
+        self._proposer = self._proposer._replace(law=law, waits=waits)
+        self.reset()  # the rows' keys were those of other trees
+        self.plan = rebind(self.plan, self._leading())

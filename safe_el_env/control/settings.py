@@ -17,14 +17,15 @@ CREEP = 0.25  # the share of the command limit at which the arm leaves a margin
 # Fields that are not in `Parameters`:
 #   reserve    is taken off the speed at which a gap may close; it is d_r, unless the law acts on setpoints
 #   tolerance  is how far a row of the covers may be exceeded before it is listed; it is 0, unless the same
+#   detail     makes the search rough below two nodes that spread less than this times their gap; 0, likewise
 #   top_speed  is v_max - d_r, the most that v* may be
 #   creep      is the speed of the fallback
 #   horizon    is the gap beyond which a ball has no effect
 #   ceiling    is the most that a reshaped row allows
 SETTINGS = record_type(
     law="i8", outer_slope="f8", knee_slope="f8", knee_gap="f8", robust_margin="f8", reserve="f8", max_speed="f8",
-    tolerance="f8",
-    top_speed="f8", creep="f8", penalty="f8", basis_cosine="f8", phi_slope="f8", horizon="f8", ceiling="f8",
+    tolerance="f8", detail="f8", top_speed="f8", creep="f8", penalty="f8", basis_cosine="f8", phi_slope="f8",
+    horizon="f8", ceiling="f8",
 )  # fmt: skip
 
 

@@ -54,7 +54,7 @@ def _slow_together(wanted: Array, max_velocity: Array) -> None:
 
 
 @entry
-def _advance(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
+def advance_ramp(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
     command = ramp.command[0]
     if command.kind == VELOCITY:
         assign(out, ramp.target[: len(out)], 1.0)
@@ -93,9 +93,9 @@ class Shaper:
         n = len(max_velocity)
         self.shaped, self.tip = np.zeros(n), new_tip(kinematics)
         command, target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
-        ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
-        self.aim = bind(_aim, (ramp,), VELOCITY, np.zeros(n), 1.0)
-        self.advance = bind(_advance, (ramp, self.tip), np.zeros(n), np.zeros(n))
+        self.ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
+        self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
+        self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
 
     def reset(self) -> None:
         self.shaped[:] = 0.0

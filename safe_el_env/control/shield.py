@@ -82,6 +82,7 @@ class Shield:
         self.joint_names = list(plan.robot.joint_names)
         self.max_speed, self.max_acceleration = plan.parameters.max_speed, plan.max_acceleration
         self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
+        self._path = np.zeros((self._ticks, len(self.joint_names)))  # the setpoint after each tick of a step
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
         self._surroundings = Surroundings(plan.scene, self._guard, self._dt)
         self._started = self._stepped = self._lost = False
@@ -133,13 +134,14 @@ class Shield:
             measured = joint_vector(measured, len(self.joint_names), "measured")
             if not (self._lost or self._watch.accepts(measured)):
                 self._lose("the robot has strayed from the setpoints by more than the margin allows")
-        start = self._guard.q.copy()
-        path, steered = self._plan_path(kind, target)
-        self._watch.add(path)
+        start = self._guard.q.copy() if self._ticks > 1 else None
+        steered = self._plan_path(kind, target)
+        self._watch.add(self._path)
         self._stepped, self._measured = True, measured
         braked = self._cascade.braking_ticks > 0
         status = "lost" if self._lost else "braking" if braked else "steered" if steered or beyond else "free"
-        return Setpoint(path[-1], self._safe.copy() if self._ticks == 1 else (path[-1] - start) / self._dt, status)
+        end = self._guard.q.copy()
+        return Setpoint(end, self._safe.copy() if start is None else (end - start) / self._dt, status)
 
     def move(
         self, name: str, position: ArrayLike, rpy: ArrayLike | None = None, velocity: ArrayLike | None = None
@@ -205,17 +207,15 @@ class Shield:
             log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
         self._lost = self._guard.flags["halted"] = True
 
-    def _run(self, kind: int, target: Array, pace: float) -> tuple[list[Array], bool]:
-        """Take a step's ticks. Return the setpoint after each, and whether any velocity was not the command's."""
-        cascade, path = self._cascade, []
+    def _run(self, kind: int, target: Array, pace: float) -> bool:
+        """Take a step's ticks, and return whether any velocity was not the command's."""
+        cascade = self._cascade
         cascade.clear_counts()
         cascade.shaper.aim(kind, target, pace)
-        for _ in range(self._ticks):
-            cascade.plan_tick(self._shaped, self._safe)
-            path.append(self._guard.q.copy())
-        return path, cascade.changed_ticks > 0 or pace < 1
+        cascade.plan_ticks(self._path, self._shaped, self._safe)
+        return cascade.changed_ticks > 0 or pace < 1
 
-    def _plan_path(self, kind: int, target: Array) -> tuple[list[Array], bool]:
+    def _plan_path(self, kind: int, target: Array) -> bool:
         """Take a step's ticks, such that the straight line between two setpoints is clear as well."""
         if self._ticks == 1 and isinstance(self._choice.law, str):
             return self._run(kind, target, 1.0)
@@ -224,21 +224,21 @@ class Shield:
         before = _snapshot(memory)
         for pace in PACES:
             try:
-                path, steered = self._run(kind, target, pace)
+                steered = self._run(kind, target, pace)
             except BaseException:  # a user's law failed
                 _restore(memory, before)
                 raise
             if self._ticks == 1 or self._cascade.braking_ticks == self._ticks:  # braking is straight
-                return path, steered
+                return steered
             after = _snapshot(memory)
             _restore(memory, before)
-            if guard.is_straight_way_clear(path[-1], self._dt):
+            if guard.is_straight_way_clear(self._path[-1], self._dt):
                 _restore(memory, after)
-                return path, steered
+                return steered
         guard.flags["halted"] = True
-        path, steered = self._run(kind, target, 1.0)
+        steered = self._run(kind, target, 1.0)
         guard.flags["halted"] = self._lost
-        return path, steered
+        return steered
 
 
 def _snapshot(arrays: Sequence[Array]) -> list[Array]:

@@ -19,7 +19,6 @@ from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.search import Geometry, most_change, node_gap, place, push_children, relative_motion, room
 from safe_el_env.robot.kinematics import move_bodies, relative_pose, world_point
 
-SHORTEST_LEG = 0.02  # of the move; a check that gains less than this at a time gives up
 STILL = 0.5  # s; an obstacle that has stood this long against the arm lets it back out
 
 
@@ -30,23 +29,25 @@ class Sweep(NamedTuple):
         chains: For each pair, the bodies whose joints lie between its trees, from a's end; then zeros.
         sightings: One for each of the geometry's `poses`.
         pinned: A gap below max_speed times this leaves no time for any move.
+        shortest_leg: A check that gains less than this share of the move at a time gives up.
     """
 
     chains: Array
     sightings: Array
     pinned: float
+    shortest_leg: float
     at: Array
-    unproved: Array
+    proved: Array
 
 
-def new_sweep(covers: Covers, sightings: Array, dt: float) -> Sweep:
+def new_sweep(covers: Covers, sightings: Array, dt: float, shortest_leg: float = 0.02) -> Sweep:
     robot = covers.kinematics.robot
     chain = [robot.chain(body) for body in range(len(robot.bodies))] + [[]] * len(covers.poses)
     chains = np.zeros((len(covers.pairs), len(robot.bodies)), dtype=np.int64)
     for row, a, b in zip(chains, covers.pairs["body_a"].tolist(), covers.pairs["body_b"].tolist()):
         between = [i for i in reversed(chain[a]) if i not in chain[b]] + [i for i in chain[b] if i not in chain[a]]
         row[: len(between)] = between
-    return Sweep(chains, sightings, 4 * dt, np.zeros(covers.levers.shape[1]), np.zeros(len(chains), dtype=bool))
+    return Sweep(chains, sightings, 4 * dt, shortest_leg, np.zeros(covers.levers.shape[1]), np.zeros(len(chains)))
 
 
 @inlined
@@ -116,13 +117,13 @@ def _proved_share(
         spare = gap - grown if pair.max_speed > 0 else room(pair, gap, is_leaf)
         if spare < 0 or spare + share * (slope - growth - share * bend) < 0:
             if not is_leaf:
-                top = push_children(nodes, i, j, rotation, away, stack, top)
+                top = push_children(nodes, i, j, rotation, away, stack, top, False)
                 continue
             if may_back_out and spare < pair.max_speed * sweep.pinned:  # no deeper than it is, or started
                 share = min(share, _first_zero(max(gap + pair.depth, 0.0) if gap < 0 else 0.0, slope, bend))
             else:
                 share = min(share, _first_zero(spare, slope - growth, bend))
-            if share < min(SHORTEST_LEG, 1 - start):
+            if share < min(sweep.shortest_leg, 1 - start):
                 return 0.0, -math.inf
         clear = min(clear, gap)
     return share, clear
@@ -134,27 +135,25 @@ def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duratio
 
     The bend grows with the square of the length, so a long move is proved in legs.
     """
-    pairs, left = geometry.pairs, 0
+    pairs, proved, start = geometry.pairs, sweep.proved, 1.0
     for k in range(len(pairs)):
-        sweep.unproved[k] = pairs[k].max_speed > 0 or geometry.clear[k] < most_change(geometry, k, move)
-        left += sweep.unproved[k]
-    start = 0.0
-    while left:
+        is_far = pairs[k].max_speed == 0 and geometry.clear[k] >= most_change(geometry, k, move)
+        proved[k] = 1.0 if is_far else 0.0
+        start = min(start, proved[k])
+    while start < 1:
         for j in range(len(q)):
             sweep.at[j] = q[j] + start * move[j]
         place(geometry, sweep.at)
         move_bodies(geometry.joints, move, geometry.frames)
-        leg = 1 - start
+        end = 1.0
         for k in range(len(pairs)):
-            if not sweep.unproved[k]:
-                continue
-            share, clear = _proved_share(geometry, sweep, k, move, start, duration)
-            if share == 0:
-                return start
-            if start == 0:
-                geometry.clear[k] = max(geometry.clear[k], clear)
-            if share >= 1 - start:
-                sweep.unproved[k], left = False, left - 1
-            leg = min(leg, share)
-        start += leg
+            if proved[k] <= start:
+                share, clear = _proved_share(geometry, sweep, k, move, start, duration)
+                if share == 0:
+                    return start
+                if start == 0:
+                    geometry.clear[k] = max(geometry.clear[k], clear)
+                proved[k] = 1.0 if share >= 1 - start else start + share
+            end = min(end, proved[k])
+        start = end
     return 1.0

@@ -116,7 +116,7 @@ class PathWatch:
     def __init__(self, guard: Guard, robot: Robot, ticks: int) -> None:
         self._guard, self._robot, self._ticks = guard, robot, ticks
         calls = math.ceil(MEMORY / (ticks * guard.dt)) + 1
-        self._path, self._newest = np.zeros((calls * ticks + 1, len(guard.q))), 0
+        self._path, self._newest = np.zeros(((calls + 1) * ticks, len(guard.q))), ticks - 1
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER)
         self._comparison, self._endless = _comparison(guard), bool(np.isinf(robot.lower).any())
         self._is_on_path = bind(_is_on_path, self._leading(), 0, guard.q)
@@ -130,10 +130,10 @@ class PathWatch:
     def reset(self) -> None:
         self._path[:] = self._guard.q
 
-    def add(self, positions: list[Array]) -> None:
-        for q in positions:
-            self._newest = (self._newest + 1) % len(self._path)
-            self._path[self._newest] = q
+    def add(self, positions: Array) -> None:
+        """Remember the setpoints of a step's ticks."""
+        first = (self._newest + 1) % len(self._path)
+        self._path[first : first + self._ticks], self._newest = positions, first + self._ticks - 1
 
     def accepts(self, measured: Array) -> bool:
         if self._endless:  # the robot may report a continuous joint wrapped

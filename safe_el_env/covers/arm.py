@@ -40,6 +40,7 @@ class ArmCovers:
         by_balls: Those of the close pairs.
         harmless: The pairs that are proved unable to touch.
         touching: The pairs that always touch, and are left out.
+        key: All that they depend on, for the cache.
     """
 
     kinematics: Kinematics
@@ -50,6 +51,7 @@ class ArmCovers:
     by_balls: list[Barrier]
     harmless: set[Pair]
     touching: list[Pair]
+    key: object
 
 
 class _Builder:
@@ -199,5 +201,5 @@ def cover_arm(scene: Scene, tight: bool) -> ArmCovers:
         by_balls.append(Barrier(pair, ends, (parent, 0), levers, is_self=True, lever=levers.max()))
     kinematics = Kinematics(replace(robot, bodies=bodies))
     return ArmCovers(
-        kinematics, list(links.values()), forest.nodes(), roots, by_spheres, by_balls, set(harmless), touching
+        kinematics, list(links.values()), forest.nodes(), roots, by_spheres, by_balls, set(harmless), touching, key
     )

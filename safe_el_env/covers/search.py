@@ -98,8 +98,11 @@ def room(pair: Any, gap: float, is_leaf: bool) -> float:
 
 
 @inlined
-def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack: Array, top: int) -> int:
-    """Split the larger of two nodes, and stack its halves with the nearer on top. Return the new top."""
+def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack: Array, top: int, rough: bool) -> int:
+    """Split the larger of two nodes, and stack its halves with the nearer on top. Return the new top.
+
+    A `rough` search leaves out the further half.
+    """
     a, b = nodes[i], nodes[j]
     split_a = b.left == 0 or (a.left != 0 and a.spread >= (1.0 if b.kind == SPHERE else 0.5) * b.spread)
     near, far = (a.left, a.right) if split_a else (b.left, b.right)
@@ -107,17 +110,18 @@ def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack:
     if (dot(rotate(rotation, apart), away) if split_a else -dot(apart, away)) > 0:
         near, far = far, near
     stack[top], stack[top + 1] = (far, j) if split_a else (i, far)
-    stack[top + 2], stack[top + 3] = (near, j) if split_a else (i, near)
-    return top + 4
+    top += 0 if rough else 2
+    stack[top], stack[top + 1] = (near, j) if split_a else (i, near)
+    return top + 2
 
 
 @kernel
-def nearest(
-    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, stack: Array
+def about_nearest(
+    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, detail: float, stack: Array
 ) -> tuple[float, int, int]:
-    """Return a pair's gap and its two leaves. Of a gap beyond `cutoff`, return only a lower bound that is too.
+    """Like `nearest`, but rough below two nodes that spread less than `detail` times their gap.
 
-    The search ends early once it has a gap below `enough`.
+    So a positive gap may come out a little too large. Its sign is right.
     """
     rotation, shift = relative_pose(frames[pair.body_a], frames[pair.body_b])
     least, leaf_a, leaf_b = math.inf, -1, -1
@@ -128,10 +132,21 @@ def nearest(
         a, b = nodes[i], nodes[j]
         gap, _, away = node_gap(pair, a, b, add(shift, rotate(rotation, vec(a.center))))
         if gap < min(least, cutoff) and (a.left or b.left):
-            top = push_children(nodes, i, j, rotation, away, stack, top)
+            top = push_children(nodes, i, j, rotation, away, stack, top, a.spread + b.spread < detail * gap)
         elif gap < least:
             least, leaf_a, leaf_b = gap, i, j
     return least, leaf_a, leaf_b
+
+
+@inlined
+def nearest(
+    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, stack: Array
+) -> tuple[float, int, int]:
+    """Return a pair's gap and its two leaves. Of a gap beyond `cutoff`, return only a lower bound that is too.
+
+    The search ends early once it has a gap below `enough`.
+    """
+    return about_nearest(nodes, frames, pair, cutoff, enough, 0.0, stack)
 
 
 @inlined

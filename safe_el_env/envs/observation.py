@@ -21,7 +21,7 @@ _NOTHING = np.zeros(0)
 
 @entry
 def _sense(geometry: Geometry, within: float, last: Array, q: Array, out: Array) -> None:
-    """Write for each moving body the direction away from the nearest thing, from 0 long at `within` to 1 at touch.
+    """Write for each moving body the direction away from the nearest obstacle: 0 long at `within`, 1 at touch.
 
     The pairs' known gaps date from the pose `last`. They spare searches, and change no result.
     """
@@ -91,7 +91,10 @@ class Observer:
         )
         self.about_the_goal = slice(5 * n, 5 * n + (2 + senses) * len(here[0]))
         self._fill = bind(_fill, (self.space.low, self.space.high, task.tolerance), *[ones] * 7, self.space.low)
-        self._sense = bind(_sense, (plan.covers.geometry(), SENSING * reach, 0 * ones), ones, ones) if senses else None
+        self._sense = None
+        if senses:  # not the arm itself, which q tells of, and whose wrist would hide all else
+            around = plan.covers.only(np.flatnonzero(plan.covers.pairs["is_self"] == 0))
+            self._sense = bind(_sense, (around.geometry(), SENSING * reach, 0 * ones), ones, ones)
 
     def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:
         if self._sense:

@@ -15,7 +15,7 @@ from safe_el_env.covers.search import Geometry, engulfed_gap, forget, nearest, p
 
 ROOM, OWN_ROOM = 0.015, 0.002  # m beyond the margin at a start or goal: from the surroundings, and from the arm
 WARNING = 0.5  # s; no moving obstacle can reach a start sooner
-LEG, JOURNEY, LEGS = 2.0, 5.0, 40  # rad in a straight move, and in all of them; and the most that are tried
+LEG, JOURNEY, LEGS = 1.5, 4.0, 40  # rad in a straight move, and in all of them; and the most that are tried
 BATCH, TRIES = 16, 5000
 
 
@@ -80,7 +80,7 @@ class Wanderer:
         pairs, n = covers.pairs, len(robot.joint_names)
         rooms = np.where(pairs["is_self"], OWN_ROOM, ROOM * min(plan.kinematics.reach[1], 1.0))
         still = covers.only(np.flatnonzero(pairs["max_speed"] == 0))
-        sweep = new_sweep(still, plan.parts.sightings, 0.0)
+        sweep = new_sweep(still, plan.parts.sightings, 0.0, shortest_leg=0.08)
         rooms = rooms + WARNING * pairs["max_speed"]
         walker = Walker(covers.geometry(), rooms, still.geometry(), sweep, np.zeros(n), np.zeros(n))
         self._first_with_room = bind(_first_with_room, (walker,), np.zeros((2, n)), 1.0)

@@ -58,7 +58,9 @@ class Runner:
         self._make_policy = policy_factory(job.policy, job.folder, self.arm)
         self._times: list[int] = []
         if law != BARE:
-            self.arm.cascade.correct = self._timed(self.arm.cascade.correct)  # type: ignore[method-assign]
+            cascade = self.arm.cascade
+            outer_loop = "plan_ticks" if cascade.guard else "propose"
+            setattr(cascade, outer_loop, self._timed(getattr(cascade, outer_loop)))
 
     def _timed(self, solve: Callable[..., Any]) -> Callable[..., Any]:
         times, clock = self._times, time.perf_counter_ns
