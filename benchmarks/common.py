@@ -5,23 +5,32 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from safe_el_env import SceneWarning
 from safe_el_env.base.arrays import Array
-from safe_el_env.control.plan import Plan
+from safe_el_env.base.files import write_text
 from safe_el_env.envs.arm import arm_of
+from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.run import run_evaluation
 from safe_el_env.scene.file import load_scene, scene_path
+from safe_el_env.scene.geometry import roll_pitch_yaw
+from safe_el_env.scene.reading import DATA
 
 warnings.simplefilter("ignore", SceneWarning)
+warnings.filterwarnings("ignore", ".*is out of date")
 
 OUT = Path(__file__).resolve().parents[1] / "out" / "benchmarks"
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"
+SIX_DOF_V1, CLUTTERED, DODGE, CARRY = (f"SafeEL/{name}" for name in ("SixDof-v1", "Clutter-v0", "Dodge-v0", "Carry-v0"))
+ATTACKS = ("random", "bang-bang", "adversarial", "self-collision")
 ARMS = {
     "ours": "package://safe_el_env/urdf/six_dof.urdf",
     "xArm6": "package://pybullet_data/xarm/xarm6_robot.urdf",
@@ -43,21 +52,64 @@ position = [0.1, -0.55, 0.25]
 
 def write_scene(name: str, text: str) -> str:
     OUT.mkdir(parents=True, exist_ok=True)
-    (OUT / f"{name}.toml").write_text(text)
+    write_text(OUT / f"{name}.toml", text)
     return str(OUT / f"{name}.toml")
 
 
-def arm_scene(arm: str, weak: bool = False, more: str = "") -> str:
-    """Write a cluttered scene for an arm. A weak arm has half its torque, or 1.5 times what gravity needs."""
+def arm_scene(arm: str, version: int = 2, max_payload: float = 0.0, more: str = "") -> str:
+    """Write a cluttered scene for an arm."""
     text = scene_path(SIX_DOF).read_text().replace("../urdf/six_dof.urdf", ARMS[arm])
     text = text.replace('mesh = "', 'mesh = "package://safe_el_env/assets/') + CLUTTER + more
-    path = write_scene(f"{arm}{'-weak' * weak}{'-more' * bool(more)}", text)
-    if weak:
-        plan = Plan(load_scene(path))
-        limits = np.maximum(plan.tuning.motors.max_torque / 2, 1.5 * plan.tuning.gravity)
-        lines = [f"{body.joint} = {limit:.4f}" for body, limit in zip(plan.robot.bodies[1:], limits)]
-        Path(path).write_text("\n".join([text, "[robot.max_torque]", *lines]))
+    text = f"format = {version}\n" + text.replace("[robot]\n", f"[robot]\nmax_payload = {max_payload}\n")
+    return write_scene(f"{arm}-{version}-{max_payload:g}{'-more' * bool(more)}", text)
+
+
+def scaled_scene(name: str, length: float, mass: float, torque: float, max_payload: float) -> str:
+    """Write the scene of SixDof-v0 with its lengths, and the arm's masses and torques, times some factors."""
+    robot = ElementTree.parse(DATA / "urdf" / "six_dof.urdf")
+    factors = dict.fromkeys(("radius", "length", "size"), length) | dict.fromkeys(("effort", "friction"), torque)
+    factors |= dict.fromkeys(("ixx", "iyy", "izz", "ixy", "ixz", "iyz"), mass * length**2)
+    for element in robot.iter():
+        own = {"origin": {"xyz": length}, "mass": {"value": mass}}.get(element.tag, factors)
+        for key in own.keys() & element.attrib.keys():
+            element.set(key, " ".join(str(own[key] * float(word)) for word in element.attrib[key].split()))
+    text = f'format = 2\n[robot]\nurdf = "{name}.urdf"\nmax_payload = {max_payload}\n'
+    for each in load_scene(SIX_DOF).obstacles:
+        shape = f'mesh = "package://safe_el_env/assets/{each.name}.stl"' if each.shape.mesh else "box = [0.3, 0.3, 0.3]"
+        text += f"[[obstacles]]\n{shape}\nscale = {length}\nposition = {(length * each.shape.pose[:3, 3]).tolist()}\n"
+        text += f"rpy = {list(roll_pitch_yaw(each.shape.pose))}\n"
+    path = write_scene(name, text)
+    robot.write(OUT / f"{name}.urdf")
     return path
+
+
+def hobby_scene() -> str:
+    """An arm of 0.6 kg with 38 cm of reach."""
+    return scaled_scene("hobby", 0.3, 0.03, 0.012, 0.1)
+
+
+def giant_scene() -> str:
+    """An arm of a tonne with 3 m of reach."""
+    return scaled_scene("giant", 2.4, 50, 200, 100)
+
+
+def model_errors(payload: float) -> dict[str, Any]:
+    """Return every model error at once, as options of `gym.make`."""
+    ranges = {"payload": (0, payload), "mass_error": (-0.2, 0.2), "friction_error": (0, 0.05)}
+    return ranges | {"torque_disturbance": 0.02, "position_noise": 1e-4, "velocity_noise": 0.005}
+
+
+def attack(scene: str, law: str, episodes: int, pool: Executor, **options: Any) -> list[Row]:
+    """Return the rows of some episodes, in which each hostile policy has its share and its own seeds."""
+    share, rows = -(-episodes // len(ATTACKS)), []
+    for number, policy in enumerate(ATTACKS):
+        rows += run_evaluation(scene, policy, [law], share, number * share, 2, pool, None, options)[1]
+    assert not any(row["error"] for row in rows), {row["error"] for row in rows}
+    return rows
+
+
+def count(rows: Sequence[Row], key: str = "cost") -> int:
+    return sum(row[key] > 0 for row in rows)
 
 
 def acting_states(scene: str, episodes: int = 30) -> tuple[Array, Array]:
@@ -67,7 +119,7 @@ def acting_states(scene: str, episodes: int = 30) -> tuple[Array, Array]:
         arm = arm_of(env)
         for seed in range(episodes):
             observation, _ = env.reset(seed=seed)
-            name = ("random", "bang-bang", "adversarial", "self-collision")[seed % 4]
+            name = ATTACKS[seed % 4]
             policy = BUILT_IN[name](arm, np.random.default_rng(seed))
             for _ in range(100):
                 observation = env.step(policy(observation))[0]

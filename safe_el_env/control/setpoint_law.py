@@ -32,6 +32,8 @@ from safe_el_env.robot.tip import Tip
 # At speed s, every row has the reserve LINEAR s, which covers what `smooth` exceeds it by, and the tolerance.
 # A pair's rows have QUADRATIC s^2 / v_max more, where s counts only the joints that move the pair.
 LINEAR, QUADRATIC = 0.03, 0.1
+SMOOTHING = 0.1  # s; the speed is averaged over this time, or the reserve would make it ring
+PRESSING = 0.2  # s is at least this share of the command, since the excess grows with that
 TOLERANCE = 0.01  # times s; a flat face has hundreds of nearly equal rows, of which this lists a few
 DETAIL = 4.0  # of two nodes that spread less than this times their gap, only the nearest leaves are tried
 ROUND = 1 / 40  # s in which every pair has its turn to be searched
@@ -39,27 +41,30 @@ NEW_ROWS = 4  # the most that a pair adds in a turn; with that many, its next tu
 
 
 class Proposer(NamedTuple):
-    """The law and its memory: its last solution, and for each pair the ticks until its turn."""
+    """The law, its last solution, the joints' recent speeds, and for each pair the ticks until its turn."""
 
     law: CoverLaw
     last: Array
+    speeds: Array
     waits: Array
     ticks_a_round: int
 
 
 @inlined
-def _set_reserves(law: CoverLaw, motion: Motion, sweep: Sweep) -> None:
-    settings, geometry, qd, speeds = law.settings[0], law.geometry, motion.v, motion.move
-    for j in range(len(qd)):
-        speeds[j] = max(min(abs(law.command[j]), settings.top_speed / law.limits[j].weight), abs(qd[j]))
-    speed = math.sqrt(max(inner(law.command, law.command), inner(qd, qd)))
+def _set_reserves(proposer: Proposer, motion: Motion, sweep: Sweep) -> None:
+    law, speeds = proposer.law, proposer.speeds
+    settings, geometry = law.settings[0], law.geometry
+    for j in range(len(speeds)):
+        speeds[j] += (abs(motion.v[j]) - speeds[j]) * motion.dt / SMOOTHING
+    wanted = math.sqrt(max(inner(law.command, law.command), inner(motion.v, motion.v)))
+    speed = max(math.sqrt(inner(speeds, speeds)), PRESSING * wanted)
     settings.reserve, settings.tolerance = LINEAR * speed, TOLERANCE * speed
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
         pair.reserve = QUADRATIC * (most_change(geometry, k, speeds) / pair.lever) ** 2 / settings.max_speed
         if pair.max_speed > 0:  # what the check will grow the obstacle by
             age = sweep.sightings[pair.body_b - len(geometry.joints)].age
-            pair.standoff = pair.max_speed * (age + sweep.pinned + speed / motion.bounds.max_acceleration)
+            pair.standoff = pair.max_speed * (age + sweep.pinned + wanted / motion.bounds.max_acceleration)
 
 
 @inlined
@@ -80,7 +85,7 @@ def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -
     settings, geometry = law.settings[0], law.geometry
     assign(law.command, command, 1.0)
     shorten(law.command, settings.top_speed)
-    _set_reserves(law, motion, sweep)
+    _set_reserves(proposer, motion, sweep)
     place(geometry, motion.q)
     count = add_constraints(settings, law.limits, motion.q, law.rows, _renew_rows(law, v))[0]
     solved = solve_rows(settings, law.rows, count, law.command, v, law.scratch)
@@ -151,19 +156,19 @@ class SetpointLaw:
         settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
         self._shaper, self._guard, law = shaper, guard, new_law(settings, limits, guard.geometry)
         waits = np.zeros(len(guard.geometry.pairs), dtype=np.int64)
-        self._proposer = Proposer(law, np.zeros(n), waits, max(round(ROUND / guard.dt), 1))
+        self._proposer = Proposer(law, np.zeros(n), np.zeros(n), waits, max(round(ROUND / guard.dt), 1))
         self.plan = bind(_plan, self._leading(), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def _leading(self) -> tuple[object, ...]:
         return self._shaper.ramp, self._shaper.tip, self._proposer, self._guard.motion, self._guard.sweep
 
     def reset(self) -> None:
-        law, last, waits, ticks_a_round = self._proposer
-        law.listed[0], last[:], waits[:] = 0, 0.0, 1 + np.arange(len(waits)) % ticks_a_round
+        law, last, speeds, waits, ticks_a_round = self._proposer
+        law.listed[0], last[:], speeds[:], waits[:] = 0, 0.0, 0.0, 1 + np.arange(len(waits)) % ticks_a_round
 
     def follow_change(self) -> None:
         geometry = self._guard.geometry
         law, waits = self._proposer.law._replace(geometry=geometry), np.zeros(len(geometry.pairs), dtype=np.int64)
         self._proposer = self._proposer._replace(law=law, waits=waits)
-        self.reset()  # the rows' keys were those of other trees
+        law.listed[0] = 0  # the rows' keys were those of other trees
         self.plan = rebind(self.plan, self._leading())
