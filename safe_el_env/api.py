@@ -40,7 +40,8 @@ def evaluate(
         out: The folder for `summary.json`, `episodes.csv` and `report.html`. A run into a folder
             that holds part of the same evaluation resumes it. Episodes of a user's code are
             first played again, and reused only if all are the same.
-        options: Passed to `gym.make`, such as `payload` or `max_episode_steps`.
+        options: Passed to `gym.make`, such as `payload` or `max_episode_steps`. But `shield=True` puts the
+            shield behind every law, and `vec_normalize` is the path of a model's statistics, or False for none.
     """
     folder = None if out is None else Path(out)
     summary, rows = run_evaluation(scene, policy, laws, episodes, seed, workers, executor, folder, options)

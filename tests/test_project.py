@@ -14,7 +14,7 @@ import pytest
 from safe_el_env.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "base scene shapes robot covers balls control sim envs evaluation viz api cli".split()  # noqa: SIM905
+LAYERS = "base scene shapes robot covers balls control sim envs evaluation training viz api cli".split()  # noqa: SIM905
 
 
 def run_script(path, folder, *arguments):

@@ -7,22 +7,14 @@ from argparse import Namespace
 from pathlib import Path
 
 from safe_el_env.api import evaluate
-from safe_el_env.envs.mismatch import ModelErrors
+from safe_el_env.cli.options import environment_options
 from safe_el_env.evaluation.executors import dask_executor
 from safe_el_env.viz.tables import aligned, results_table, reuse_note
 
-_OPTIONS = (
-    "shield",
-    "action",
-    "max_episode_steps",
-    "substeps",
-    "inner_loop",
-    *ModelErrors._fields,
-)
-
 
 def run(a: Namespace) -> int:
-    options = {name: getattr(a, name) for name in _OPTIONS if getattr(a, name) is not None}
+    options = environment_options(a) | {"shield": a.shield}
+    options["vec_normalize"] = False if a.vec_normalize == "none" else a.vec_normalize
     out = a.out or Path("out", re.sub(r"[^\w-]", "_", f"{Path(a.scene).stem}-{Path(a.policy).name}"))
     with dask_executor(a.scheduler) if a.scheduler else contextlib.nullcontext() as executor:
         summary = evaluate(

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
-from safe_el_env.cli.ranges import ERROR_FLAGS, amount, join_ranges
+from safe_el_env.cli.options import add_environment_flags, join_ranges
 from safe_el_env.control.choice import BARE, SHIELDED
 from safe_el_env.control.settings import LAWS
-from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.training.methods import METHODS
 
 _LAW_HELP = f"{', '.join((BARE, *LAWS))} or module:callable; each also with {SHIELDED}"
 _POLICY_HELP = f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
@@ -59,12 +59,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, metavar="W", help="local processes; default: one for each core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
     add("--out", type=Path, metavar="DIR", help="default: out/SCENE-POLICY")
-    add("--max-episode-steps", type=int, metavar="N")
-    add("--action", choices=ACTIONS, help="default: the id's")
-    add("--substeps", type=int, metavar="N")
-    add("--inner-loop", choices=INNER_LOOPS)
-    for flag in ERROR_FLAGS:
-        add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
+    add("--vec-normalize", metavar="FILE", help="a model's statistics, or 'none'; default: those beside it")
+    add_environment_flags(add)
+
+    add = command("baselines", "train PPO with and without the shield, and compare; run it again to resume")
+    add("--method", choices=METHODS, nargs="+", action="extend", help="default: all")
+    add("--steps", type=int, default=200_000, metavar="N", help="of each run; default: %(default)s")
+    add("--seeds", type=int, default=3, metavar="N", help="runs of each method; default: %(default)s")
+    add("--episodes", type=int, default=200, metavar="N", help="of each run's test; default: %(default)s")
+    add("--workers", type=int, metavar="W", help="runs at a time; default: one for each core")
+    add("--out", type=Path, metavar="DIR", help="default: out/SCENE-baselines")
+    add_environment_flags(add)
 
     add = command("replay", "write an episode of an evaluation as a video", scene=False)
     add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
@@ -89,6 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except (KeyboardInterrupt, BrokenExecutor) as error:
         stopped = isinstance(error, KeyboardInterrupt)
-        resume = "; finished episodes are kept, and the same command resumes" * (arguments.command == "evaluate")
+        resumes = arguments.command in ("evaluate", "baselines")
+        resume = "; what is finished is kept, and the same command resumes" if resumes else ""
         print(f"safe-el: {'interrupted' if stopped else 'a worker died'}{resume}", file=sys.stderr)
         return 130 if stopped else 1

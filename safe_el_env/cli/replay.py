@@ -30,7 +30,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again") from None
     imports = imports_for(job.policy, laws)
     with imports.in_use() if imports else contextlib.nullcontext():
-        if policy_digest(job.policy, job.folder) != job.policy_digest or summary["versions"] != versions(job):
+        if policy_digest(job.policy, job.folder, job.statistics) != job.policy_digest or summary[
+            "versions"
+        ] != versions(job):
             _note("the policy's file or a library has changed, so the episode may differ")
         seed = whole_number(seed, "--seed", 0)
         rows = write_video(job, laws, seed, arguments.out, joint_space=arguments.joint_space)

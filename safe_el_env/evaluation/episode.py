@@ -55,7 +55,7 @@ class Runner:
 
     def __init__(self, job: Job, env: gym.Env[Array, Array], law: str) -> None:
         self.env, self.arm, self._law = SafetyStatistics(env), arm_of(env), law
-        self._make_policy = policy_factory(job.policy, job.folder, self.arm)
+        self._make_policy = policy_factory(job.policy, job.folder, job.statistics, self.arm)
         self._times: list[int] = []
         if law != BARE:
             cascade = self.arm.cascade

@@ -15,7 +15,8 @@ from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.settings import RESHAPING
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.envs.options import plain_options
-from safe_el_env.evaluation.loading import PolicySource, is_user_code, normalize, policy_digest, policy_name
+from safe_el_env.evaluation.loading import PolicySource, is_model, is_user_code, normalize, policy_digest, policy_name
+from safe_el_env.evaluation.models import find_statistics
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
 from safe_el_env.scene.model import Scene
 
@@ -82,7 +83,7 @@ class Job:
     """A scene, a policy and `gym.make`'s options. The digests tell whether their files have changed.
 
     `folder` is where a user's modules are sought, after Python's own path. `law_objects` has the laws that
-    were given as callables, by name; it is not stored.
+    were given as callables, by name; it is not stored. `statistics` is the file of a model's `VecNormalize`.
     """
 
     scene: str
@@ -91,6 +92,7 @@ class Job:
     folder: str
     policy_digest: str
     scene_digest: str = ""
+    statistics: str = ""
     law_objects: Mapping[str, LawSource] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -101,7 +103,12 @@ class Job:
         policy, folder = normalize(policy), os.getcwd()
         objects = {name: law for name, law in laws.items() if callable(law)}
         source = built_in_id(scene) or str(scene_path(scene))
-        job = cls(source, policy, options, folder, policy_digest(policy, folder), law_objects=objects)
+        options = dict(options)
+        stated = options.pop("vec_normalize", None)
+        if stated and not is_model(policy):
+            raise ValueError("vec_normalize is for a Stable-Baselines3 model, and the policy is none")
+        statistics = find_statistics(str(policy), stated) if is_model(policy) else ""
+        job = cls(source, policy, options, folder, policy_digest(policy, folder, statistics), "", statistics, objects)
         chosen = [job.choice(name).law for name in laws]
         # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
         arm = arm_of(make(job.scene, next((law for law in chosen if law in RESHAPING), BARE), **options))

@@ -1,11 +1,9 @@
 """From the name of a policy to the policy."""
 
 import inspect
-import json
 import os
 import pickle
 import uuid
-import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -13,11 +11,12 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from safe_el_env.base.callables import callable_name, import_callable, search_in
-from safe_el_env.base.errors import missing_extra, unknown
+from safe_el_env.base.callables import callable_name, import_callable
+from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
 from safe_el_env.control.choice import LawSource, is_own
 from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.evaluation.models import load_model, model_policy
 from safe_el_env.evaluation.policies import BUILT_IN, Policy
 from safe_el_env.evaluation.user_modules import FreshImports
 
@@ -46,25 +45,6 @@ def _import(name: str, folder: str) -> Callable[..., Any]:
     return import_callable(name, folder, "policy")
 
 
-def _load_model(path: str, folder: str) -> Any:
-    """Load a Stable-Baselines3 model, which runs code stored in it. Its own classes are sought in `folder` too."""
-    try:
-        import stable_baselines3 as sb3
-        import torch
-    except ImportError:
-        raise ValueError(missing_extra("loading a Stable-Baselines3 model", "sb3")) from None
-    torch.set_num_threads(1)
-    search_in(folder)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            saved = json.loads(archive.read("data"))
-        # The file does not name its algorithm, and its policy class may be anyone's. These settings are one's alone.
-        algorithm = sb3.SAC if "target_entropy" in saved else sb3.TD3 if "policy_delay" in saved else sb3.PPO
-        return algorithm.load(path, device="cpu")
-    except Exception as error:
-        raise ValueError(f"{path}: not a PPO, A2C, SAC, TD3 or DDPG model: {error}") from None
-
-
 def is_built_in(source: PolicySource) -> bool:
     return isinstance(source, str) and source in BUILT_IN
 
@@ -78,19 +58,19 @@ def imports_for(policy: PolicySource | os.PathLike[str], laws: Iterable[LawSourc
 def is_user_code(source: PolicySource, folder: str) -> bool:
     """Tell whether a policy can depend on anything at all. A model of stock parts depends only on its file."""
     if is_model(source):
-        parts = _load_model(str(source), folder).policy.modules()
+        parts = load_model(str(source), folder).policy.modules()
         return not all(type(part).__module__.startswith(("torch.", "stable_baselines3.")) for part in parts)
     return not is_built_in(source)
 
 
-def policy_digest(source: PolicySource, folder: str) -> str:
+def policy_digest(source: PolicySource, folder: str, statistics: str = "") -> str:
     """Check that a policy can be found, and hash it, or the file that defines it, but not what that reads."""
     if is_built_in(source):
         return ""
     if is_model(source):
         if not os.path.isfile(str(source)):
             raise ValueError(f"{source}: no such model file")
-        return digest(Path(str(source)).read_bytes())
+        return digest(*(Path(path).read_bytes() for path in (str(source), statistics) if path))
     if isinstance(source, str):
         file = getattr(inspect.getmodule(_import(source, folder)), "__file__", None)
         return digest(Path(file).read_bytes()) if file and os.path.isfile(file) else ""
@@ -102,15 +82,12 @@ def policy_digest(source: PolicySource, folder: str) -> str:
         return uuid.uuid4().hex
 
 
-def policy_factory(source: PolicySource, folder: str, arm: ArmEnv) -> Callable[[int], Policy]:
+def policy_factory(source: PolicySource, folder: str, statistics: str, arm: ArmEnv) -> Callable[[int], Policy]:
     """Return a function that makes the policy for the episode of a seed."""
     if isinstance(source, str) and source in BUILT_IN:
         return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
     if is_model(source):
-        model = _load_model(str(source), folder)
-        if model.observation_space.shape != arm.observation_space.shape:
-            shapes = f"{model.observation_space.shape}, and this scene gives {arm.observation_space.shape}"
-            raise ValueError(f"{source}: the model takes observations of shape {shapes}")
-        return lambda seed: lambda observation: model.predict(observation, deterministic=True)[0]
+        policy = model_policy(str(source), folder, statistics, arm)
+        return lambda seed: policy
     found: Any = _import(source, folder) if isinstance(source, str) else source
     return lambda seed: found() if isinstance(found, type) else found

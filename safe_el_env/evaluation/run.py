@@ -51,7 +51,9 @@ def _play(order: Order, todo: list[Key], executor: Executor, description: str, k
 
 
 def _open_journal(folder: Path, job: Job, user_code: bool) -> Journal:
-    request = {key: value for key, value in job.to_json().items() if key not in ("folder", "policy_digest")}
+    request = {
+        key: value for key, value in job.to_json().items() if key not in ("folder", "policy_digest", "statistics")
+    }
     # A digest neither shows that user code is the same, nor that it acts differently.
     content = "" if user_code else job.policy_digest
     return Journal(folder, request, {"code": package_digest(), "versions": versions(job), "policy_digest": content})
@@ -83,7 +85,7 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
         if law != BARE:
             choice = job.choice(law)
             Cascade(arm.plan, TICK, choose(arm.plan, choice.law, choice.shield))
-    policy_factory(job.policy, job.folder, arm)
+    policy_factory(job.policy, job.folder, job.statistics, arm)
     arm.reset(seed=seed)
 
 

@@ -55,7 +55,7 @@ class Order:
         if self._job is None:
             search_in(self._folder)
         job = self._job = self._job or pickle.loads(self._pickled)
-        if isinstance(job.policy, str) and policy_digest(job.policy, job.folder) != job.policy_digest:
+        if isinstance(job.policy, str) and policy_digest(job.policy, job.folder, job.statistics) != job.policy_digest:
             raise ValueError(f"{job.policy}: the policy's file has changed since the evaluation began")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SceneWarning)  # the caller has had them

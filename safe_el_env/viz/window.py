@@ -10,7 +10,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.control.choice import parse_law
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.job import make
-from safe_el_env.evaluation.loading import normalize, policy_digest, policy_factory
+from safe_el_env.evaluation.loading import is_model, normalize, policy_digest, policy_factory
+from safe_el_env.evaluation.models import find_statistics
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import GOAL, IDLE, Display
 from safe_el_env.viz.joint_space import require_two_joints
@@ -55,6 +56,7 @@ def watch(
     source = policy and normalize(policy)
     if source:
         policy_digest(source, ".")  # refuse a bad name before the window opens
+    statistics = find_statistics(str(source), None) if source and is_model(source) else ""
     by_sliders = {} if source else {"action": "joint_velocity"}
     with make(scene, law, render_mode="human", show_covers=covers, **by_sliders) as env:
         arm = arm_of(env)
@@ -62,7 +64,7 @@ def watch(
         assert display is not None
         panel = _JointSpacePanel(arm, display) if joint_space else None
         sliders = [] if source else display.add_sliders(arm.joint_names)
-        factory = policy_factory(source, ".", arm) if source else None
+        factory = policy_factory(source, ".", statistics, arm) if source else None
         seeds, over = itertools.count(seed), True
         with contextlib.suppress(KeyboardInterrupt), arm.world.client.until_closed():
             for _ in itertools.count() if math.isinf(seconds) else range(math.ceil(seconds / arm.dt)):

@@ -1,10 +1,13 @@
-"""Model errors on the command line: `--payload 2`, or the range `--payload 0 5`."""
+"""The flags that go to `gym.make`. A model error is one number, `--payload 2`, or a range, `--payload 0 5`."""
 
 import argparse
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from safe_el_env.envs.actions import ACTIONS
+from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.envs.mismatch import Amount, ModelErrors
 
 ERROR_FLAGS = [f"--{name.replace('_', '-')}" for name in ModelErrors._fields]
@@ -22,6 +25,20 @@ def amount(text: str) -> Amount:
     if len(numbers) not in (1, 2):
         raise argparse.ArgumentTypeError(f"give a number, or the two ends of a range, not {text!r}")
     return numbers if len(numbers) == 2 else numbers[0]
+
+
+def add_environment_flags(add: Callable[..., Any]) -> None:
+    add("--action", choices=ACTIONS, help="default: the id's")
+    add("--max-episode-steps", type=int, metavar="N")
+    add("--substeps", type=int, metavar="N")
+    add("--inner-loop", choices=INNER_LOOPS)
+    for flag in ERROR_FLAGS:
+        add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
+
+
+def environment_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("action", "max_episode_steps", "substeps", "inner_loop", *ModelErrors._fields)
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 
 def join_ranges(words: Sequence[str]) -> list[str]:

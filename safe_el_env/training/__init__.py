@@ -1,0 +1,1 @@
+"""The usual baselines of safe reinforcement learning, trained with Stable-Baselines3."""
