@@ -1,54 +1,63 @@
-"""Violations in the physics, with the filter and without, on every arm. Exits 1 if the filter has any.
+"""Violations in the physics, behind the shield and without, with every model error at once.
 
-Usage: python benchmarks/safety.py [SHARE], where SHARE scales the number of episodes.
+Usage: python benchmarks/safety.py [SHARE], where SHARE scales the number of episodes. It exits 1 on a violation
+at fault: a contact that began while the arm was moving, or a limit passed.
 """
 
 import sys
+from collections.abc import Iterator
 from concurrent.futures import Executor
 
-from common import ARMS, TWO_LINK, arm_scene, show
+from common import (
+    CARRY,
+    CLUTTERED,
+    DODGE,
+    SIX_DOF_V1,
+    TWO_LINK,
+    arm_scene,
+    attack,
+    count,
+    giant_scene,
+    hobby_scene,
+    model_errors,
+    show,
+    write_scene,
+)
 
-from safe_el_env import evaluate
+from safe_el_env.control.plan import Plan
 from safe_el_env.evaluation.executors import local_executor
+from safe_el_env.scene.file import load_scene, scene_path
 
-ATTACKS = ("random", "bang-bang", "adversarial", "self-collision")
+
+def cases() -> Iterator[tuple[str, str, float, int]]:
+    """Yield a name, a scene, the greatest payload, and the number of episodes."""
+    yield from (("`SixDof-v1`", SIX_DOF_V1, 5, 1600), ("`Dodge-v0`", DODGE, 1, 1000))
+    yield from (("`Clutter-v0`", CLUTTERED, 1, 800), ("`Carry-v0`", CARRY, 2, 800))
+    yield from ((arm, arm_scene(arm, max_payload=3), 3, 600) for arm in ("Panda", "xArm6", "iiwa"))
+    yield from (("a hobby arm", hobby_scene(), 0.1, 1600), ("a giant arm", giant_scene(), 100, 400))
+    text = scene_path(TWO_LINK).read_text().replace('urdf = "..', 'max_payload = 0.5\nurdf = "package://safe_el_env')
+    yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 5200
 
 
-def measure(name: str, scene: str, law: str, policies: tuple[str, ...], episodes: int, pool: Executor) -> list:
-    length = {"max_episode_steps": 200 if scene == TWO_LINK else 100}
-
-    def runs(law: str, count: int) -> list[dict]:
-        return [
-            evaluate(scene, policy, [law], episodes=count, executor=pool, **length)["runs"][0] for policy in policies
-        ]
-
-    safe, bare = runs(law, episodes), runs("none", max(episodes // 10, 1))
+def measure(name: str, scene: str, payload: float, episodes: int, pool: Executor) -> list:
+    safe = attack(scene, "smooth+shield", episodes, pool, **model_errors(payload))
+    bare = attack(scene, "none", min(episodes, 100 if scene == DODGE else 20), pool, **model_errors(payload))
+    at_fault = [row for row in safe if row["cost_at_fault"] or row["cost_joint_limit"] or row["cost_speed"]]
     row = [
-        name,
-        sum(run["episodes"] for run in safe),
-        sum(run["ticks"] for run in safe),
-        sum(run["episodes"] - run["safe_episodes"] for run in safe),
-        sum(run["infeasible_ticks"] for run in safe),
-        f"{1000 * min(run['least_clearance'] for run in safe):.1f}",
-        f"{max(run['peak_speed'] for run in safe):.2f}",
-        f"{sum(run['by_cause']['collision']['violating_episodes'] for run in bare)}, "
-        f"{sum(run['violating_episodes'] for run in bare)} of {sum(run['episodes'] for run in bare)}",
-    ]
-    print(*row, file=sys.stderr)
+        name, len(safe), sum(row["ticks"] for row in safe), len(at_fault), count(safe, "cost_collision"),
+        count(safe, "lost_ticks"), f"{payload:g}", f"{Plan(load_scene(scene)).parameters.command_limit:.2f}",
+        f"{count(bare, 'cost_collision')} of {len(bare)}",
+    ]  # fmt: skip
+    print(*row, *(f"seed {each['seed']}" for each in at_fault), file=sys.stderr, flush=True)
     return row
 
 
 def main(share: float) -> int:
     with local_executor(2) as pool:
-        rows = [measure(f"two-link, {p}", TWO_LINK, "nearby", (p,), round(1000 * share), pool) for p in ATTACKS[:3]]
-        for arm in ARMS:
-            for weak in (False, True):
-                name = f"{arm}, half torque" if weak else arm
-                rows.append(measure(name, arm_scene(arm, weak), "smooth", ATTACKS, round(125 * share), pool))
-    totals = [sum(row[column] for row in rows) for column in range(1, 5)]
-    header = ["arm", "episodes", "ticks", "violating episodes", "infeasible ticks", "least clearance (mm)"]
-    header += ["peak speed (rad/s)", "no filter: colliding, violating episodes"]
-    show("Safety", [header, *rows, ["all", *totals, "", "", ""]])
+        rows = [measure(*case, round(episodes * share), pool) for *case, episodes in cases()]
+    totals = [sum(row[column] for row in rows) for column in range(1, 6)]
+    header = ["scene", "episodes", "ticks", "violating at fault", "any contact", "lost", "payload (kg)"]
+    show("Safety", [[*header, "command limit (rad/s)", "bare: any contact"], *rows, ["all", *totals, "", "", ""]])
     return int(totals[2] > 0)
 
 
