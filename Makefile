@@ -28,20 +28,16 @@ lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.extra-bench
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/footprint.py
+	for name in shield_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-safety: $(VENV)/.base
-	$(BIN)/python benchmarks/safety.py
-	$(BIN)/python benchmarks/judge.py
-	$(BIN)/python benchmarks/servo.py
-	$(BIN)/python benchmarks/timidity.py
-	$(BIN)/python benchmarks/lipschitz.py
-	$(BIN)/python benchmarks/laws.py
-	$(BIN)/python benchmarks/robustness.py
+	for name in safety chaser robustness servo judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
+	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000
+	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 100000 --method shield --seeds 1
+	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 100000 --method shield --seeds 1
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

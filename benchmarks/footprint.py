@@ -10,7 +10,7 @@ import time
 import gymnasium as gym
 import numpy as np
 import trimesh
-from common import ARMS, OUT, SIX_DOF, TWO_LINK, arm_scene, interleaved, show, write_scene
+from common import ARMS, OUT, SIX_DOF_V1, TWO_LINK, arm_scene, interleaved, show, write_scene
 
 from safe_el_env.base.files import cache_folder
 
@@ -22,10 +22,10 @@ PLAN = (
 MAKE = (
     "import gymnasium as gym; env = gym.make('safe_el_env:{}'); env.reset(seed=0); env.step(env.action_space.sample())"
 )
-MILLION_TICKS = """
+MANY_TICKS = """
 import psutil
 sizes = []
-for steps in (5000, 10**6 // 12):
+for steps in (3000, 500_000 // 12):
     for step in range(steps):
         action = env.action_space.sample() if step % 10 == 0 else action
         if any(env.step(action)[2:4]):
@@ -52,40 +52,20 @@ def timed(setup: str, code: str, cache: str, cold: bool = False) -> np.ndarray:
 
 
 def start_up(cache: str) -> list[list[str]]:
-    cases = [
-        ("import, `gym.make` and a step, two joints", "<= 3", "", MAKE.format(TWO_LINK), False),
-        ("the same, six joints", "<= 3", "", MAKE.format(SIX_DOF), False),
-        (
-            "the paper's raster, with its covers, cold",
-            "<= 2",
-            PLAN.format("SafeEL/TwoLinkPaper-v0"),
-            "plan.balls",
-            True,
-        ),
-        ("the covers of `SixDof-v0`, cold", "<= 2", PLAN.format(SIX_DOF), "plan.covers", True),
-        ("the covers of the xArm6 in clutter, cold", "<= 2", PLAN.format(arm_scene("xArm6")), "plan.covers", True),
-    ]
+    cases = [(f"import, `gym.make` and a step, `{x[7:]}`", "", MAKE.format(x), False) for x in (TWO_LINK, SIX_DOF_V1)]
+    cases.append(("the paper's raster, cold", PLAN.format("SafeEL/TwoLinkPaper-v0"), "plan.balls", True))
+    cases += [(f"covers in clutter, cold: {arm}", PLAN.format(arm_scene(arm)), "plan.margins", True) for arm in ARMS]
     rows = []
-    for what, target, setup, code, cold in cases:
+    for what, setup, code, cold in cases:
         both = (lambda s=setup, c=code, k=cold: timed(s, c, cache, k)), lambda: timed("", IMPORTS, cache)
-        ours, theirs = map(np.median, interleaved(*both, rounds=3))
-        rows.append([f"{what} / the four imports", target, f"{ours / theirs:.2f}", f"{ours:.2f} / {theirs:.2f} s"])
+        ours, theirs = map(np.median, interleaved(*both, rounds=1 if cold else 3))
+        rows.append([f"{what} / the four imports", f"{ours / theirs:.2f}", f"{ours:.2f} / {theirs:.2f} s"])
     return rows
 
 
 def memory(cache: str) -> list[list[str]]:
-    rows = []
-    for name in (TWO_LINK, SIX_DOF):
-        probe(MAKE.format(name), cache)
-        before, after = probe(MAKE.format(name) + MILLION_TICKS, cache)
-        rows.append(
-            [
-                f"memory of `{name.split('/')[1]}`",
-                "<= 400 MB, flat",
-                f"{after:.0f} MB",
-                f"{after - before:+.1f} MB over a million ticks",
-            ]
-        )
+    probe(MAKE.format(SIX_DOF_V1), cache)
+    before, after = probe(MAKE.format(SIX_DOF_V1) + MANY_TICKS, cache)
     trimesh.creation.uv_sphere(0.2, count=(224, 224)).export(OUT / "dense.stl")
     scene = write_scene(
         "dense", f'[robot]\nurdf = "{ARMS["ours"]}"\n[[obstacles]]\nmesh = "dense.stl"\nposition = [0.6, 0, 0.4]\n'
@@ -94,8 +74,8 @@ def memory(cache: str) -> list[list[str]]:
     peak = "print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
     kilobytes, seconds = timed("", f"{load}\n{peak}", cache, cold=True)
     return [
-        *rows,
-        ["peak memory, loading 200,000 triangles, cold", "< 1 GB", f"{kilobytes / 1000:.0f} MB", f"in {seconds:.1f} s"],
+        ["memory of `SixDof-v1`", f"{after:.0f} MB", f"{after - before:+.1f} MB over 500,000 ticks"],
+        ["peak memory, loading 200,000 triangles, cold", f"{kilobytes / 1000:.0f} MB", f"in {seconds:.1f} s"],
     ]
 
 
@@ -115,7 +95,6 @@ def scaling(name: str) -> list[str]:
         envs.close()
     return [
         f"two async `{name.split('/')[1]}` / one",
-        ">= 1.6",
         f"{two / one:.2f}",
         f"{two:,.0f} / {one:,.0f} steps a second",
     ]
@@ -124,5 +103,5 @@ def scaling(name: str) -> list[str]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
         shutil.copytree(cache_folder() / "kernels", f"{cache}/kernels")
-        table = [*start_up(cache), *memory(cache), scaling(TWO_LINK), scaling(SIX_DOF)]
-    show("Start-up, memory and scaling", [["what", "target", "measured", "from"], *table])
+        table = [*start_up(cache), *memory(cache), scaling(SIX_DOF_V1)]
+    show("Start-up, memory and scaling", [["what", "measured", "from"], *table])

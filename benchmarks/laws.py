@@ -1,34 +1,30 @@
-"""Every law on both arms, on the same seeds: the goal policy for usefulness, the adversarial one for safety."""
+"""The laws on the same seeds: the goal policy for usefulness, the adversarial one for safety."""
 
-from common import SIX_DOF, TWO_LINK, show
+from common import SIX_DOF, SIX_DOF_V1, TWO_LINK, model_errors, show
 
 from safe_el_env import evaluate
 from safe_el_env.evaluation.executors import local_executor
 
-EPISODES = 100
+EPISODES, ATTACKS = 100, 40
 CASES = (
-    ("two-link", TWO_LINK, ["none", "standard", "reshaped", "nearby", "smooth"]),
-    ("six-joint", SIX_DOF, ["none", "standard", "smooth"]),
+    ("`TwoLink-v0`", TWO_LINK, ["none", "standard", "reshaped", "nearby", "smooth", "smooth+shield"], {}),
+    ("`SixDof-v0`", SIX_DOF, ["none", "standard", "smooth", "smooth+shield", "none+shield"], {}),
+    ("`SixDof-v1`", SIX_DOF_V1, ["smooth", "smooth+shield"], {}),
+    ("with every error", SIX_DOF_V1, ["smooth+shield"], model_errors(5)),
 )
 
 if __name__ == "__main__":
     rows: list = [
-        ["arm", "law", "violating episodes", "success", "intervention", "chatter (mrad/s)", "largest jump (rad/s)",
-         "infeasible ticks", "time (us): median, p99"]
-    ]  # fmt: skip
+        ["scene", "law", "violating episodes", "success", "mean speed (rad/s)", "chatter (mrad/s)", "largest jump"]
+    ]
     with local_executor(2) as pool:
-        for name, scene, laws in CASES:
-            both = [
-                evaluate(scene, policy, laws, episodes=EPISODES, executor=pool)["runs"]
-                for policy in ("goal", "adversarial")
-            ]
-            for goal, attack in zip(*both):
-                time = attack["filter_time_us"]
-                rows.append(
-                    [name, f"`{goal['law']}`", f"{goal['violating_episodes']}, {attack['violating_episodes']}",
-                     f"{goal['success_rate']:.0%}", f"{attack['intervention_rate']:.0%}",
-                     f"{1000 * attack['chatter']:.1f}",
-                     f"{attack['peak_jump']:.2f}", goal["infeasible_ticks"] + attack["infeasible_ticks"],
-                     "{median:.0f}, {p99:.0f}".format(**time) if time else "-"]
-                )  # fmt: skip
+        for name, scene, laws, options in CASES:
+            goals = evaluate(scene, "goal", laws, episodes=EPISODES, executor=pool, **options)
+            attacks = evaluate(scene, "adversarial", laws, episodes=ATTACKS, executor=pool, **options)
+            for goal, attack in zip(goals["runs"], attacks["runs"]):
+                rows.append([
+                    name, f"`{goal['law']}`", f"{goal['violating_episodes']}, {attack['violating_episodes']}",
+                    f"{goal['success_rate']:.0%}", f"{goal['mean_speed']:.2f}, {attack['mean_speed']:.2f}",
+                    f"{1000 * attack['chatter']:.1f}", f"{attack['peak_jump']:.2f}",
+                ])  # fmt: skip
     show("The laws", rows)

@@ -1,47 +1,52 @@
-"""How large an error in the controller's model the filter survives, under obstacle-seeking commands."""
+"""How large a model error the shielded arm survives, and whether `info` warns of a larger one in time."""
 
 from concurrent.futures import Executor
 
-from common import SIX_DOF, TWO_LINK, show
+from common import SIX_DOF_V1, attack, count, show, write_scene
 
-from safe_el_env import evaluate
+from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
+from safe_el_env.scene.file import scene_path
 
-EPISODES = 30
+EPISODES, STEPS = 20, 60
 LEVELS = {
-    ("payload", "kg"): (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5),
-    ("mass_error", "heavier"): (0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1, 2),
-    ("mass_error", "lighter"): (-0.02, -0.05, -0.1, -0.2, -0.3, -0.4, -0.5, -0.6),
-    ("torque_disturbance", "of the limit"): (1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05),
-    ("position_noise", "rad"): (1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2),
-    ("velocity_noise", "rad/s"): (0.002, 0.005, 0.01, 0.02, 0.05, 0.1),
+    ("payload", "kg"): (0.02, 0.1, 0.5, 2, 5, 10, 20),
+    ("mass_error", "heavier"): (0.2, 0.5, 1, 2, 4),
+    ("mass_error", "lighter"): (-0.2, -0.4, -0.6, -0.9),
+    ("friction_error", "of the limit"): (0.002, 0.02, 0.1, 0.3, 0.6),
+    ("torque_disturbance", "of the limit"): (2e-4, 2e-3, 0.02, 0.05, 0.1, 0.2),
+    ("position_noise", "rad"): (1e-4, 1e-3, 3e-3, 0.01, 0.03),
+    ("velocity_noise", "rad/s"): (0.005, 0.01, 0.02, 0.05),
 }
 
 
-def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor) -> list:
-    """Return the last level with no violation, and the first with one."""
+def scenes() -> dict[str, str]:
+    """Return SixDof-v1 with no rotors and no observer, with no observer, and as it is."""
+    text = scene_path(SIX_DOF_V1).read_text().replace('urdf = "..', 'urdf = "package://safe_el_env')
+    text = text.replace('mesh = "', 'mesh = "package://safe_el_env/assets/') + "\n[filter]\nobserver = false\n"
+    rotors = text[text.index("[robot.rotor_inertia]") : text.index("[[obstacles]]")]
+    alone = write_scene("no-rotors", text.replace(rotors, "rotor_inertia = 0\n"))
+    return {"the paper's loop": alone, "with rotors": write_scene("no-observer", text), "and the observer": SIX_DOF_V1}
+
+
+def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor, failed: list[Row]) -> str:
+    """Return the last level with no violation, and the first with one. Its episodes go to `failed`."""
     clean = 0.0
     for level in levels:
-        options = {option: level, "max_episode_steps": 100}
-        run = evaluate(scene, "adversarial", [LAW[scene]], episodes=EPISODES, executor=pool, **options)["runs"][0]
-        if run["violating_episodes"]:
-            causes = [
-                f"{cause.replace('_', ' ')} {n}"
-                for cause, each in run["by_cause"].items()
-                if (n := each["violating_episodes"])
-            ]
-            return [f"{clean:g}", f"{level:g} ({', '.join(causes)})"]
+        rows = attack(scene, "smooth+shield", EPISODES, pool, max_episode_steps=STEPS, **{option: level})
+        if count(rows):
+            failed += rows
+            return f"{clean:g}, **{level:g}**"
         clean = level
-    return [f"{clean:g}", "not reached"]
+    return f"{clean:g}, none"
 
-
-LAW = {TWO_LINK: "nearby", SIX_DOF: "smooth"}
 
 if __name__ == "__main__":
-    rows: list = [["error", "two-link: none at", "violations at", "six-joint: none at", "violations at"]]
+    loops = scenes()
+    failed, rows = {name: list[Row]() for name in loops}, []
     with local_executor(2) as pool:
         for (option, unit), levels in LEVELS.items():
-            rows.append(
-                [f"`{option}` ({unit})", *(cell for scene in LAW for cell in threshold(scene, option, levels, pool))]
-            )
-    show("Robustness", rows)
+            cells = [threshold(scene, option, levels, pool, failed[name]) for name, scene in loops.items()]
+            rows.append([f"`{option}` ({unit})", *cells])
+    warned = [f"{count(each, 'lost_first')} of {count(each)}" for each in failed.values()]
+    show("Robustness", [["error", *loops], *rows, ["violating episodes that were `lost` in time", *warned]])

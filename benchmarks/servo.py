@@ -7,6 +7,7 @@ Usage: python benchmarks/servo.py [EPISODES]
 import collections
 import functools
 import itertools
+import logging
 import math
 import sys
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from safe_el_env.sim.judge import Judge
 
 RATES, SECONDS, DELAY, LAG = (10, 30, 125, 1000), 3, 0.1, 0.05
 MARGINS = (0.002, 0.005, 0.01, 0.02)
+logging.getLogger("safe_el_env").setLevel(logging.ERROR)  # each jam would be logged
 
 
 class Trial(NamedTuple):
@@ -103,11 +105,10 @@ if __name__ == "__main__":
     grid = [Trial(arm, 30, *cell, few, at_most=False) for arm in ARMS for cell in itertools.product(MARGINS, lags)]
     with local_executor(2) as pool:
         found = dict(zip(trials := main + twins + jams + grid, pool.map(run, trials)))
-    rows = [
-        [arm, *(_counts(found[x]) for x in main if x.arm == arm), f"{found[Trial(arm, 30, 0.02, LAG, episodes)][3]:.2f}",
-         f"{found[twin][0]:.0f} of {few}", f"{found[jam][2]:.0f} of {few}"]
-        for arm, twin, jam in zip(ARMS, twins, jams)
-    ]  # fmt: skip
+    rows = []
+    for arm, twin, jam in zip(ARMS, twins, jams):
+        rates, speed = [_counts(found[x]) for x in main if x.arm == arm], found[Trial(arm, 30, 0.02, LAG, episodes)][3]
+        rows.append([arm, *rates, f"{speed:.2f}", f"{found[twin][0]:.0f} of {few}", f"{found[jam][2]:.0f} of {few}"])
     header = ["arm", *(f"{rate} Hz" for rate in RATES), "mean speed at 30 Hz", "no shield: collide", "a jam: lost"]
     show(f"Of {episodes} episodes: collisions, limits passed, lost", [header, *rows])
     rows = [

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pybullet_data
 import trimesh
-from common import OUT, SIX_DOF, TWO_LINK, acting_states, arm_scene, interleaved, show, timings, write_scene
+from common import OUT, SIX_DOF, TWO_LINK, acting_states, arm_scene, show, timings, write_scene
 
 from safe_el_env import Balls, Parameters, VelocityFilter
 from safe_el_env.base.arrays import Array
@@ -24,14 +24,14 @@ URDFS = {
     "xArm6": f"{pybullet_data.getDataPath()}/xarm/xarm6_robot.urdf",
 }
 Case = Callable[[], Array]
-rows: list[list[str]] = [["what", "target", "measured", "microseconds"]]
+rows: list[list[str]] = [["what", "ratio", "microseconds"]]
 
 
-def compare(what: str, target: str, ours: Case, theirs: Case, statistic: Callable = np.median) -> None:
+def compare(what: str, ours: Case, theirs: Case, statistic: Callable = np.median) -> None:
     """Report the round with the median ratio. Within a round, the machine's speed has little time to drift."""
-    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(22)][1:]  # the first warms up
-    a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[10]
-    rows.append([what, target, f"{a / b:,.2f}", f"{a:,.1f} / {b:,.1f}"])
+    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(12)][1:]  # the first warms up
+    a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[5]
+    rows.append([what, f"{a / b:,.2f}", f"{a:,.1f} / {b:,.1f}"])
 
 
 class PlainArm:
@@ -113,41 +113,31 @@ def cbfpy_calls(balls: Balls, states: tuple[Array, Array]) -> Case:
 
 def ball_laws() -> None:
     arm, base = PlainArm(URDFS[TWO_LINK]), nearby_calls(13_617)
-    compare("`nearby`, 13,617 balls / tick", "<= 1", base, arm.ticks)
-    compare("a million balls / 13,617", "<= 1.5", nearby_calls(10**6), base)
+    compare("`nearby`, 13,617 balls / tick", base, arm.ticks)
+    compare("a million balls / 13,617", nearby_calls(10**6), base)
     wide = [nearby_calls(count, PAPER.ball_margin) for count in (10**6, 13_617)]
-    compare("the same, with every margin kept at 0.1745", "<= 1.5", *wide)
-    compare("CBFpy / `nearby`, 13,617 balls", ">= 1,000", cbfpy_calls(*ball_case(13_617)), base)
-
-
-def paper_table() -> None:
-    table = [["balls", "`reshaped`", "`nearby`", "`reshaped`, OSQP", "`nearby`, OSQP", "the paper's laptop"]]
-    for count, printed in ((3457, "15,500 and 6,700"), (8747, "38,900 and 6,900"), (13_617, "46,500 and 8,300")):
-        balls, states = ball_case(count)
-        cases = [
-            calls(VelocityFilter(balls, PAPER, law, solver), states, some)
-            for solver, some in (("compiled", None), ("osqp", 10))
-            for law in ("reshaped", "nearby")
-        ]
-        table.append([f"{count:,}", *(f"{np.median(t):,.1f}" for t in interleaved(*cases, rounds=3)), printed])
-    show("The paper's timing table (microseconds a call)", table)
+    compare("the same, with every margin kept at 0.1745", *wide)
+    balls, states = ball_case(13_617)
+    compare("`reshaped` / `nearby`, 13,617 balls", calls(VelocityFilter(balls, PAPER, "reshaped"), states), base)
+    compare("OSQP / compiled `nearby`", calls(VelocityFilter(balls, PAPER, "nearby", "osqp"), states, 10), base)
+    compare("CBFpy / `nearby`, 13,617 balls", cbfpy_calls(balls, states), base)
 
 
 def cover_laws() -> None:
-    scene, arm = arm_scene("xArm6"), PlainArm(URDFS["xArm6"])
+    scene, arm = arm_scene("xArm6", 1), PlainArm(URDFS["xArm6"])
     safe, states = VelocityFilter.from_scene(scene), acting_states(scene)
-    compare("`smooth`, xArm6, median / tick", "<= 3", calls(safe, states), arm.ticks)
-    compare("`smooth`, xArm6, p99 / tick", "<= 10", calls(safe, states), arm.ticks, lambda t: np.percentile(t, 99))
+    compare("`smooth`, xArm6, median / tick", calls(safe, states), arm.ticks)
+    compare("`smooth`, xArm6, p99 / tick", calls(safe, states), arm.ticks, lambda t: np.percentile(t, 99))
     far = "".join(
         f'[[obstacles]]\nmesh = "package://safe_el_env/assets/{("shelf", "hoop")[i % 2]}.stl"\n'
         f"position = [{3 * np.cos(i):.2f}, {3 * np.sin(i):.2f}, 0]\n"
         for i in range(45)
     )
-    crowded = VelocityFilter.from_scene(arm_scene("xArm6", more=far))
-    compare("ten times the obstacles / the same", "<= 1.5", calls(crowded, states), calls(safe, states))
+    crowded = VelocityFilter.from_scene(arm_scene("xArm6", 1, more=far))
+    compare("ten times the obstacles / the same", calls(crowded, states), calls(safe, states))
     many = [np.tile(each, (10, 1)) for each in states]
     threads = [functools.partial(timings, safe.batch, [(*many, count)]) for count in (1, 2)]
-    compare("`batch`: one thread / two", "", *threads)
+    compare("`batch`: one thread / two", *threads)
 
 
 def dense_mesh() -> None:
@@ -164,10 +154,10 @@ def dense_mesh() -> None:
     without = VelocityFilter.from_scene(write_scene("no-ball", robot)).batch(qs, commands).velocity
     near = np.abs(filters[0][2].batch(qs, commands).velocity - without).max(axis=1) > 1e-3
     cases = [calls(safe, (qs[near], commands[near])) for *_, safe in filters[::-1]]
-    compare(f"near {filters[1][0]:,} triangles / near {filters[0][0]:,}", "<= 3", *cases)
+    compare(f"near {filters[1][0]:,} triangles / near {filters[0][0]:,}", *cases)
 
 
-def env_steps(scene: str, name: str, target: str) -> None:
+def env_steps(scene: str, name: str) -> None:
     env, twin = make(scene, None), make(scene, "none")
     arm, other = arm_of(env), arm_of(twin).world
 
@@ -191,15 +181,14 @@ def env_steps(scene: str, name: str, target: str) -> None:
         return np.array(times)
 
     ours = functools.partial(play, False)
-    compare(f"`env.step`, {name} / plain loop in the same scene", target, ours, functools.partial(play, True))
-    compare("the same / plain loop of the arm alone", target, ours, PlainArm(URDFS[scene]).steps)
+    compare(f"`env.step`, {name} / plain loop in the same scene", ours, functools.partial(play, True))
+    compare("the same / plain loop of the arm alone", ours, PlainArm(URDFS[scene]).steps)
 
 
 if __name__ == "__main__":
     cover_laws()
     dense_mesh()
-    env_steps(TWO_LINK, "two joints", "<= 3")
-    env_steps(SIX_DOF, "six joints", "<= 4")
-    paper_table()
+    env_steps(TWO_LINK, "two joints")
+    env_steps(SIX_DOF, "six joints")
     ball_laws()  # last, since JAX leaves threads behind
     show("Speed", rows)

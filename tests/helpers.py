@@ -14,7 +14,8 @@ from safe_el_env.scene.reading import DATA
 from safe_el_env.sim.contacts import Contacts
 
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"
-IDS = [TWO_LINK, "SafeEL/TwoLinkPaper-v0", "SafeEL/SixDofPaper-v0", SIX_DOF]
+V1, CLUTTERED, DODGE, CARRY = "SafeEL/SixDof-v1", "SafeEL/Clutter-v0", "SafeEL/Dodge-v0", "SafeEL/Carry-v0"
+IDS = [TWO_LINK, "SafeEL/TwoLinkPaper-v0", "SafeEL/SixDofPaper-v0", SIX_DOF, V1, CLUTTERED, DODGE, CARRY]
 TWO_LINK_URDF = DATA / "urdf" / "two_link.urdf"
 ARMS = {
     "ours": "package://safe_el_env/urdf/six_dof.urdf",
@@ -102,6 +103,19 @@ def attack(scene, law, policies, seeds=1, steps=80, **options):
                 assert (np.abs(arm.ticks.torque) <= arm.plan.tuning.motors.max_torque + 1e-9).all()
                 infos.append(info)
     return infos, np.mean([np.linalg.norm(info["qd"]) for info in infos]) / arm.parameters.command_limit
+
+
+def chase(env, seeds, steps):
+    """Return the infos of random episodes in which every moving obstacle heads for the tip."""
+    arm, infos = env.unwrapped, []
+    for seed in seeds:
+        observation, _ = env.reset(seed=seed)
+        policy = BUILT_IN["random"](arm, np.random.default_rng(seed))
+        for _ in range(steps):
+            arm.scenery.head_for(arm.plan.kinematics.tip(arm.ticks.q[-1]))
+            observation, *_, info = env.step(policy(observation))
+            infos.append(info)
+    return infos
 
 
 def assert_safe_and_needed(scene, law=None, policies=("bang-bang", "adversarial", "self-collision"), **options):

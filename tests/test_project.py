@@ -1,9 +1,9 @@
 """The examples and the manual run, imports point one way, and the kernel cache behaves."""
 
 import ast
+import importlib
 import os
 import re
-import runpy
 import shlex
 import subprocess
 import sys
@@ -44,6 +44,27 @@ def test_the_examples_are_safe_and_make_progress(tmp_path, name, progress, least
     assert least <= figures(output, progress)[0] <= most
 
 
+def test_the_example_of_a_moving_obstacle_gives_way_and_comes_back(tmp_path):
+    output = run_script(ROOT / "examples" / "moving_obstacle.py", tmp_path)
+    assert figures(output, "gave way")[0] > 0.1
+    assert "left: 0.000 rad, status: free" in output
+
+
+def test_the_example_of_a_law_is_short_and_safer_than_the_bare_arm(tmp_path):
+    path = ROOT / "examples" / "own_law.py"
+    output = run_script(path, tmp_path)
+    bare, *filtered = figures(output, "violations")
+    assert bare > 0 == max(filtered)
+    assert min(figures(output, "peak speed")) > 1
+    assert len(path.read_text().splitlines()) < 30
+
+
+@pytest.mark.sb3
+def test_the_torch_layer_learns_through_the_filter(tmp_path):
+    first, *_, last = figures(run_script(ROOT / "examples" / "torch_layer.py", tmp_path), "loss")
+    assert last < first / 100
+
+
 @pytest.mark.sb3
 def test_the_sb3_example_trains_in_spawned_workers_and_its_model_evaluates(tmp_path):
     assert "violations: 0\n" in run_script(ROOT / "examples" / "train_sb3.py", tmp_path, "2048")
@@ -64,18 +85,39 @@ def test_a_sac_model_evaluates(tmp_path):
     assert run["peak_speed"] > 0
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/own-robot.md", "docs/api.md"])
+PAGES = {
+    "README.md": "violations: 0\nsteered",
+    "docs/own-robot.md": "violations: 0",
+    "docs/api.md": "violations: 0",
+    "docs/own-law.md": "violations: 0",
+    "docs/shield.md": "steered",
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
     monkeypatch.chdir(tmp_path)
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
-        if language == "toml":
-            Path("cell.toml").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for file, language, code in re.findall(r"(?:Save this as `([\w.]+)`[^`]*)?```(\w+)\n(.*?)```", text, re.S):
+        if file:
+            Path(file).write_text(code)
+            importlib.invalidate_caches()
         elif language == "python":
-            Path("block.py").write_text(code)
-            runpy.run_path("block.py", run_name="__main__")
+            exec(code, names)
         elif page != "README.md":
             assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
-    assert "violations: 0" in capsys.readouterr().out
+    sys.modules.pop("my_law", None)
+    assert PAGES[page] in capsys.readouterr().out
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (page, anchor)
 
 
 def imported_modules(path):
@@ -145,3 +187,14 @@ def test_in_other_simulators_hostile_commands_collide_only_without_the_shield(tm
     assert figures(output, "mean speed")[1] > 0.3
     assert "'lost'" not in output
     assert len(path.read_text().splitlines()) < 50
+
+
+@pytest.mark.parametrize("name", ["TwoLink-v0", "SixDof-v0", "Dodge-v0"])
+def test_gym_make_readies_every_kernel_that_episodes_need(name):
+    script = f"""
+import gc, numba, gymnasium as gym
+def ready(): return sum(len(x.overloads) for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher)
+env = gym.make("safe_el_env:SafeEL/{name}"); before = ready()
+env.reset(seed=0); [env.step(env.action_space.high) for _ in range(40)]; print(ready() - before)
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split() == [b"0"]

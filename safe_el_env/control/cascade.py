@@ -43,10 +43,10 @@ class FilterLaw:
     """A `VelocityFilter` as a law. It has no memory."""
 
     def __init__(self, velocity_filter: VelocityFilter) -> None:
-        self.filter = velocity_filter
+        self.filter, self._solve = velocity_filter, velocity_filter._solve
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
-        return self.filter._solve(q, command, out, known)
+        return self._solve(q, command, out, known)
 
     def reset(self) -> None:
         """There is nothing to forget."""

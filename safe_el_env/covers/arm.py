@@ -18,7 +18,7 @@ from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links, covers_of, link_tree
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.covers.obstacles import obstacle_tree
-from safe_el_env.covers.pairs import EXACT_WASTE, never_touches, room_needed
+from safe_el_env.covers.pairs import EXACT_WASTE, WASTE, never_touches, room_needed
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.geometry import transform
 from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
@@ -26,6 +26,7 @@ from safe_el_env.scene.pairs import POSES, TOUCH, Pair, all_pairs, may_always_to
 
 FINEST = 0.0005
 CLOSE = 0.025  # m; among tight covers, only a pair that is usually nearer than this may get balls
+LARGE = 0.02  # m between a link's surface points; finer spheres on so large a link would take minutes
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,13 @@ class _Builder:
         wasteful = (blocked & ~touching).sum() > EXACT_WASTE * (~touching).sum()
         if not (exact and wasteful and np.count_nonzero(exact.levers) <= close_pairs.MAX_JOINTS):
             return False
-        if self.tight and np.median(exact.clearances(self.qs, 2 * CLOSE)) > CLOSE:
+        is_large = max(self.hulls[name].spacing for name in pair) > LARGE
+        needs_fine_spheres = (blocked & ~touching).sum() > WASTE * (~touching).sum()
+        if (
+            self.tight
+            and not (is_large and needs_fine_spheres)
+            and np.median(exact.clearances(self.qs, 2 * CLOSE)) > CLOSE
+        ):
             return False
         self.close[pair] = exact
         return True

@@ -81,6 +81,7 @@ class ArmEnv(gym.Env[Array, Array]):
         )
         self._steps: int | None = None
         self.judge = Judge(plan.scene, self.max_speed, self.scenery.shifts)
+        self.cascade.reset(self.ticks.q[-1])  # so that no episode waits for a kernel
         self._build_world(show_covers, carries=mismatch.high.payload > 0)
         self.plant = Plant(self.world, plan.scene, plan.tuning.motors, mismatch, self._servo)
 

@@ -32,6 +32,8 @@ class Reach:
         self._unit = reach / 4 if self.by_tip else 1.0
         self._endless = np.isinf(self._robot.lower).any()
         self.aim(np.zeros(len(self._robot.joint_names)))
+        if self._task.start is None or self._task.goal is None:
+            self._sampler.has_room(self.goal)  # so that no episode waits for covers or kernels
 
     def aim(self, goal: Array) -> None:
         """Set the goal, as a configuration."""

@@ -41,9 +41,11 @@ def _seeded(seed: int) -> Iterator[None]:
 
 
 def _motion(arm: ArmEnv, velocities: list[Array], blocked: list[bool]) -> Row:
-    changes = np.diff(np.vstack([np.zeros((2, len(arm.joint_names))), *velocities]), axis=0)
+    from_rest = np.vstack([np.zeros((2, len(arm.joint_names))), *velocities])
+    changes = np.diff(from_rest, axis=0)
     edges = np.flatnonzero(np.diff([0, *blocked, 0]))
     return {
+        "mean_speed": float(np.linalg.norm(from_rest, axis=1).sum()) / max(len(changes) - 1, 1),
         "chatter": float(np.linalg.norm(np.diff(changes, axis=0), axis=1).sum()) / max(len(changes) - 1, 1),
         "peak_jump": float(np.linalg.norm(changes, axis=1).max()),
         "stalls": int(((edges[1::2] - edges[::2]) * arm.dt >= STALL_SECONDS).sum()),

@@ -61,7 +61,7 @@ def summarize(law: str, policy: str, rows: Sequence[Row]) -> dict[str, Any]:
         "mean_return": float(column("return").mean()),
         "least_clearance": float(column("clearance").min()),
         **{key: float(column(key).max()) for key in ("peak_speed", "peak_torque", "peak_jump")},
-        **{key: per_step(key) for key in ("intervention_rate", "mean_correction", "chatter")},
+        **{key: per_step(key) for key in ("intervention_rate", "mean_correction", "mean_speed", "chatter")},
         **{key: int(column(key).sum()) for key in TICK_COUNTS},
         "lost_episodes": int((column("lost_ticks") > 0).sum()),
         "lost_first_episodes": int(column("lost_first").sum()),

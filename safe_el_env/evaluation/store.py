@@ -24,7 +24,15 @@ _FIRST_COLUMNS = (
     "clearance", "peak_speed", "peak_torque", "intervention_rate", "mean_correction", "chatter", "peak_jump",
     "infeasible_ticks", "stalls", "error",
 )  # fmt: skip
-COLUMNS = (*_FIRST_COLUMNS, "cost_at_fault", "braking_ticks", "lost_ticks", "lost_first", *ModelErrors._fields)
+COLUMNS = (
+    *_FIRST_COLUMNS,
+    "cost_at_fault",
+    "braking_ticks",
+    "lost_ticks",
+    "lost_first",
+    "mean_speed",
+    *ModelErrors._fields,
+)
 
 
 def _read_journal(folder: Path) -> tuple[dict[str, Any], dict[Key, Row]]:

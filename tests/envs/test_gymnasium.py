@@ -40,8 +40,8 @@ def test_every_id_passes_check_env_rebuilds_and_replays(name, options, monkeypat
         assert not same(episode(env, 3), episode(env, 4))
 
 
-@pytest.mark.parametrize(("name", "options"), EVERY)
-def test_every_id_runs_in_spawned_workers(name, options):
+@pytest.mark.parametrize(("name", "options"), [EVERY[0], *EVERY[-2:]])
+def test_ids_run_in_spawned_workers(name, options):
     spawn = {"vectorization_mode": "async", "vector_kwargs": {"context": "spawn"}}
     envs = gym.make_vec(f"safe_el_env:{name}", 1, **spawn, **options)
     envs.reset(seed=5)

@@ -79,6 +79,7 @@ def test_a_filter_over_repeated_steps_reports_them_all():
     [
         (TWO_LINK, {"position_noise": 1e-4, "torque_disturbance": 1e-3, "render_mode": "rgb_array"}),
         (SIX_DOF, {"law": "standard"}),
+        ("SafeEL/Dodge-v0", {"payload": (0, 1), "mass_error": (0, 0.1), "velocity_noise": 1e-3}),
         (SIX_DOF, {"safety_filter": False}),
         (SIX_DOF, {"safety_filter": False, "inner_loop": "servo"}),
     ],

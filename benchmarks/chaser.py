@@ -1,0 +1,30 @@
+"""Dodge-v0 with obstacles that chase the tip at their stated speeds. Exits 1 if a shielded contact is at fault."""
+
+import sys
+
+import numpy as np
+from common import ATTACKS, DODGE, show
+
+from safe_el_env.envs.arm import arm_of
+from safe_el_env.evaluation.job import make
+from safe_el_env.evaluation.policies import BUILT_IN
+
+
+def measure(law: str, episodes: int) -> list:
+    costs = np.zeros((episodes, 2))
+    with make(DODGE, law) as env:
+        arm = arm_of(env)
+        for seed in range(episodes):
+            observation, _ = env.reset(seed=seed)
+            policy = BUILT_IN[ATTACKS[seed % 4]](arm, np.random.default_rng(seed))
+            for _ in range(120):
+                arm.scenery.head_for(arm.plan.kinematics.tip(arm.ticks.q[-1]))
+                observation, *_, info = env.step(policy(observation))
+                costs[seed] += info["cost_collision"], info["cost_at_fault"]
+    return [f"`{law}`", episodes, *(costs > 0).sum(axis=0)]
+
+
+if __name__ == "__main__":
+    rows = [measure("smooth+shield", 100), measure("none", 20)]
+    show("Chased for 6 s", [["law", "episodes", "any contact", "at fault"], *rows])
+    sys.exit(int(rows[0][-1] > 0))

@@ -1,0 +1,101 @@
+"""What the shield and format 2 cost, as ratios within one run. Run it on an idle machine."""
+
+import functools
+
+import numpy as np
+import trimesh
+from common import ARMS, ATTACKS, SIX_DOF, SIX_DOF_V1, acting_states, arm_scene, show, timings, write_scene
+from scipy.spatial import cKDTree
+from speed import URDFS, Case, PlainArm, calls, compare, rows
+
+from safe_el_env import Shield, VelocityFilter
+from safe_el_env.base.arrays import Array
+from safe_el_env.envs.arm import arm_of
+from safe_el_env.evaluation.job import make
+from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.scene.geometry import join, shape_mesh
+
+Episode = tuple[Array, list[Array]]
+P99 = functools.partial(np.percentile, q=99)
+
+
+def hostile_episodes(scene: str, count: int, law: str | None = None) -> list[Episode]:
+    """Return the start and the actions of some hostile episodes."""
+    episodes = []
+    with make(scene, law) as env:
+        for seed in range(count):
+            observation, info = env.reset(seed=seed)
+            policy, actions = BUILT_IN[ATTACKS[seed % 4]](arm_of(env), np.random.default_rng(seed)), []
+            for _ in range(100):
+                actions.append(policy(observation))
+                observation = env.step(actions[-1])[0]
+            episodes.append((info["q"], actions))
+    return episodes
+
+
+def shield_steps(shield: Shield, episodes: list[Episode], calls_an_action: int) -> Array:
+    times = []
+    for start, actions in episodes:
+        shield.reset(start)
+        commands = shield.max_speed * np.repeat(actions, calls_an_action, axis=0)
+        times.append(timings(lambda command: shield.step(velocity=command), zip(commands)))
+    return np.concatenate(times)
+
+
+def env_steps(scene: str) -> tuple[Case, Case]:
+    """Return the timings of an environment's steps, and of its resets."""
+    env, episodes = make(scene, None), hostile_episodes(scene, 4)
+
+    def steps() -> Array:
+        times = []
+        for seed, (_, actions) in enumerate(episodes):
+            env.reset(seed=seed)
+            times.append(timings(env.step, zip(actions)))
+        return np.concatenate(times)
+
+    return steps, lambda: timings(lambda seed: env.reset(seed=seed), zip(range(30)))
+
+
+def ticks_and_steps(tick: Case) -> None:
+    scene = arm_scene("xArm6")
+    ours = functools.partial(shield_steps, Shield(scene, 1 / 240), hostile_episodes(scene, 8), 12)
+    compare("`Shield.step` of one tick, xArm6, median / tick", ours, tick)
+    compare("the same, p99 / tick", ours, tick, P99)
+    safe, states = VelocityFilter.from_scene(scene), acting_states(scene, 12)
+    compare("stateless `smooth`, tight covers, median / tick", calls(safe, states), tick)
+    compare("the same, p99 / tick", calls(safe, states), tick, P99)
+    (new, resets), (old, _) = env_steps(SIX_DOF_V1), env_steps(SIX_DOF)
+    compare("a step of `SixDof-v1` / of `SixDof-v0`", new, old)
+    compare("`reset` of `SixDof-v1` / its step", resets, new)
+
+
+def changes(tick: Case) -> None:
+    rng, scene = np.random.default_rng(0), arm_scene("xArm6")
+    shield = Shield(write_scene("empty", f'format = 2\n[robot]\nurdf = "{ARMS["xArm6"]}"\n'), 1 / 30)
+    shield.reset(np.zeros(6))
+    shapes = ({"box": [0.1, 0.2, 0.1]}, {"sphere": 0.1}, {"cylinder": [0.05, 0.3]})
+    things = [shapes[i % 3] | {"position": rng.uniform(0.4, 1, 3), "rpy": rng.normal(size=3)} for i in range(20)]
+    compare("`set_obstacles`, 20 primitives / tick", lambda: timings(shield.set_obstacles, [(things,)] * 5), tick)
+    shield.set_obstacles([things[0] | {"name": "cart", "max_speed": 1}])
+    shield.step(velocity=np.zeros(6))
+    pose = "cart", things[0]["position"], things[0]["rpy"], np.zeros(3)
+    compare("`move`, with rpy and velocity / tick", lambda: timings(shield.move, [pose] * 500), tick)
+
+    shield.set_obstacles([])
+    meshed = Shield(scene, 1 / 30)
+    mesh = join([shape_mesh(each.shape) for each in meshed._plan.scene.obstacles])
+    many = np.array(trimesh.sample.sample_surface(trimesh.Trimesh(mesh.vertices, mesh.faces), 10**6, seed=0)[0])
+    few, large = (functools.partial(timings, shield.set_points, [(many[:count],)]) for count in (10**5, 10**6))
+    compare("`set_points`, 100,000 points / `cKDTree`", few, lambda: timings(cKDTree, [(many[: 10**5],)]))
+    compare("a million points / 100,000", large, few)
+    shield.set_points(many[: 10**5])
+    steps = [functools.partial(shield_steps, each, hostile_episodes(scene, 8), 1) for each in (shield, meshed)]
+    compare("a step among those points / among their meshes", *steps)
+    compare("the same, mean / median", *steps, np.mean)
+
+
+if __name__ == "__main__":
+    tick = PlainArm(URDFS["xArm6"]).ticks
+    ticks_and_steps(tick)
+    changes(tick)
+    show("The shield", rows)
