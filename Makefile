@@ -9,12 +9,16 @@ OLDEST := $(VENV)-oldest
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
 
+# Compiled first, the kernels are shared by the workers.
 test: $(VENV)/.extra-test
+	$(BIN)/safe-el compile
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 # The lower bounds have wheels for Python 3.10 to 3.12 only. The cache is apart, since other libraries fill it.
+test-oldest: export SAFE_EL_CACHE = $(abspath $(OLDEST))/cache
 test-oldest: $(OLDEST)/.installed
-	OMP_NUM_THREADS=1 SAFE_EL_CACHE="$(abspath $(OLDEST))/cache" $(OLDEST)/bin/pytest -q -n 2
+	$(OLDEST)/bin/safe-el compile
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2
 
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 	$(BIN)/pytest -q -m sb3

@@ -1,31 +1,29 @@
 """`safe-el compile`: use each feature once, so that no later run waits for a compiler."""
 
+import logging
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from safe_el_env.base.files import cache_folder
+from safe_el_env.base.files import cache_folder, log
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.shield import Shield
+from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 
-_FIXED, _CHANGING, _RASTER = "SafeEL/SixDof-v0", "SafeEL/Dodge-v0", "SafeEL/TwoLink-v0"
+
+def _play(scene: str, **options: Any) -> None:
+    with make(scene, None, **options) as env:
+        env.reset(seed=0)
+        env.step(env.action_space.sample())
 
 
-def _use_environments() -> None:
-    for scene, law, inner_loop in (
-        (_RASTER, "nearby", "servo"),
-        (_FIXED, "smooth", "torque"),
-        (_CHANGING, None, "torque"),
-    ):
-        with make(scene, law, inner_loop=inner_loop) as env:
-            env.reset(seed=0)
-            env.step(env.action_space.sample())
-
-
-def _use_filters() -> None:
-    for scene in (_RASTER, _FIXED):
+def _use_the_laws() -> None:
+    for scene, inner_loop in (("SafeEL/TwoLink-v0", "servo"), ("SafeEL/SixDof-v0", "torque")):
+        _play(scene, inner_loop=inner_loop)
         safe = VelocityFilter.from_scene(scene)
         qs = np.zeros((2, len(safe.joint_names or ())))
         safe.batch(qs, qs)
@@ -33,17 +31,23 @@ def _use_filters() -> None:
 
 
 def _use_the_shield() -> None:
-    shield, q = Shield(_CHANGING, 1 / 30), np.zeros(6)
+    shield, q = Shield("SafeEL/Dodge-v0", 1 / 30), np.zeros(6)
     shield.reset(q)
     shield.move("cart", [1, 0, 0])
     shield.set_points(np.eye(3))
-    shield.step(velocity=q, measured=q + 0.1)
+    shield.step(velocity=q, measured=q)
+    _play("SafeEL/Dodge-v0")
+
+
+def _quietly(use: Callable[[], None]) -> None:
+    log.setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        use()
 
 
 def run(arguments: Namespace) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        _use_environments()
-        _use_filters()
-        _use_the_shield()
-    print(f"The kernels are compiled, in {cache_folder() / 'kernels'}")
+    print("Compiling what is not compiled yet, which can take two minutes.", flush=True)
+    with local_executor(2) as pool:
+        list(pool.map(_quietly, (_use_the_shield, _use_the_laws)))
+    print(f"The kernels are in {cache_folder() / 'kernels'}")

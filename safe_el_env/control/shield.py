@@ -130,10 +130,11 @@ class Shield:
         """
         self._require_reset("step")
         kind, target, beyond = self._command(position, velocity, tip_velocity)
-        if measured is not None:
-            measured = joint_vector(measured, len(self.joint_names), "measured")
-            if not (self._lost or self._watch.accepts(measured)):
-                self._lose("the robot has strayed from the setpoints by more than the margin allows")
+        measured = None if measured is None else joint_vector(measured, len(self.joint_names), "measured")
+        if not self._stepped and self._guard.parts.loose:  # they may have been put elsewhere since the reset
+            self._guard.reset(self._guard.q)
+        if not (measured is None or self._lost or self._watch.accepts(measured)):
+            self._lose("the robot has strayed from the setpoints by more than the margin allows")
         start = self._guard.q.copy() if self._ticks > 1 else None
         steered = self._plan_path(kind, target)
         self._watch.add(self._path)
@@ -152,9 +153,7 @@ class Shield:
         step, it may be put anywhere. Without a `velocity`, the law estimates one from the last two poses.
         """
         kept_its_speed = self._surroundings.move(name, position, rpy, velocity)
-        if not self._stepped:
-            self._guard.reset(self._guard.q)
-        elif not kept_its_speed:
+        if self._stepped and not kept_its_speed:
             self._lose(f"{name!r} has moved faster than its max_speed")
 
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:

@@ -34,7 +34,7 @@ class GoalSplitter:
         return {"observation": rest, "achieved_goal": achieved, "desired_goal": desired}
 
 
-class GoalObservation(gym.Wrapper[Goals, Array, Array, Array], gym.utils.RecordConstructorArgs):
+class GoalObservation(gym.Wrapper[Any, Array, Any, Array], gym.utils.RecordConstructorArgs):
     """Gives `observation`, `achieved_goal` and `desired_goal`. The reward becomes 0 at the goal, and -1 elsewhere."""
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ ROOM, OWN_ROOM = 0.015, 0.002  # m beyond the margin at a start or goal: from th
 WARNING = 0.5  # s; no moving obstacle can reach a start sooner
 LEG, JOURNEY, LEGS = 1.5, 4.0, 40  # rad in a straight move, and in all of them; and the most that are tried
 BATCH, TRIES = 16, 5000
+MOVERS_COUNT: Any = np.True_  # a literal would make Numba compile `_has_room` twice
 
 
 class Walker(NamedTuple):
@@ -47,7 +48,7 @@ def _has_room(walker: Walker, q: Array, share: float, movers_count: bool) -> boo
 @entry
 def _first_with_room(walker: Walker, qs: Array, share: float) -> int:
     for i in range(len(qs)):
-        if _has_room(walker, qs[i], share, len(qs) > 0):
+        if _has_room(walker, qs[i], share, MOVERS_COUNT):
             return i
     return -1
 

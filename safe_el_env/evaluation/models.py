@@ -14,7 +14,7 @@ from safe_el_env.envs.goal_observation import GoalSplitter
 from safe_el_env.evaluation.normalization import read_normalizer, statistics_beside
 from safe_el_env.evaluation.policies import Policy
 
-_NO_REPLAY = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
+_NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
 
 
 def _saved_settings(path: str) -> dict[str, Any]:

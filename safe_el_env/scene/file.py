@@ -206,8 +206,8 @@ def load_scene(source: SceneSource) -> Scene:
         table.refuse("max_payload", f"0 while no active joint moves the tip {robot.tip_link!r}")
     if scene.preset and scene.max_speed:
         raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
-    for pair in scene.ignore_pairs & scene.check_pairs:
-        raise SceneError(f"{table.where}: {sorted(pair)} is in both ignore_pairs and check_pairs; choose one")
+    if both := scene.ignore_pairs & scene.check_pairs:
+        raise SceneError(f"{table.where}: {min(map(sorted, both))} is in both ignore_pairs and check_pairs; choose one")
     for note in (*urdf.notes, *_idle_pairs(scene, table.where)):
         add_note(scene, note)
     return scene

@@ -82,8 +82,8 @@ def _path(table: Table) -> Array:
 
 def _with_motion(table: Table, obstacle: Obstacle, notes: list[str]) -> Obstacle:
     if "held_by" in table.values:
-        for key in table.values.keys() & {"path", "spread"}:
-            raise SceneError(f"{table.where}: it is held, so it can have no {key}; remove one of the two")
+        if "path" in table.values or "spread" in table.values:
+            raise SceneError(f"{table.where}: it is held, so it can have no path or spread; remove those, or held_by")
         if obstacle.shape.mesh:
             notes.append(f"{table.where}: it is held, so each connected part of its mesh becomes its convex hull")
         obstacle = replace(obstacle, held_by=table.text("held_by") or table.refuse("held_by", "a link's name"))
