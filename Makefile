@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 
-.PHONY: demo test test-oldest test-sb3 test-simulators lint bench bench-safety train
+.PHONY: demo test test-manual test-oldest test-sb3 test-simulators lint bench bench-safety train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -20,8 +20,11 @@ test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/safe-el compile
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2
 
+test-manual: $(VENV)/.extra-test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m manual
+
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
-	$(BIN)/pytest -q -m sb3
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m sb3
 
 test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators
 	$(BIN)/pytest -q -m simulators
@@ -40,8 +43,8 @@ bench-safety: $(VENV)/.base
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
 	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000
-	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 100000 --method shield --seeds 1
-	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 100000 --method shield --seeds 1
+	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 80000 --method shield --seeds 1
+	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 80000 --method shield --seeds 1
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

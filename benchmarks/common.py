@@ -25,7 +25,6 @@ from safe_el_env.scene.geometry import roll_pitch_yaw
 from safe_el_env.scene.reading import DATA
 
 warnings.simplefilter("ignore", SceneWarning)
-warnings.filterwarnings("ignore", ".*is out of date")
 
 OUT = Path(__file__).resolve().parents[1] / "out" / "benchmarks"
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"

@@ -15,7 +15,7 @@ from safe_el_env.training.ppo import Run
 from safe_el_env.viz.learning import learning_table
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 160_000
     with tempfile.TemporaryDirectory() as folder:
         results = run_baselines(
             [Run(SIX_DOF_V1, "shield", 0, steps, {"action": "tip_velocity"}, 540)], 300, 1, Path(folder)

@@ -3,6 +3,8 @@
 The names here, the environment ids and the command line are the public interface.
 """
 
+import warnings
+
 import gymnasium
 
 from safe_el_env.api import evaluate
@@ -34,6 +36,9 @@ __all__ = [
     "WaypointPolicy",
     "evaluate",
 ]
+
+# Gymnasium calls an id out of date once it has a later version. Ours stay supported.
+warnings.filterwarnings("ignore", ".*The environment SafeEL/.* is out of date", DeprecationWarning)
 
 _DEFAULTS: dict[str, dict[str, object]] = {
     "SafeEL/Clutter-v0": {"action": "tip_velocity"},

@@ -192,7 +192,8 @@ def test_an_object_is_lifted_from_a_table_and_stays_where_it_is_put_down(cell):
             shield.step(tip_velocity=[0, 0, speed, 0, 0, 0])
         assert least <= tip(shield)[2] - before < most
     shield.detach("cup")
-    assert shield._surroundings._pose("cup")[:3, 3] == pytest.approx(tip(shield) - [0, 0, 0.04], abs=0.003)
+    put_down = shield._surroundings._pose("cup")[:3, 3]
+    assert (np.linalg.norm(put_down - tip(shield)), put_down[2] > at[2] + 0.09) == (pytest.approx(0.04), True)
 
 
 def test_bad_changes_are_named_and_change_nothing(cell):

@@ -73,7 +73,9 @@ def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
     exact, rng = Exact(scene), np.random.default_rng(seed)
     shield = Shield(scene, dt, MARGIN, Hostile(seed), max_acceleration=(2.0, 4.0, 20.0)[seed % 3])
     margins, arm = shield._guard.margins, shield._guard.parts.arm
-    excused = {*margins._reduced, *margins._dropped, *(each.names for each in arm.by_balls)}
+    usual = np.median([exact.distances(q) for q in exact.robot.sample(np.random.default_rng(0), 50)], axis=0)
+    cramped = {names for names, distance in zip(exact.names, usual) if distance < 2.5 * MARGIN}
+    excused = {*margins._reduced, *margins._dropped & cramped, *(each.names for each in arm.by_balls)}
     owed = np.array([0.0 if names in excused else MARGIN for names in exact.names])
     assert (owed > 0).mean() > 0.9
     for _ in range(10):

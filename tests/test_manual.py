@@ -1,0 +1,134 @@
+"""The examples and the manual's code run."""
+
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from safe_el_env.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_script(path, folder, *arguments):
+    done = subprocess.run([sys.executable, path, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def figures(output, name):
+    return [float(number) for number in re.findall(rf"{name}: ([\d.]+)", output)]
+
+
+@pytest.mark.manual
+def test_the_quick_start_collides_only_without_the_filter_and_travels_with_it(tmp_path):
+    output = run_script(ROOT / "examples" / "quick_start.py", tmp_path)
+    (bare, filtered), travels = figures(output, "violations"), figures(output, "travel")
+    assert bare > 0 == filtered
+    assert travels[1] > 5
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize(
+    ("name", "progress", "least", "most"),
+    [("own_robot", "travel", 0.3, 2), ("control_loop", "goal", 0, 0.05), ("vector_envs", "speed", 0.3, 1.5)],
+)
+def test_the_examples_are_safe_and_make_progress(tmp_path, name, progress, least, most):
+    output = run_script(ROOT / "examples" / f"{name}.py", tmp_path)
+    assert figures(output, "violations") == [0]
+    assert least <= figures(output, progress)[0] <= most
+
+
+@pytest.mark.manual
+def test_the_example_of_a_moving_obstacle_gives_way_and_comes_back(tmp_path):
+    output = run_script(ROOT / "examples" / "moving_obstacle.py", tmp_path)
+    assert figures(output, "gave way")[0] > 0.1
+    assert "left: 0.000 rad, status: free" in output
+
+
+@pytest.mark.manual
+def test_the_example_of_a_law_is_short_and_safer_than_the_bare_arm(tmp_path):
+    path = ROOT / "examples" / "own_law.py"
+    output = run_script(path, tmp_path)
+    bare, *filtered = figures(output, "violations")
+    assert bare > 0 == max(filtered)
+    assert min(figures(output, "peak speed")) > 1
+    assert len(path.read_text().splitlines()) < 30
+
+
+@pytest.mark.sb3
+def test_the_torch_layer_learns_through_the_filter(tmp_path):
+    first, *_, last = figures(run_script(ROOT / "examples" / "torch_layer.py", tmp_path), "loss")
+    assert last < first / 100
+
+
+@pytest.mark.sb3
+def test_the_sb3_example_trains_in_spawned_workers_and_its_model_evaluates(tmp_path):
+    assert "violations: 0\n" in run_script(ROOT / "examples" / "train_sb3.py", tmp_path, "2048")
+    arguments = ["--policy", str(tmp_path / "ppo_two_link.zip"), "--episodes", "2", "--workers", "1"]
+    assert main(["evaluate", "SafeEL/TwoLink-v0", *arguments, "--out", str(tmp_path / "a")]) == 0
+    assert main(["evaluate", "SafeEL/SixDof-v0", *arguments, "--out", str(tmp_path / "b")]) == 2
+
+
+@pytest.mark.sb3
+def test_a_sac_model_evaluates(tmp_path):
+    from stable_baselines3 import SAC
+
+    from safe_el_env import evaluate
+
+    SAC("MlpPolicy", "SafeEL/TwoLink-v0", buffer_size=10, seed=0).save(tmp_path / "sac")
+    (run,) = evaluate("SafeEL/TwoLink-v0", tmp_path / "sac.zip", ["nearby"], episodes=1, workers=1)["runs"]
+    assert run["errors"] == []
+    assert run["peak_speed"] > 0
+
+
+PAGES = {
+    "README.md": "violations: 0\nsteered",
+    "docs/own-robot.md": "violations: 0",
+    "docs/api.md": "violations: 0",
+    "docs/own-law.md": "violations: 0",
+    "docs/shield.md": "steered",
+}
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for file, language, code in re.findall(r"(?:Save this as `([\w.]+)`[^`]*)?```(\w+)\n(.*?)```", text, re.S):
+        if file:
+            Path(file).write_text(code)
+            importlib.invalidate_caches()
+        elif language == "python":
+            exec(code, names)
+        elif page != "README.md":
+            assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
+    sys.modules.pop("my_law", None)
+    assert PAGES[page] in capsys.readouterr().out
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8")) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (page, anchor)
+
+
+@pytest.mark.simulators
+@pytest.mark.parametrize("name", ["panda_gym_shield", "mujoco_shield"])
+def test_in_other_simulators_hostile_commands_collide_only_without_the_shield(tmp_path, name):
+    path = ROOT / "examples" / f"{name}.py"
+    output = run_script(path, tmp_path)
+    bare, shielded = figures(output, "episodes with a contact")
+    assert bare >= 10 > 0 == shielded
+    assert figures(output, "mean speed")[1] > 0.3
+    assert "'lost'" not in output
+    assert len(path.read_text().splitlines()) < 50
