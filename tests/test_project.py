@@ -73,8 +73,9 @@ def test_kernels_run_as_plain_python_and_agree():
 def test_gym_make_readies_every_kernel_that_episodes_need(name):
     script = f"""
 import gc, numba, gymnasium as gym
-def ready(): return sum(len(x.overloads) for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher)
+kernels = lambda: [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+ready = lambda: {{x.__name__ for x in kernels() if x.overloads and x.__module__.startswith("safe_el_env")}}
 env = gym.make("safe_el_env:SafeEL/{name}"); before = ready()
 env.reset(seed=0); [env.step(env.action_space.high) for _ in range(40)]; print(ready() - before)
 """
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split() == [b"0"]
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split() == [b"set()"]

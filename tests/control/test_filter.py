@@ -5,7 +5,9 @@ import pytest
 
 from safe_el_env import Balls, Parameters, VelocityFilter
 from safe_el_env.control import reference
-from safe_el_env.control.settings import LAWS
+from safe_el_env.control.constraints import make_limits, new_rows
+from safe_el_env.control.reference import _add_constraints
+from safe_el_env.control.settings import LAWS, make_settings
 from tests.helpers import SIX_DOF, TWO_LINK, attack, plan_of
 
 PAPER = Parameters.paper_simulation()
@@ -188,3 +190,18 @@ def test_bad_construction_raises():
     ):
         with pytest.raises(ValueError, match=r"must|did you mean"):
             build()
+
+
+def test_the_joints_rows_are_their_equation():
+    robot, p = plan_of(SIX_DOF).robot, plan_of(SIX_DOF).parameters
+    settings, limits = make_settings("smooth", p), make_limits(6, p.max_speed, robot)
+    limits["weight"][2], rows = 4.0, new_rows(12, 6)  # a slow joint
+    for q in robot.sample(np.random.default_rng(0), 50):
+        count, least = _add_constraints(settings, limits, q, rows)
+        gaps = np.column_stack([limits["upper"] - q, q - limits["lower"]]).ravel()
+        weights = limits["weight"].repeat(2)
+        normals = np.kron(np.eye(6), [[1], [-1]]) * weights[:, None]
+        bounds = np.minimum(p.alpha(gaps * weights), p.max_speed) - p.robust_margin
+        needed = (weights > 1) | (bounds < p.max_speed - p.robust_margin)
+        assert np.c_[rows.normals, rows.bounds][:count] == pytest.approx(np.c_[normals, bounds][needed])
+        assert least == gaps.min()
