@@ -10,12 +10,12 @@ from safe_el_env.scene.file import scene_path
 
 EPISODES, STEPS = 20, 60
 LEVELS = {
-    ("payload", "kg"): (0.02, 0.1, 0.5, 2, 5, 10, 20),
-    ("mass_error", "heavier"): (0.2, 0.5, 1, 2, 4),
+    ("payload", "kg"): (0.1, 0.5, 2, 5, 10, 20),
+    ("mass_error", "heavier"): (0.2, 0.5, 1, 2),
     ("mass_error", "lighter"): (-0.2, -0.4, -0.6, -0.9),
-    ("friction_error", "of the limit"): (0.002, 0.02, 0.1, 0.3, 0.6),
-    ("torque_disturbance", "of the limit"): (2e-4, 2e-3, 0.02, 0.05, 0.1, 0.2),
-    ("position_noise", "rad"): (1e-4, 1e-3, 3e-3, 0.01, 0.03),
+    ("friction_error", "of the limit"): (0.01, 0.05, 0.2, 0.6),
+    ("torque_disturbance", "of the limit"): (2e-4, 0.02, 0.05, 0.1, 0.2),
+    ("position_noise", "rad"): (3e-4, 3e-3, 0.03, 0.1),
     ("velocity_noise", "rad/s"): (0.005, 0.01, 0.02, 0.05),
 }
 
@@ -30,15 +30,19 @@ def scenes() -> dict[str, str]:
 
 
 def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor, failed: list[Row]) -> str:
-    """Return the last level with no violation, and the first with one. Its episodes go to `failed`."""
-    clean = 0.0
+    """Return the first level at which the arm leaves the margin, and the first with a violation.
+
+    The episodes of the latter go to `failed`.
+    """
+    lost = []
     for level in levels:
         rows = attack(scene, "smooth+shield", EPISODES, pool, max_episode_steps=STEPS, **{option: level})
+        if count(rows, "lost_ticks"):
+            lost.append(f"{level:g}")
         if count(rows):
             failed += rows
-            return f"{clean:g}, **{level:g}**"
-        clean = level
-    return f"{clean:g}, none"
+            return f"{lost[0] if lost else 'none'}, **{level:g}**"
+    return f"{lost[0] if lost else 'none'}, none"
 
 
 if __name__ == "__main__":
