@@ -17,12 +17,12 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
 from safe_el_env.control.constraints import NO_KEY, add_constraints, make_limits
-from safe_el_env.control.cover_laws import CAPACITY, CoverLaw, is_out_of_range, new_law, solve_all_rows
+from safe_el_env.control.cover_laws import CoverLaw, is_out_of_range, new_law
 from safe_el_env.control.cover_rows import add_broken_rows, write_row
 from safe_el_env.control.guard import BRAKED, TAKEN, Guard, Motion, accepts, must_brake, take_tick
 from safe_el_env.control.laws import solve_rows
 from safe_el_env.control.parameters import Parameters
-from safe_el_env.control.settings import FEASIBLE, make_settings
+from safe_el_env.control.settings import make_settings
 from safe_el_env.control.shaper import Ramp, Shaper, advance_ramp
 from safe_el_env.control.stop import Sweep
 from safe_el_env.covers.search import most_change, place
@@ -38,6 +38,7 @@ TOLERANCE = 0.01  # times s; a flat face has hundreds of nearly equal rows, of w
 DETAIL = 4.0  # of two nodes that spread less than this times their gap, only the nearest leaves are tried
 ROUND = 1 / 40  # s in which every pair has its turn to be searched
 NEW_ROWS = 4  # the most that a pair adds in a turn; with that many, its next turn is the next tick
+KEPT_ROWS, MOST_ROWS, RETRIES = 192, 256, 4  # these bound a tick's time, even with an obstacle inside the arm
 
 
 class Proposer(NamedTuple):
@@ -71,28 +72,22 @@ def _set_reserves(proposer: Proposer, motion: Motion, sweep: Sweep) -> None:
 def _renew_rows(law: CoverLaw, v: Array) -> int:
     """Write anew the rows of the covers that the last solution, v, broke or came close to. Return their count."""
     settings, rows, count = law.settings[0], law.rows, NOUGHT
-    for i in range(min(law.listed[0], CAPACITY // 2)):
-        if rows.keys[i] != NO_KEY and inner(rows.normals[i], v) > rows.bounds[i] - 1e-9:
+    for i in range(law.listed[0]):
+        if count < KEPT_ROWS and rows.keys[i] != NO_KEY and inner(rows.normals[i], v) > rows.bounds[i] - 1e-9:
             write_row(settings, law.geometry, rows.keys[i], rows, count)
             count += 1
     return count
 
 
 @kernel
-def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -> bool:
-    """Leave the proposal in `last`. Return whether the law had a solution."""
+def _search(proposer: Proposer, solved: bool) -> bool:
+    """Add rows of the pairs whose turn it is, and solve again after each. Return whether the law has a solution."""
     law, v, waits = proposer.law, proposer.last, proposer.waits
-    settings, geometry = law.settings[0], law.geometry
-    assign(law.command, command, 1.0)
-    shorten(law.command, settings.top_speed)
-    _set_reserves(proposer, motion, sweep)
-    place(geometry, motion.q)
-    count = add_constraints(settings, law.limits, motion.q, law.rows, _renew_rows(law, v))[0]
-    solved = solve_rows(settings, law.rows, count, law.command, v, law.scratch)
+    settings, geometry, count = law.settings[0], law.geometry, law.listed[0]
     move_bodies(geometry.joints, v, geometry.frames)
     for k in range(len(waits)):
         waits[k] -= 1
-        if waits[k] > 0 or count > CAPACITY - NEW_ROWS:
+        if waits[k] > 0 or count >= MOST_ROWS:
             continue
         waits[k] = proposer.ticks_a_round
         if is_out_of_range(settings, geometry, k, v):
@@ -103,19 +98,38 @@ def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -
             count, solved = found, solve_rows(settings, law.rows, found, law.command, v, law.scratch)
             move_bodies(geometry.joints, v, geometry.frames)
     law.listed[0] = count
-    shorten(v, settings.top_speed)
     return solved
 
 
 @inlined
-def _propose_exactly(proposer: Proposer, motion: Motion) -> bool:
+def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -> bool:
+    """Leave the proposal in `last`. Return whether the law had a solution."""
+    law, v = proposer.law, proposer.last
+    settings = law.settings[0]
+    assign(law.command, command, 1.0)
+    shorten(law.command, settings.top_speed)
+    _set_reserves(proposer, motion, sweep)
+    place(law.geometry, motion.q)
+    law.listed[0] = add_constraints(settings, law.limits, motion.q, law.rows, _renew_rows(law, v))[0]
+    return _search(proposer, solve_rows(settings, law.rows, law.listed[0], law.command, v, law.scratch))
+
+
+@inlined
+def _think_again(proposer: Proposer, motion: Motion, solved: bool) -> bool:
+    """Search every pair exactly, a few times over."""
     law = proposer.law
     settings = law.settings[0]
     place(law.geometry, motion.q)
     detail, settings.detail = settings.detail, 0.0
-    status = solve_all_rows(law, law.listed[0], proposer.last)
+    for _ in range(RETRIES):
+        before = law.listed[0]
+        for k in range(len(proposer.waits)):
+            proposer.waits[k] = 0
+        solved = _search(proposer, solved)
+        if law.listed[0] == before:
+            break
     settings.detail = detail
-    return status == FEASIBLE
+    return solved
 
 
 @entry
@@ -129,7 +143,7 @@ def _plan(
         solved = _propose(proposer, motion, sweep, shaped)
         accepted = accepts(motion, geometry, sweep, proposer.last)
         if not (accepted or must_brake(motion)):
-            solved = _propose_exactly(proposer, motion)
+            solved = _think_again(proposer, motion, solved)
             accepted = accepts(motion, geometry, sweep, proposer.last)
         outcome = take_tick(motion, geometry, sweep, accepted, shaped, safe)
         infeasible, changed, braked = (
