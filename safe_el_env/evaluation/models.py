@@ -55,10 +55,10 @@ def find_statistics(path: str, stated: str | Literal[False] | None) -> str:
         saved = _saved_settings(path)
     except ValueError:  # loading it will say why, or that an extra is missing
         return ""
-    was_normalized, never_ran = saved.get("_last_original_obs") is not None, saved.get("_last_obs") is None
-    # An algorithm with a replay buffer keeps the original observation in any case, and then the two are equal.
-    was_normalized &= "buffer_size" not in saved or saved["_last_original_obs"] != saved["_last_obs"]
-    found = statistics_beside(Path(path), shared_too=was_normalized or never_ran)
+    # Only an on-policy model that has run tells: the others keep an original observation in any case, or have none.
+    tells = "buffer_size" not in saved and saved.get("_last_obs") is not None
+    was_normalized = tells and saved.get("_last_original_obs") is not None
+    found = statistics_beside(Path(path), shared_too=was_normalized or not tells)
     if was_normalized and not found:
         raise ValueError(
             f"{path}: was trained with VecNormalize, and its statistics are not beside it; save them as "

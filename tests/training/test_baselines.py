@@ -60,8 +60,9 @@ def normalized(make):
 
 def assert_evaluated_as_trained(model, envs, folder, wrap=lambda env: env):
     model.save(folder / "model")
-    with pytest.raises(ValueError, match="trained with VecNormalize"):
-        evaluate(TWO_LINK, folder / "model.zip", ["nearby"], **SHORT)
+    if not hasattr(model, "replay_buffer"):
+        with pytest.raises(ValueError, match="trained with VecNormalize"):
+            evaluate(TWO_LINK, folder / "model.zip", ["nearby"], **SHORT)
     envs.save(folder / "vecnormalize.pkl")
     env = wrap(gym.make(TWO_LINK))
     seen, _ = env.reset(seed=0)
