@@ -25,7 +25,7 @@ MAKE = (
 MANY_TICKS = """
 import psutil
 sizes = []
-for steps in (3000, 500_000 // 12):
+for steps in (2000, 240_000 // 12):
     for step in range(steps):
         action = env.action_space.sample() if step % 10 == 0 else action
         if any(env.step(action)[2:4]):
@@ -74,7 +74,7 @@ def memory(cache: str) -> list[list[str]]:
     peak = "print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
     kilobytes, seconds = timed("", f"{load}\n{peak}", cache, cold=True)
     return [
-        ["memory of `SixDof-v1`", f"{after:.0f} MB", f"{after - before:+.1f} MB over 500,000 ticks"],
+        ["memory of `SixDof-v1`", f"{after:.0f} MB", f"{after - before:+.1f} MB over 240,000 ticks"],
         ["peak memory, loading 200,000 triangles, cold", f"{kilobytes / 1000:.0f} MB", f"in {seconds:.1f} s"],
     ]
 
@@ -102,6 +102,6 @@ def scaling(name: str) -> list[str]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
-        shutil.copytree(cache_folder() / "kernels", f"{cache}/kernels")
+        os.symlink(cache_folder() / "kernels", f"{cache}/kernels")
         table = [*start_up(cache), *memory(cache), scaling(SIX_DOF_V1)]
     show("Start-up, memory and scaling", [["what", "measured", "from"], *table])

@@ -42,7 +42,7 @@ def cases() -> Iterator[tuple[str, str, float, int]]:
     yield from ((arm, arm_scene(arm, max_payload=3), 3, 300) for arm in ("Panda", "xArm6", "iiwa"))
     yield from (("a hobby arm", hobby_scene(), 0.1, 400), ("a giant arm", giant_scene(), 100, 200))
     text = scene_path(TWO_LINK).read_text().replace('urdf = "..', 'max_payload = 0.5\nurdf = "package://safe_el_env')
-    yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 7800
+    yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 400
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,6 +10,7 @@ from speed import URDFS, Case, PlainArm, calls, compare, rows
 
 from safe_el_env import Shield, VelocityFilter
 from safe_el_env.base.arrays import Array
+from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
@@ -42,6 +43,16 @@ def shield_steps(shield: Shield, episodes: list[Episode], calls_an_action: int) 
     return np.concatenate(times)
 
 
+def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
+    times, cascade = [], shield._cascade
+    for start, actions in episodes:
+        shield.reset(start)
+        for action in actions:
+            cascade.shaper.aim(VELOCITY, shield.max_speed * action, 1.0)
+            times.append(timings(cascade.plan_ticks, [(shield._path, shield._shaped, shield._safe)] * 12))
+    return np.concatenate(times)
+
+
 def env_steps(scene: str) -> tuple[Case, Case]:
     """Return the timings of an environment's steps, and of its resets."""
     env, episodes = make(scene, None), hostile_episodes(scene, 4)
@@ -58,9 +69,13 @@ def env_steps(scene: str) -> tuple[Case, Case]:
 
 def ticks_and_steps(tick: Case) -> None:
     scene = arm_scene("xArm6")
-    ours = functools.partial(shield_steps, Shield(scene, 1 / 240), hostile_episodes(scene, 8), 12)
-    compare("`Shield.step` of one tick, xArm6, median / tick", ours, tick)
-    compare("the same, p99 / tick", ours, tick, P99)
+    shield, episodes = Shield(scene, 1 / 240), hostile_episodes(scene, 8)
+    for what, case in (
+        ("a shield's tick: shaper, law and check", functools.partial(shield_ticks, shield, episodes)),
+        ("`Shield.step` of one tick, with its Python", functools.partial(shield_steps, shield, episodes, 12)),
+    ):
+        compare(f"{what}, median / tick", case, tick)
+        compare("the same, p99 / tick", case, tick, P99)
     safe, states = VelocityFilter.from_scene(scene), acting_states(scene, 12)
     compare("stateless `smooth`, tight covers, median / tick", calls(safe, states), tick)
     compare("the same, p99 / tick", calls(safe, states), tick, P99)

@@ -29,8 +29,8 @@ rows: list[list[str]] = [["what", "ratio", "microseconds"]]
 
 def compare(what: str, ours: Case, theirs: Case, statistic: Callable = np.median) -> None:
     """Report the round with the median ratio. Within a round, the machine's speed has little time to drift."""
-    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(12)][1:]  # the first warms up
-    a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[5]
+    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(8)][1:]  # the first warms up
+    a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[3]
     rows.append([what, f"{a / b:,.2f}", f"{a:,.1f} / {b:,.1f}"])
 
 

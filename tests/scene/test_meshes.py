@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import trimesh
@@ -85,7 +87,7 @@ BROKEN = {
     "nan.obj": OBJ.replace(b"0.10000000", b"nan", 1),
     "points.obj": b"v 0 0 0\nv 1 0 0\nv 0 1 0\n",
     "index.obj": b"v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 9\n",
-    "lost.dae": exported("dae").replace(b'source="#geometry0-verts', b'source="#gone'),
+    "lost.dae": re.sub(rb'source="#[\w-]*verts', b'source="#gone', exported("dae")),
     "part.step": b"ISO-10303-21;",
 }
 
