@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import caching, event
 
+from safe_el_env.base.bundles import bundled, type_of
 from safe_el_env.base.files import cache_folder, code_digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -97,34 +98,30 @@ def threaded_entry(function: Function) -> Function:
 
 
 class _Bound(functools.partial[Any]):
-    """An entry with its leading arguments fixed. Copies and pickles bind again, as machine code cannot be sent."""
+    """An entry with its leading arguments fixed. Copies and pickles bind again, as addresses cannot be sent."""
 
-    origin: tuple[str, str, tuple[Any, ...]]
+    origin: tuple[str, str, tuple[Any, ...], tuple[Any, ...]]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _bind_by_name, (*self.origin, self.args)
+        return _bind_by_name, self.origin
 
 
-def _bind_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tuple[Any, ...]) -> Callable[..., Any]:
+def _bind_by_name(module: str, name: str, leading: tuple[Any, ...], trailing: tuple[Any, ...]) -> Callable[..., Any]:
     return bind(getattr(importlib.import_module(module), name), leading, *trailing)
 
 
 def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..., Any]:
-    """Fix an entry's leading arguments, and skip Numba's check of types, which costs a microsecond.
+    """Fix an entry's leading arguments, with its named tuples as bundles.
 
-    The other arguments must then have exactly the types of the examples in `trailing`.
+    A call then skips Numba's check of types, so its arguments must have exactly those of the examples in `trailing`.
     """
-    compiled = function if _PLAIN_PYTHON else function.compile(tuple(map(numba.typeof, (*leading, *trailing))))
-    bound = _Bound(compiled, *leading)
-    bound.origin = function.__module__, function.__name__, trailing
+    if _PLAIN_PYTHON:
+        bound = _Bound(function, *leading)
+    else:
+        fixed = [bundled(each) for each in leading]
+        bound = _Bound(function.compile(tuple(map(type_of, (*fixed, *trailing)))), *fixed)
+    bound.origin = function.__module__, function.__name__, leading, trailing
     return bound
-
-
-def rebind(bound: Any, leading: tuple[Any, ...]) -> Callable[..., Any]:
-    """Give a bound entry other leading arguments, which must have exactly the types of the first. It is quick."""
-    again = _Bound(bound.func, *leading)
-    again.origin = bound.origin
-    return again
 
 
 @functools.cache

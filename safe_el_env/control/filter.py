@@ -184,7 +184,8 @@ class VelocityFilter:
         laws = cover_laws if self.balls is None else ball_laws
 
         def work(part: slice) -> None:
-            laws.filter_many(self._new_law(), qs[part], commands[part], velocities[part], statuses[part], gaps[part])
+            arrays = qs[part], commands[part], velocities[part], statuses[part], gaps[part]
+            bind(laws.filter_many, (self._new_law(),), *arrays)(*arrays)
 
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, clamp, inner, is_finite, shorten
 from safe_el_env.control.bounds import Bounds
 from safe_el_env.control.margins import Margins
@@ -203,24 +203,22 @@ class Guard:
         self.q, self.v, self.flags = np.zeros(n), np.zeros(n), np.zeros(1, dtype=FLAGS)
         self.margins, self.bounds, self.dt = margins, bounds, dt
         self.motion = Motion(self.q, self.v, self.flags, bounds, dt, np.zeros(n), np.zeros(n))
-        leading = self._take(parts)
-        self.advance, self.gap = bind(_advance, leading, self.q, self.q), bind(_least_gap, leading)
-        self.is_straight_way_clear = bind(_is_straight_way_clear, leading, self.q, dt)
-        self._look_again = bind(_look_again, leading)
+        self._take(parts)
 
-    def _take(self, parts: Parts) -> tuple[Motion, Geometry, Sweep]:
+    def _take(self, parts: Parts) -> None:
         self.parts = parts
         self.covers = self.margins.apply(parts.covers(with_harmless=True))
         self.geometry, self.sweep = self.covers.geometry(), new_sweep(self.covers, parts.sightings, self.dt)
-        return self.motion, self.geometry, self.sweep
+        leading = self.motion, self.geometry, self.sweep
+        self.advance, self.gap = bind(_advance, leading, self.q, self.q), bind(_least_gap, leading)
+        self.is_straight_way_clear = bind(_is_straight_way_clear, leading, self.q, self.dt)
+        self._look_again = bind(_look_again, leading)
 
     def replace_parts(self, parts: Parts) -> None:
         """Change the surroundings. If something is now deeper in a margin than before, the setpoint brakes."""
         depths = dict(zip(map(_slot, self.covers.names), self.covers.pairs["depth"].tolist()))
-        leading = self._take(parts)
+        self._take(parts)
         self.covers.pairs["depth"] = [depths.get(_slot(names), 0.0) for names in self.covers.names]
-        for name in ("advance", "gap", "is_straight_way_clear", "_look_again"):
-            setattr(self, name, rebind(getattr(self, name), leading))
         self._look_again()
 
     def reset(self, q: Array) -> None:

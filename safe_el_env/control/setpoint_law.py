@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
 from safe_el_env.control.constraints import NO_KEY, add_constraints, make_limits
 from safe_el_env.control.cover_laws import CoverLaw, is_out_of_range, new_law
@@ -171,10 +171,12 @@ class SetpointLaw:
         self._shaper, self._guard, law = shaper, guard, new_law(settings, limits, guard.geometry)
         waits = np.zeros(len(guard.geometry.pairs), dtype=np.int64)
         self._proposer = Proposer(law, np.zeros(n), np.zeros(n), waits, max(round(ROUND / guard.dt), 1))
-        self.plan = bind(_plan, self._leading(), np.zeros((2, n)), np.zeros(n), np.zeros(n))
+        self._bind()
 
-    def _leading(self) -> tuple[object, ...]:
-        return self._shaper.ramp, self._shaper.tip, self._proposer, self._guard.motion, self._guard.sweep
+    def _bind(self) -> None:
+        shaper, guard = self._shaper, self._guard
+        leading = shaper.ramp, shaper.tip, self._proposer, guard.motion, guard.sweep
+        self.plan = bind(_plan, leading, guard.q[None], guard.q, guard.q)
 
     def reset(self) -> None:
         law, last, speeds, waits, ticks_a_round = self._proposer
@@ -185,4 +187,4 @@ class SetpointLaw:
         law, waits = self._proposer.law._replace(geometry=geometry), np.zeros(len(geometry.pairs), dtype=np.int64)
         self._proposer = self._proposer._replace(law=law, waits=waits)
         law.listed[0] = 0  # the rows' keys were those of other trees
-        self.plan = rebind(self.plan, self._leading())
+        self._bind()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry, inlined, kernel, rebind
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import add, clamp, dot, norm, rotate, shorten, sub, vec
 from safe_el_env.control.guard import Guard, Motion
 from safe_el_env.covers.search import Geometry, most_change, nearest, place
@@ -119,13 +119,13 @@ class PathWatch:
         self._path, self._newest = np.zeros(((calls + 1) * ticks, len(guard.q))), ticks - 1
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER)
         self._comparison, self._endless = _comparison(guard), bool(np.isinf(robot.lower).any())
-        self._is_on_path = bind(_is_on_path, self._leading(), 0, guard.q)
-
-    def _leading(self) -> tuple[object, ...]:
-        return self._guard.geometry, self._comparison, self._path, self._weights, self._ticks, 0 * self._guard.q
+        self.follow_change()
 
     def follow_change(self) -> None:
-        self._is_on_path = rebind(self._is_on_path, self._leading())
+        """Take in the guard's surroundings."""
+        q, both = self._guard.q, (self._guard.geometry, self._comparison)
+        self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
+        self._is_near_and_clear = bind(_is_near_and_clear, both, q, q)
 
     def reset(self) -> None:
         self._path[:] = self._guard.q
@@ -140,7 +140,7 @@ class PathWatch:
             measured = self._guard.q + self._robot.difference(measured, self._guard.q)
         if self._is_on_path(self._newest, measured):
             return True
-        return _is_near_and_clear(self._guard.geometry, self._comparison, self._nearest_mean(measured), measured)
+        return self._is_near_and_clear(self._nearest_mean(measured), measured)
 
     def _nearest_mean(self, measured: Array) -> Array:
         """Return the point of the setpoints' convex hull that is nearest to the measured pose."""

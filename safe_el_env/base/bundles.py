@@ -1,0 +1,117 @@
+"""Named tuples of arrays and numbers, which kernels take by reference.
+
+Numba takes a named tuple apart at every call, from Python and between kernels alike. With dozens of arrays, that
+costs as much as a tick's arithmetic, and most of the time to compile. A bundle is taken apart once, into a table
+of words, and a kernel gets the table's address. It reads the fields by name, as it would the tuple's.
+"""
+
+import functools
+import struct
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core.typing.templates import AttributeTemplate
+
+from safe_el_env.base.files import digest
+
+_WORD = ir.IntType(64)
+
+
+class BundleType(types.Type):
+    """Numba's type for a bundle. `fields` has the type of each, and the word of the table at which it begins."""
+
+    def __init__(self, name: str, field_types: dict[str, Any]) -> None:
+        self.fields, start = dict[str, tuple[Any, int]](), 0
+        for field, kind in field_types.items():
+            self.fields[field] = kind, start
+            start += 1 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+        super().__init__(f"{name}_{digest(*field_types.items())}")
+
+
+@functools.cache
+def _array_type(dtype: "np.dtype[Any]", ndim: int, contiguous: bool, writeable: bool) -> Any:
+    return types.Array(numba.from_dtype(dtype), ndim, "C" if contiguous else "A", readonly=not writeable)
+
+
+@functools.cache
+def _bundle_type(named_tuple: Any, field_types: tuple[Any, ...]) -> BundleType:
+    return BundleType(named_tuple.__name__, dict(zip(named_tuple._fields, field_types)))
+
+
+def type_of(value: Any) -> Any:
+    """Return a value's type in a kernel. For records, `numba.typeof` takes a hundred times as long."""
+    if isinstance(value, Bundle):
+        return value.type
+    if isinstance(value, np.ndarray):
+        return _array_type(value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable)
+    return numba.typeof(value)
+
+
+def _words(value: Any) -> bytes:
+    if isinstance(value, np.ndarray):
+        return struct.pack(f"Q{2 * value.ndim}q", value.ctypes.data, *value.shape, *value.strides)
+    if isinstance(value, Bundle) or type_of(value) == types.int64:
+        return struct.pack("q", value)
+    if type_of(value) == types.float64:
+        return struct.pack("d", value)
+    raise TypeError(f"a bundle holds arrays, named tuples, and numbers of 64 bits, not {value!r}")
+
+
+class Bundle(int):
+    """The address of a named tuple's table. It keeps the table and the arrays alive."""
+
+    type: BundleType
+    _kept: tuple[Any, ...]
+
+    def __new__(cls, named_tuple: Any) -> "Bundle":
+        values = [bundled(value) for value in named_tuple]
+        table = np.frombuffer(b"".join(map(_words, values)), dtype=np.int64).copy()
+        self = super().__new__(cls, table.ctypes.data)
+        self.type, self._kept = _bundle_type(named_tuple.__class__, tuple(map(type_of, values))), (table, values)
+        return self
+
+
+def bundled(value: Any) -> Any:
+    """Return a named tuple as a bundle, and anything else as it is."""
+    return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") else value
+
+
+@extending.register_model(BundleType)
+class _Address(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, bundle_type: BundleType) -> None:
+        super().__init__(manager, bundle_type, _WORD.as_pointer())
+
+
+@extending.unbox(BundleType)
+def _unbox(bundle_type: BundleType, bundle: Any, c: Any) -> Any:
+    return extending.NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(bundle), _WORD.as_pointer()))
+
+
+@extending.infer_getattr
+class _Fields(AttributeTemplate):
+    key = BundleType
+
+    def generic_resolve(self, bundle_type: BundleType, field: str) -> Any:
+        return bundle_type.fields[field][0] if field in bundle_type.fields else None
+
+
+@extending.lower_getattr_generic(BundleType)
+def _read_field(context: Any, builder: Any, bundle_type: BundleType, table: Any, field: str) -> Any:
+    kind, start = bundle_type.fields[field]
+
+    def read(offset: int, as_type: Any = _WORD) -> Any:
+        word = builder.load(builder.bitcast(builder.gep(table, [_WORD(start + offset)]), as_type.as_pointer()))
+        word.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
+        return word
+
+    if not isinstance(kind, types.Array):
+        return read(0, context.get_value_type(kind))
+    array = context.make_array(kind)(context, builder)
+    shape, strides = ([read(first + axis) for axis in range(kind.ndim)] for first in (1, 1 + kind.ndim))
+    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+    data = read(0, array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
+    return array._getvalue()
