@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "forceinline": False,  # left out, it is inherited from the first caller, and whole solvers are inlined
     "fastmath": {"contract", "nsz"},
 }
 # The source that the kernels of each layer can call or read.
@@ -54,7 +55,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a short function into each of its callers."""
-    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **(_OPTIONS | {"forceinline": True}))(function)
 
 
 @functools.cache
