@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, threaded_entry
-from safe_el_env.base.vectors import Vec, add, dot, norm, store, sub, times, vec
+from safe_el_env.base.vectors import Vec, accumulate, add, dot, norm, store, sub, times, vec
 from safe_el_env.covers.hulls import Hulls
 
 MARGIN = 0.2  # of the tolerance, added to each sphere after the proof
@@ -65,19 +65,23 @@ def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int
 
 
 @threaded_entry
-def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array, spheres: Array) -> None:
-    """Give each centre the largest radius that, with its margin, keeps every sample's tolerance.
+def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array, centers: Array, fits: Array) -> None:
+    """Find for each centre the largest radius that, with its margin, keeps every sample's tolerance.
 
-    A sample stands for a disc of the surface, `spacing` in radius.
+    A sample stands for a disc of the surface, `spacing` in radius. `centers` has a row for each axis, and `fits`
+    one for the radii and one for the tolerances that set them, so that the processor takes several at a time.
     """
-    for sphere in spheres:
-        best = math.inf
-        for i in range(len(surface)):
-            offset, room = sub(vec(surface[i]), vec(sphere)), (1 + MARGIN) * tolerances[i]
-            squared = max(dot(offset, offset) - spacing**2, dot(offset, vec(normals[i])) ** 2)
-            if best > room and squared < (best - room) ** 2:
-                best = math.sqrt(squared) + room
-                sphere[3], sphere[4] = best - MARGIN * tolerances[i], tolerances[i]
+    x, y, z, radii, deciding = centers[0], centers[1], centers[2], fits[0], fits[1]
+    for i in range(len(surface)):
+        sample, normal, tolerance = vec(surface[i]), vec(normals[i]), tolerances[i]
+        for k in range(len(radii)):
+            offset = sub(sample, (x[k], y[k], z[k]))
+            radius = (
+                math.sqrt(max(dot(offset, offset) - spacing**2, dot(offset, normal) ** 2)) + (1 + MARGIN) * tolerance
+            )
+            deciding[k] = tolerance if radius < radii[k] else deciding[k]
+            radii[k] = min(radius, radii[k])
+    accumulate(radii, deciding, -MARGIN)
 
 
 def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
@@ -95,20 +99,43 @@ def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
             found.append(points)
             step = step * 1.6
     centers = np.vstack(found)
-    spheres = np.pad(centers[hulls.distances(centers)[0] < 1e-9], ((0, 0), (0, 2)))
-    _fit_radii(hulls.surface, hulls.normals, hulls.spacing, tolerances, spheres)
-    return spheres
+    centers = centers[hulls.distances(centers)[0] < 1e-9]
+    fits = np.full((2, len(centers)), np.inf)
+    _fit_radii(hulls.surface, hulls.normals, hulls.spacing, tolerances, np.ascontiguousarray(centers.T), fits)
+    return np.column_stack([centers, fits.T])
+
+
+@threaded_entry
+def _mark_held(targets: Array, centers: Array, radii: Array, holds: Array, gains: Array) -> None:
+    """Write which spheres hold each target, and count the targets of each. `centers` has a row for each axis."""
+    x, y, z = centers[0], centers[1], centers[2]
+    for i in range(len(targets)):
+        target, row = vec(targets[i]), holds[i]
+        for k in range(len(radii)):
+            row[k] = norm(sub(target, (x[k], y[k], z[k]))) <= radii[k]
+            gains[k] += row[k]
+
+
+@threaded_entry
+def _take(chosen: int, holds: Array, is_open: Array, gains: Array) -> None:
+    """Close the targets of a chosen sphere, so that no other gains by them."""
+    for i in range(len(holds)):
+        if is_open[i] and holds[i, chosen]:
+            is_open[i] = False
+            for k in range(len(gains)):
+                gains[k] -= holds[i, k]
 
 
 def _choose(candidates: Array, targets: Array) -> Array:
     """Choose few candidates that hold, with room to spare, every target that any of them holds."""
-    holds = cdist(targets, candidates[:, :3]) <= candidates[:, 3] - 0.15 * candidates[:, 4]
-    gains, open_, chosen = holds.sum(axis=0), np.ones(len(targets), dtype=bool), []
+    centers, radii = np.ascontiguousarray(candidates[:, :3].T), candidates[:, 3] - 0.15 * candidates[:, 4]
+    holds, gains = np.empty((len(targets), len(radii)), dtype=np.uint8), np.zeros(len(radii), dtype=np.int64)
+    _mark_held(targets, centers, radii, holds, gains)
+    is_open, larger_first = np.ones(len(targets), dtype=bool), candidates[:, 3] / (2 * candidates[:, 3].max())
+    chosen = []
     while gains.max() > 0:
-        chosen.append((gains + candidates[:, 3] / (2 * candidates[:, 3].max())).argmax())
-        closed = open_ & holds[:, chosen[-1]]
-        gains -= holds[closed].sum(axis=0)
-        open_ &= ~closed
+        chosen.append(int((gains + larger_first).argmax()))
+        _take(chosen[-1], holds, is_open, gains)
     return candidates[chosen]
 
 
