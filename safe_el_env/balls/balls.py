@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, wrapped
 from safe_el_env.base.errors import SceneError
 from safe_el_env.base.files import read_arrays, write_arrays
 from safe_el_env.base.jit import inlined, kernel
@@ -66,8 +66,7 @@ class Balls:
         raise SceneError(f"{path}: has format {arrays['format']}, not {FORMAT}; upgrade safe-el-env")
 
     def _offsets(self, q: Array) -> Array:
-        offsets = self.centers - q
-        return np.where(self.periodic, (offsets + np.pi) % (2 * np.pi) - np.pi, offsets)
+        return wrapped(self.centers - q, self.periodic)
 
     def _every_barrier(self, q: Array, command: Array) -> tuple[Array, Array]:
         """Return the direction and gap of every ball, in plain NumPy."""
@@ -79,9 +78,8 @@ class Balls:
     @functools.cached_property
     def _index(self) -> tuple[Array, Array, Array]:
         """The table of (centre, margin) rows, its tree's boxes, and where the leaves start."""
-        table = np.column_stack([self.centers, self.margins])
+        table = np.column_stack([wrapped(self.centers, self.periodic), self.margins])
         for j in np.flatnonzero(self.periodic):  # queries are wrapped, so one image of each ball suffices
-            table[:, j] = (table[:, j] + np.pi) % (2 * np.pi) - np.pi
             images = table.copy()
             images[:, j] -= np.copysign(2 * np.pi, table[:, j])
             table = np.vstack([table, images])
@@ -140,8 +138,7 @@ def gather(
 
 def ball_barriers(balls: Balls, q: Array, within: float) -> tuple[Array, Array]:
     """Return the gaps to the balls that are below `within`, and their gradients."""
-    offsets = q - balls.centers
-    offsets = np.where(balls.periodic, (offsets + np.pi) % (2 * np.pi) - np.pi, offsets)
+    offsets = -balls._offsets(q)
     distances = np.linalg.norm(offsets, axis=1)
     near = distances - balls.margins < within
     return (distances - balls.margins)[near], offsets[near] / (distances[near, None] + 1e-300)

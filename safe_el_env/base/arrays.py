@@ -50,3 +50,8 @@ def finite_number(value: Any, name: str, least: float = 0.0) -> float:
     if not isinstance(value, numbers.Real) or not least <= float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number, {least:g} or more, not {value!r}")
     return float(value)
+
+
+def wrapped(angles: Array, where: ArrayLike) -> Array:
+    """Return angles brought into [-pi, pi) where a flag is set, and else as they are."""
+    return np.where(where, (angles + np.pi) % (2 * np.pi) - np.pi, angles)

@@ -95,6 +95,24 @@ def transpose(m: Mat) -> Mat:
 
 
 @inlined
+def turn(axis: Vec, angle: float) -> Mat:
+    """Return the rotation by `angle` about a unit axis."""
+    c, s = math.cos(angle), math.sin(angle)
+    x, y, z = axis
+    return (
+        add(times(axis, x * (1 - c)), (c, -z * s, y * s)),
+        add(times(axis, y * (1 - c)), (z * s, c, -x * s)),
+        add(times(axis, z * (1 - c)), (-y * s, x * s, c)),
+    )
+
+
+@inlined
+def wrap(angle: float) -> float:
+    """Return the same angle in [-pi, pi)."""
+    return (angle + math.pi) % (2 * math.pi) - math.pi
+
+
+@inlined
 def inner(a: Array, b: Array) -> float:
     """Return a.b, for vectors of any length."""
     total = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from safe_el_env.balls.balls import Balls, gather
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, threaded_entry
-from safe_el_env.base.vectors import assign, inner, is_finite, shorten
+from safe_el_env.base.vectors import assign, inner, is_finite, shorten, wrap
 from safe_el_env.control.constraints import ROWS_A_JOINT, Rows, add_constraints, new_rows
 from safe_el_env.control.laws import fall_back, solve_rows, standard
 from safe_el_env.control.settings import FEASIBLE, INFEASIBLE, INVALID, RESHAPED, alpha, closing_limit
@@ -121,7 +121,7 @@ def filter_one(law: BallLaw, q: Array, command: Array, v: Array, known: float) -
     settings, rows = law.settings[0], law.rows
     reshaping = settings.law >= RESHAPED
     for j in range(len(q)):
-        law.q[j] = (q[j] + math.pi) % (2 * math.pi) - math.pi if law.limits[j].periodic else q[j]
+        law.q[j] = wrap(q[j]) if law.limits[j].periodic else q[j]
     assign(law.command, command, 1.0)
     shorten(law.command, settings.top_speed * (1e3 if reshaping else 1.0))  # the basis bounds the speed itself
     near, gap = gather(

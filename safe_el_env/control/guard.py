@@ -223,15 +223,16 @@ class Guard:
 
     def reset(self, q: Array) -> None:
         """Put the setpoint at rest at q. Whatever is inside a margin there may stay that deep."""
-        self.q[:], self.v[:], self.covers.pairs["depth"] = q, 0.0, 0.0
+        self.q[:], self.v[:], self.sweep.ends[:], self.covers.pairs["depth"] = q, 0.0, q, 0.0
         self.parts.sightings["age"] = self.parts.sightings["overdraft"] = 0.0
         self._look_again()
         self.flags["halted"] = self.flags["intruded"] = False
 
     def memory(self) -> list[Array]:
         """Return every array that a tick changes, as bytes."""
-        changing = self.q, self.v, self.flags, self.covers.pairs, self.geometry.clear, self.parts.sightings
-        return [array.view(np.uint8) for array in changing]
+        state = self.q, self.v, self.flags, self.covers.pairs, self.parts.sightings
+        known = self.geometry.clear, self.geometry.clear_ahead, self.sweep.ends
+        return [array.view(np.uint8) for array in (*state, *known)]
 
 
 def _slot(names: tuple[str, str]) -> tuple[str, str]:

@@ -146,11 +146,9 @@ def _plan(
             solved = _think_again(proposer, motion, solved)
             accepted = accepts(motion, geometry, sweep, proposer.last)
         outcome = take_tick(motion, geometry, sweep, accepted, shaped, safe)
-        infeasible, changed, braked = (
-            infeasible + (not solved),
-            changed + (outcome != TAKEN),
-            braked + (outcome == BRAKED),
-        )
+        infeasible += not solved
+        changed += outcome != TAKEN
+        braked += outcome == BRAKED
         assign(path[tick], motion.q, 1.0)
     return infeasible, changed, braked
 

@@ -93,12 +93,8 @@ class Shield:
 
     def reset(self, q: ArrayLike) -> None:
         """Start from the robot at rest at q. It may be inside a margin, or in contact."""
-        robot, q = self._plan.robot, joint_vector(q, len(self.joint_names), "q")
-        outside = (q < robot.lower - BEYOND_LIMITS) | (q > robot.upper + BEYOND_LIMITS)
-        if outside.any():
-            j = outside.argmax()
-            limits = f"[{robot.lower[j]:g}, {robot.upper[j]:g}]"
-            raise ValueError(f"q puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; angles are in radians")
+        q = joint_vector(q, len(self.joint_names), "q")
+        self._plan.robot.check_within_limits(q, "q", BEYOND_LIMITS)
         self._cascade.reset(q)
         self._watch.reset()
         self._started, self._stepped, self._lost, self._measured = True, False, False, None

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
-from safe_el_env.base.vectors import ZERO, Mat, Vec, add, mat, norm, rotate, store, sub, times, vec
+from safe_el_env.base.vectors import ZERO, Mat, Vec, add, compose, mat, norm, rotate, store, sub, times, turn, vec
 from safe_el_env.scene.geometry import CORNERS, convex_hull, spiral
 from safe_el_env.scene.model import Shape
 
@@ -26,13 +26,8 @@ def outline(shape: Shape) -> Array:
 
 @inlined
 def _rotation(rpy: Vec) -> Mat:
-    cr, cp, cy = math.cos(rpy[0]), math.cos(rpy[1]), math.cos(rpy[2])
-    sr, sp, sy = math.sin(rpy[0]), math.sin(rpy[1]), math.sin(rpy[2])
-    return (
-        (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
-        (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
-        (-sp, cp * sr, cp * cr),
-    )
+    roll, pitch, yaw = turn((1.0, 0.0, 0.0), rpy[0]), turn((0.0, 1.0, 0.0), rpy[1]), turn((0.0, 0.0, 1.0), rpy[2])
+    return compose(yaw, compose(pitch, roll))
 
 
 @inlined

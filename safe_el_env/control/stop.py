@@ -5,6 +5,9 @@ For a move D and s in [0, 1], each sphere and convex piece have
     gap(q + s D) >= gap(q) + s slope - s^2 bend,
 
 where slope = gradient.D, and `bend` bounds half the acceleration of the sphere's centre.
+
+From tick to tick the move hardly changes. So the check tries to prove a little more than it must, and passes over
+a pair until the move's ends have shifted enough to use that up.
 """
 
 import math
@@ -17,9 +20,10 @@ from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import add, cross, dot, norm, rotate, vec
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.search import Geometry, most_change, node_gap, place, push_children, relative_motion, room
-from safe_el_env.robot.kinematics import move_bodies, relative_pose, world_point
+from safe_el_env.robot.kinematics import move_bodies, relative_pose
 
 STILL = 0.5  # s; an obstacle that has stood this long against the arm lets it back out
+AHEAD = 8  # the check tries to prove enough for this many more shifts like the last
 
 
 class Sweep(NamedTuple):
@@ -30,24 +34,34 @@ class Sweep(NamedTuple):
         sightings: One for each of the geometry's `poses`.
         pinned: A gap below max_speed times this leaves no time for any move.
         shortest_leg: A check that gains less than this share of the move at a time gives up.
+        most_ahead: The most, in metres, that it tries to prove beyond the need.
+        ends: The two ends of the last move.
+        shift: How far each joint is from that move, at either end of this one.
     """
 
     chains: Array
     sightings: Array
     pinned: float
     shortest_leg: float
+    most_ahead: float
+    ends: Array
+    shift: Array
     at: Array
     proved: Array
 
 
-def new_sweep(covers: Covers, sightings: Array, dt: float, shortest_leg: float = 0.02) -> Sweep:
+def new_sweep(
+    covers: Covers, sightings: Array, dt: float, shortest_leg: float = 0.02, most_ahead: float = 0.012
+) -> Sweep:
     robot = covers.kinematics.robot
     chain = [robot.chain(body) for body in range(len(robot.bodies))] + [[]] * len(covers.poses)
     chains = np.zeros((len(covers.pairs), len(robot.bodies)), dtype=np.int64)
     for row, a, b in zip(chains, covers.pairs["body_a"].tolist(), covers.pairs["body_b"].tolist()):
         between = [i for i in reversed(chain[a]) if i not in chain[b]] + [i for i in chain[b] if i not in chain[a]]
         row[: len(between)] = between
-    return Sweep(chains, sightings, 4 * dt, shortest_leg, np.zeros(covers.levers.shape[1]), np.zeros(len(chains)))
+    n = covers.levers.shape[1]
+    memory = np.zeros((2, n)), np.zeros(n), np.zeros(n), np.zeros(len(chains))
+    return Sweep(chains, sightings, 4 * dt, shortest_leg, most_ahead, *memory)
 
 
 @inlined
@@ -56,16 +70,17 @@ def stands_still(sighting: Any) -> bool:
 
 
 @inlined
-def _bend(geometry: Geometry, pair: Any, chain: Array, move: Array) -> float:
-    """Bound half the acceleration, in b's frame, of the centre of any node of a, all along the move.
+def _bend(geometry: Geometry, pair: Any, chain: Array, move: Array) -> tuple[float, float]:
+    """Bound half the acceleration of a point of a, in b's frame, all along the move.
 
-    Taking the joints from a's end, `travel` bounds how fast those so far move the centre. A further
+    Taking the joints from a's end, `travel` bounds how fast those so far move the point. A further
     revolute joint, turning by `turn` at a distance of at most `lever`, adds turn^2 lever + 2 turn travel.
+
+    Returns:
+        The bound at the origin of a's body, and what each metre from there adds to it.
     """
-    root = geometry.nodes[pair.a]
-    center = world_point(geometry.frames[pair.body_a], vec(root.center))
-    extent = math.sqrt(3.0) * root.spread  # a node's centre is within the cube round the leaves' centres
-    travel = acceleration = 0.0
+    origin = vec(geometry.frames[pair.body_a].origin)
+    travel = acceleration = travel_a_metre = acceleration_a_metre = 0.0
     for body in chain:
         if body == 0:
             break
@@ -73,11 +88,14 @@ def _bend(geometry: Geometry, pair: Any, chain: Array, move: Array) -> float:
         turn = abs(joint.ratio * move[joint.source])
         if joint.prismatic:
             travel += turn
-        else:
-            lever = norm(add(vec(frame.sweep), cross(vec(frame.spin), center))) + extent + travel
-            acceleration += turn * (turn * lever + 2 * travel)
-            travel += turn * lever
-    return acceleration / 2
+            continue
+        lever = norm(add(vec(frame.sweep), cross(vec(frame.spin), origin))) + travel
+        lever_a_metre = 1 + travel_a_metre
+        acceleration += turn * (turn * lever + 2 * travel)
+        acceleration_a_metre += turn * (turn * lever_a_metre + 2 * travel_a_metre)
+        travel += turn * lever
+        travel_a_metre += turn * lever_a_metre
+    return acceleration / 2, acceleration_a_metre / 2
 
 
 @inlined
@@ -92,20 +110,20 @@ def _first_zero(spare: float, slope: float, bend: float) -> float:
 
 
 @kernel
-def _proved_share(
-    geometry: Geometry, sweep: Sweep, k: int, move: Array, start: float, duration: float
-) -> tuple[float, float]:
-    """Return how much of the move from `start` on keeps the gaps of pair k, and a lower bound on its gap there."""
+def _proved_share(geometry: Geometry, sweep: Sweep, k: int, move: Array, start: float, duration: float) -> float:
+    """Return how much of the move from `start` on keeps the gaps of pair k. From 0, it renews the known gaps."""
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
     omega, drift = relative_motion(first, second, pair.is_self != 0)
-    bend = _bend(geometry, pair, sweep.chains[k], move)
+    least_bend, bend_a_metre = _bend(geometry, pair, sweep.chains[k], move)
     grown, growth, may_back_out = 0.0, pair.max_speed * duration, True
     if pair.max_speed > 0:  # it may be anywhere that it has had time to get to
         sighting = sweep.sightings[pair.body_b - len(geometry.joints)]
         grown, may_back_out = pair.max_speed * sighting.age + start * growth, stands_still(sighting)
-    share, clear = 1 - start, math.inf
+    remembers = start == 0 and pair.max_speed == 0 and pair.depth == 0
+    wanted = min(AHEAD * most_change(geometry, k, sweep.shift), sweep.most_ahead) if remembers else 0.0
+    share, clear, clear_ahead = 1 - start, math.inf, math.inf
     stack[0], stack[1], top = pair.a, pair.b, 2
     while top:
         top -= 2
@@ -114,19 +132,43 @@ def _proved_share(
         x = add(shift, rotate(rotation, vec(a.center)))
         gap, _, away = node_gap(pair, a, b, x)
         slope, is_leaf = dot(away, add(drift, cross(omega, x))), not (a.left or b.left)
+        bend = least_bend + bend_a_metre * norm(vec(a.center))
         spare = gap - grown if pair.max_speed > 0 else room(pair, gap, is_leaf)
-        if spare < 0 or spare + share * (slope - growth - share * bend) < 0:
+        least = min(spare, spare + share * (slope - growth - share * bend))
+        if least < wanted:
             if not is_leaf:
                 top = push_children(nodes, i, j, rotation, away, stack, top, False)
                 continue
+            wanted = 0.0  # that much is not to be had
+        if least < 0:
             if may_back_out and spare < pair.max_speed * sweep.pinned:  # no deeper than it is, or started
                 share = min(share, _first_zero(max(gap + pair.depth, 0.0) if gap < 0 else 0.0, slope, bend))
             else:
                 share = min(share, _first_zero(spare, slope - growth, bend))
             if share < min(sweep.shortest_leg, 1 - start):
-                return 0.0, -math.inf
-        clear = min(clear, gap)
-    return share, clear
+                return 0.0
+        clear, clear_ahead = min(clear, gap), min(clear_ahead, least)
+    if start == 0:
+        geometry.clear[k] = max(geometry.clear[k], clear)
+    if remembers and share == 1:
+        geometry.clear_ahead[k] = clear_ahead
+    return share
+
+
+@inlined
+def _is_known_clear(geometry: Geometry, k: int, move: Array) -> bool:
+    is_far = geometry.clear[k] >= most_change(geometry, k, move)
+    return geometry.pairs[k].max_speed == 0 and (is_far or geometry.clear_ahead[k] >= 0)
+
+
+@inlined
+def _shift_to(geometry: Geometry, sweep: Sweep, q: Array, move: Array) -> None:
+    """Make `clear_ahead` hold for a new move. No point of it is further from the last move than its ends are."""
+    for j in range(len(q)):
+        sweep.shift[j] = max(abs(q[j] - sweep.ends[0, j]), abs(q[j] + move[j] - sweep.ends[1, j]))
+        sweep.ends[0, j], sweep.ends[1, j] = q[j], q[j] + move[j]
+    for k in range(len(geometry.pairs)):
+        geometry.clear_ahead[k] -= most_change(geometry, k, sweep.shift)
 
 
 @kernel
@@ -135,10 +177,10 @@ def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duratio
 
     The bend grows with the square of the length, so a long move is proved in legs.
     """
-    pairs, proved, start = geometry.pairs, sweep.proved, 1.0
-    for k in range(len(pairs)):
-        is_far = pairs[k].max_speed == 0 and geometry.clear[k] >= most_change(geometry, k, move)
-        proved[k] = 1.0 if is_far else 0.0
+    _shift_to(geometry, sweep, q, move)
+    proved, start = sweep.proved, 1.0
+    for k in range(len(proved)):
+        proved[k] = 1.0 if _is_known_clear(geometry, k, move) else 0.0
         start = min(start, proved[k])
     while start < 1:
         for j in range(len(q)):
@@ -146,13 +188,11 @@ def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duratio
         place(geometry, sweep.at)
         move_bodies(geometry.joints, move, geometry.frames)
         end = 1.0
-        for k in range(len(pairs)):
+        for k in range(len(proved)):
             if proved[k] <= start:
-                share, clear = _proved_share(geometry, sweep, k, move, start, duration)
+                share = _proved_share(geometry, sweep, k, move, start, duration)
                 if share == 0:
                     return start
-                if start == 0:
-                    geometry.clear[k] = max(geometry.clear[k], clear)
                 proved[k] = 1.0 if share >= 1 - start else start + share
             end = min(end, proved[k])
         start = end

@@ -137,8 +137,9 @@ class Surroundings:
         return len(points) - int(np.count_nonzero(kept))
 
     def _carry(self, obstacle: Obstacle, body: int, pose: Array) -> _Carried:
-        cover = carried_cover(carried_link(obstacle, body, np.eye(4)), pose, self._guard.parts.arm.kinematics)
-        gripping = gripping_pairs(self._scene.robot, carried_link(obstacle, body, pose)) - self._scene.check_pairs
+        link = carried_link(obstacle, body, np.eye(4))
+        cover = carried_cover(link, pose, self._guard.parts.arm.kinematics)
+        gripping = gripping_pairs(self._scene.robot, link) - self._scene.check_pairs
         return _Carried(obstacle.at(pose), cover, gripping)
 
     def _held(self, obstacle: Obstacle) -> _Carried:

@@ -160,11 +160,8 @@ def _track(
     """The rows of `alarms` are the least and greatest position, and the greatest velocity, that raise none."""
     near, squared_speed = True, 0.0
     for j in range(len(reference)):
-        before[j], measured[j], velocity = (
-            motion.q[j] - motion.dt * motion.v[j],
-            state[0, active[j]],
-            state[1, active[j]],
-        )
+        before[j] = motion.q[j] - motion.dt * motion.v[j]
+        measured[j], velocity = state[0, active[j]], state[1, active[j]]
         room = alarms[0, j] - motion.bounds.lower[j] if math.isfinite(alarms[0, j]) else 0.0
         near &= min(alarms[0, j], before[j] + room) <= measured[j] <= max(alarms[1, j], before[j] - room)
         near &= abs(velocity) <= alarms[2, j]

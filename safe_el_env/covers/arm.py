@@ -1,6 +1,7 @@
 """The arm's own covers, and its barriers against itself and the floor. They are slow to make, and cached."""
 
 import functools
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,7 @@ from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.covers.obstacles import obstacle_tree
 from safe_el_env.covers.pairs import EXACT_WASTE, WASTE, never_touches, room_needed
+from safe_el_env.covers.shrink import shrunk
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.geometry import transform
 from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
@@ -74,7 +76,8 @@ class _Builder:
         self.qs = scene.robot.sample(np.random.default_rng(0), POSES)
 
     def tree(self, name: str) -> Array:
-        return link_tree(self.links[name], self.hulls[name], self.tolerances[name])
+        tree = link_tree(self.links[name], self.hulls[name], self.tolerances[name])
+        return shrunk(tree) if self.tight else tree  # format 1 keeps its order of search, and so its exact results
 
     def add_cover(self, name: str, tree: Array) -> None:
         self.covers[name] = LinkCover(name, self.links[name].body, tree, self.kinematics)
@@ -146,9 +149,13 @@ class _Builder:
 
     def balls(self, pair: Pair) -> Array:
         (a, b), cell = (self.links[name] for name in pair), 0.35 * coarse_tolerance(self.kinematics)
-        key = self.scene.robot.motion_digest(), [(x.body, [s.content() for s in x.shapes]) for x in (a, b)], cell
-        make = functools.partial(close_pairs.ball_tree, self.scene.robot, self.close[pair], cell)
+        robot, solids = self.scene.robot, [(x.body, [shape.content() for shape in x.shapes]) for x in (a, b)]
+        key = robot.lower, robot.upper, robot.linkage(), solids, cell
+        make = functools.partial(close_pairs.ball_tree, robot, self.close[pair], cell)
         return cached("balls", key, lambda: {"tree": make()})["tree"].view(NODE)
+
+    def is_harmless(self, nodes: Array, pair: Pair) -> bool:
+        return never_touches(self.alone(nodes, pair), self.qs)
 
     def build(self) -> dict[str, Array]:
         with ThreadPoolExecutor(usable_cores()) as pool, progress("covering the arm", len(self.links), "part") as bar:
@@ -165,8 +172,8 @@ class _Builder:
             for k, (tree, exact) in enumerate(zip(balls, self.close.values())):
                 arrays[f"balls {k}"], arrays[f"levers {k}"] = tree, exact.levers
                 bar.update()
-        nodes = self.forest.nodes()
-        harmless = [pair for pair in self.by_spheres if never_touches(self.alone(nodes, pair), self.qs)]
+            proofs = pool.map(functools.partial(self.is_harmless, self.forest.nodes()), self.by_spheres)
+            harmless = list(itertools.compress(self.by_spheres, proofs))
         named = {"close": list(self.close), "harmless": harmless, "touching": self.touching}
         return arrays | {key: np.array(pairs, dtype=str) for key, pairs in named.items()}
 

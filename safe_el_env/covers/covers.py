@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from safe_el_env.base.arrays import Array, concatenate
-from safe_el_env.base.jit import entry
+from safe_el_env.base.jit import entry, threaded_entry
 from safe_el_env.base.vectors import store, vec
 from safe_el_env.covers.search import PAIR, PROBE, Geometry, engulfed_gap, nearest, place
 from safe_el_env.robot.kinematics import FRAME, Kinematics
@@ -18,7 +18,7 @@ from safe_el_env.shapes.solids import Solids, join_solids
 FREE, CENTER_FREE, CENTER_BLOCKED, BLOCKED = range(4)
 
 
-@entry
+@threaded_entry
 def _measure(geometry: Geometry, reaches: Array, qs: Array, states: Array, gaps: Array) -> None:
     """Give each q the state of its cell, within which pair k's gap changes by `reaches[k]` at most."""
     for i in range(len(qs)):
@@ -70,9 +70,10 @@ class Covers:
 
     def geometry(self) -> Geometry:
         """Return what kernels take, with fresh working memory."""
-        frames, clear = self.kinematics.new_frames(len(self.poses)), np.full(len(self.pairs), -np.inf)
+        frames = self.kinematics.new_frames(len(self.poses))
+        clear, clear_ahead = np.full((2, len(self.pairs)), -np.inf)
         shared = (self.kinematics.joints, self.nodes, self.pairs, self.levers, self.poses, self.probes, self.solids)
-        return Geometry(*shared, frames, clear, new_stack())
+        return Geometry(*shared, frames, clear, clear_ahead, new_stack())
 
     def frames(self, q: Array) -> Array:
         """Return the frames that the pairs' bodies index."""

@@ -16,6 +16,7 @@ from safe_el_env.covers.fineness import HAND
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import NODE, SPHERE, make_nodes, plant
 from safe_el_env.covers.search import PAIR
+from safe_el_env.covers.shrink import shrunk
 from safe_el_env.covers.spheres import cover
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.geometry import components, shape_mesh, transform
@@ -69,7 +70,7 @@ def carried_cover(link: Link, pose: Array, kinematics: Kinematics) -> LinkCover:
     """Cover an object in its own frame, so that the cache serves any grasp, and put it at a pose on its body."""
     tolerance = max(HAND, np.ptp(np.vstack([shape_mesh(shape).vertices for shape in link.shapes]), axis=0).max() / 150)
     hulls = Hulls(link, tolerance)
-    tree = link_tree(link, hulls, np.full(len(hulls.surface), tolerance)).copy()
+    tree = shrunk(link_tree(link, hulls, np.full(len(hulls.surface), tolerance)))
     tree["center"] = transform(pose, tree["center"])
     return LinkCover(link.name, link.body, tree, kinematics)
 

@@ -37,6 +37,7 @@ class Geometry(NamedTuple):
     Attributes:
         frames: Those of the arm's bodies, and after them a copy of the loose obstacles' `poses`.
         clear: For each pair, a lower bound on its gap. Searches renew it, and use it to pass over a pair.
+        clear_ahead: The same, all along the last move that the shield's check was asked about.
     """
 
     joints: Array
@@ -48,6 +49,7 @@ class Geometry(NamedTuple):
     solids: Solids
     frames: Array
     clear: Array
+    clear_ahead: Array
     stack: Array
 
 
@@ -162,7 +164,7 @@ def least_gap(geometry: Geometry, least: float) -> float:
 @inlined
 def forget(geometry: Geometry) -> None:
     for k in range(len(geometry.clear)):
-        geometry.clear[k] = -math.inf
+        geometry.clear[k] = geometry.clear_ahead[k] = -math.inf
 
 
 @inlined

@@ -124,13 +124,8 @@ class ArmEnv(gym.Env[Array, Array]):
     def _option(self, options: Info, key: str) -> Array | None:
         if options.get(key) is None:
             return None
-        robot = self.plan.robot
         q = joint_vector(options[key], len(self.joint_names), f"options[{key!r}]")
-        outside = (q < robot.lower) | (q > robot.upper)
-        if outside.any():
-            j = outside.argmax()
-            limits = f"[{robot.lower[j]:g}, {robot.upper[j]:g}]"
-            raise ValueError(f"options[{key!r}] puts {self.joint_names[j]} at {q[j]:g}, outside {limits}")
+        self.plan.robot.check_within_limits(q, f"options[{key!r}]")
         return q
 
     def _require_open(self) -> None:

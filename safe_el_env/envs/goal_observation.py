@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, wrapped
 from safe_el_env.envs.arm import ArmEnv, Info, arm_of
 
 Goals = dict[str, Array]
@@ -25,7 +25,7 @@ class GoalSplitter:
         self.space = gym.spaces.Dict({"observation": rest, "achieved_goal": goals, "desired_goal": goals})
 
     def wrapped(self, way: Array) -> Array:
-        return np.where(self._endless, (way + np.pi) % (2 * np.pi) - np.pi, way)
+        return wrapped(way, self._endless)
 
     def __call__(self, observation: Array) -> Goals:
         desired = observation[self._goal].copy()

@@ -81,7 +81,7 @@ class Wanderer:
         pairs, n = covers.pairs, len(robot.joint_names)
         rooms = np.where(pairs["is_self"], OWN_ROOM, ROOM * min(plan.kinematics.reach[1], 1.0))
         still = covers.only(np.flatnonzero(pairs["max_speed"] == 0))
-        sweep = new_sweep(still, plan.parts.sightings, 0.0, shortest_leg=0.08)
+        sweep = new_sweep(still, plan.parts.sightings, 0.0, shortest_leg=0.08, most_ahead=0.0)
         rooms = rooms + WARNING * pairs["max_speed"]
         walker = Walker(covers.geometry(), rooms, still.geometry(), sweep, np.zeros(n), np.zeros(n))
         self._first_with_room = bind(_first_with_room, (walker,), np.zeros((2, n)), 1.0)

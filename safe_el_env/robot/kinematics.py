@@ -1,6 +1,6 @@
 """Forward kinematics, in the world frame."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import entry, inlined, kernel
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import (
     ZERO,
     Mat,
@@ -23,8 +23,10 @@ from safe_el_env.base.vectors import (
     sub,
     times,
     transpose,
+    turn,
     unrotate,
     vec,
+    wrap,
 )
 from safe_el_env.scene.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
@@ -47,17 +49,6 @@ FRAME = record_type(
 )
 
 
-@inlined
-def _turn(axis: Vec, angle: float) -> Mat:
-    c, s = math.cos(angle), math.sin(angle)
-    x, y, z = axis
-    return (
-        add(times(axis, x * (1 - c)), (c, -z * s, y * s)),
-        add(times(axis, y * (1 - c)), (z * s, c, -x * s)),
-        add(times(axis, z * (1 - c)), (-y * s, x * s, c)),
-    )
-
-
 @entry
 def place_bodies(joints: Array, q: Array, frames: Array) -> None:
     """Fill in each body's pose, spin and sweep. The joint whose `source` is j reads q[j]."""
@@ -67,13 +58,13 @@ def place_bodies(joints: Array, q: Array, frames: Array) -> None:
         rotation = compose(mat(above.rotation), mat(joint.rotation))
         origin = add(vec(above.origin), rotate(mat(above.rotation), vec(joint.position)))
         axis = rotate(rotation, vec(joint.axis))
-        angle = (q[joint.source] + math.pi) % (2 * math.pi) - math.pi if joint.wraps else q[joint.source]
+        angle = wrap(q[joint.source]) if joint.wraps else q[joint.source]
         position = joint.ratio * angle + joint.offset
         if joint.prismatic:
             origin = add(origin, times(axis, position))
             spin, sweep = ZERO, axis
         else:
-            rotation = compose(rotation, _turn(vec(joint.axis), position))
+            rotation = compose(rotation, turn(vec(joint.axis), position))
             spin, sweep = axis, cross(origin, axis)
         store(frame.rotation[0], rotation[0])
         store(frame.rotation[1], rotation[1])
@@ -111,7 +102,7 @@ def relative_pose(first: Any, second: Any) -> tuple[Mat, Vec]:
 
 
 @entry
-def _place_point(joints: Array, q: Array, frames: Array, body: int, point: Array) -> Vec:
+def _place_point(joints: Array, frames: Array, body: int, point: Array, q: Array) -> Vec:
     place_bodies(joints, q, frames)
     return world_point(frames[body], vec(point))
 
@@ -156,7 +147,6 @@ class Kinematics:
         ]
         places = [(b.origin[:3, :3], b.origin[:3, 3], b.axis) for b in robot.bodies]
         self.joints = np.array([drive + place for drive, place in zip(drives, places)], dtype=JOINT)
-        self._scratch = self.new_frames()
 
     def new_frames(self, spare: int = 0) -> Array:
         """Return scratch frames for the kernels."""
@@ -176,11 +166,13 @@ class Kinematics:
         poses[:, :3, :3], poses[:, :3, 3] = frames["rotation"], frames["origin"]
         return poses
 
+    @cached_property
+    def _place_tip(self) -> Callable[[Array], Vec]:
+        leading = self.joints, self.new_frames(), self.robot.tip_body, self.robot.tip_point
+        return bind(_place_point, leading, np.zeros(1))
+
     def tip(self, q: Array) -> Array:
-        robot = self.robot
-        return np.array(
-            _place_point(self.joints, np.array(q, dtype=float), self._scratch, robot.tip_body, robot.tip_point)
-        )
+        return np.array(self._place_tip(np.array(q, dtype=float)))
 
     def jacobian(self, frames: Array, body: int, points: Array) -> Array:
         """Return d(point)/dq, of shape (points, 3, joints), for world points that move with `body`."""

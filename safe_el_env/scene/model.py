@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, wrapped
 from safe_el_env.base.files import digest
 
 Color = tuple[float, ...]
@@ -130,12 +130,19 @@ class Robot:
 
     def difference(self, a: Array, b: Array) -> Array:
         """Return a - b, the short way round for a continuous joint."""
-        return np.where(np.isinf(self.lower), (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
+        return wrapped(a - b, np.isinf(self.lower))
 
-    def motion_digest(self) -> str:
-        """Hash everything that decides where the bodies can be."""
-        joints = [(b.parent, b.origin, b.axis, b.prismatic, b.source, b.ratio, b.offset) for b in self.bodies]
-        return digest(self.lower, self.upper, joints)
+    def check_within_limits(self, q: Array, name: str, beyond: float = 0.0) -> None:
+        """Raise `ValueError` if a joint is further than `beyond` outside its limits."""
+        outside = (q < self.lower - beyond) | (q > self.upper + beyond)
+        if outside.any():
+            j = outside.argmax()
+            limits = f"[{self.lower[j]:g}, {self.upper[j]:g}]"
+            raise ValueError(f"{name} puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; angles are in radians")
+
+    def linkage(self) -> list[tuple[object, ...]]:
+        """Return all that decides where a configuration puts the bodies."""
+        return [(b.parent, b.origin, b.axis, b.prismatic, b.source, b.ratio, b.offset) for b in self.bodies]
 
     def chain(self, body: int) -> list[int]:
         """Return the moving bodies from the base to `body`."""
@@ -222,7 +229,7 @@ class Scene:
         robot = self.robot
         return digest(
             (robot.lower, robot.upper, self.floor),
-            [(b.parent, b.origin, b.axis, b.prismatic, b.source, b.ratio, b.offset) for b in robot.bodies],
+            robot.linkage(),
             [(link.name, link.body, [shape.content() for shape in link.shapes]) for link in robot.links],
             [(each.name, each.hollow, each.shape.content()) for each in self.obstacles],
             [sorted(map(sorted, pairs)) for pairs in (robot.neighbours, self.ignore_pairs, self.check_pairs)],
