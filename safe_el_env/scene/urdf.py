@@ -1,9 +1,8 @@
 """A URDF's links and joints, checked one by one."""
 
 import contextlib
-import difflib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -13,11 +12,12 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.scene import inertia
-from safe_el_env.scene.geometry import convex_hull, make_pose
+from safe_el_env.scene.geometry import convex_hull
 from safe_el_env.scene.inertia import Inertial
 from safe_el_env.scene.meshes import read_mesh
 from safe_el_env.scene.model import Color, Mesh, MeshFile, Shape, Visual
 from safe_el_env.scene.reading import locate
+from safe_el_env.scene.urdf_values import read_number, read_numbers, read_origin, slips
 
 MAX_LINKS = 1000
 MAX_LINK_SIZE = 10.0
@@ -26,18 +26,6 @@ _ENDLESS = 1e3  # a wider range of positions is no limit
 GREY = (0.72, 0.74, 0.78, 1.0)
 _JOINT_KINDS = ("revolute", "continuous", "prismatic", "fixed")
 _SIZES = {"box": ["size"], "sphere": ["radius"], "cylinder": ["radius", "length"], "capsule": ["radius", "length"]}
-# The attributes of each element that is read, by its parent.
-_KNOWN: dict[str, dict[str, tuple[str, ...]]] = {
-    "joint": {
-        "origin": (), "parent": (), "child": (), "axis": ("xyz",), "dynamics": ("damping", "friction"),
-        "limit": ("lower", "upper", "effort", "velocity"), "mimic": ("joint", "multiplier", "offset"),
-        "safety_controller": ("soft_lower_limit", "soft_upper_limit"),
-    },
-    "link": {"inertial": (), "visual": (), "collision": ()},
-    "collision": {"origin": (), "geometry": ()},
-    "geometry": {"mesh": ("filename", "scale")},
-    "inertial": {"origin": (), "mass": (), "inertia": ("ixx", "ixy", "ixz", "iyy", "iyz", "izz")},
-}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,56 +59,10 @@ def load_mesh_file(file: MeshFile, where: str, notes: list[str] | None = None) -
     return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale, notes, file.glb_up)
 
 
-def _numbers(element: Element | None, key: str, where: str, default: Sequence[float] | int) -> Array:
-    """Read an attribute. `default` is its values if it is optional, and their count if not."""
-    count = default if isinstance(default, int) else len(default)
-    text = "" if element is None else element.get(key, "")
-    if not text.strip() and not isinstance(default, int):
-        return np.array(default, dtype=float)
-    try:
-        values = np.array([float(word) for word in text.replace(", ", " ").split()])
-    except ValueError:
-        values = np.zeros(0)
-    if key == "scale" and len(values) == 1:
-        values = np.repeat(values, 3)
-    unbounded = key in ("lower", "upper", "effort", "velocity")
-    if len(values) != count or np.isnan(values).any() or (np.isinf(values).any() and not unbounded):
-        raise SceneError(f"{where}: {key}={text!r} must be {count} finite number(s), such as 0.5")
-    return values
-
-
-def _number(element: Element | None, key: str, where: str, default: float = 0.0) -> float:
-    return float(_numbers(element, key, where, [default])[0])
-
-
-def _origin(element: Element, where: str) -> Array:
-    origin = element.find("origin")
-    for key in origin.attrib if origin is not None else ():
-        if key not in ("xyz", "rpy"):
-            raise SceneError(f"{where}: <origin>: {unknown('attribute', key, ('xyz', 'rpy'))}")
-    return make_pose(_numbers(origin, "xyz", where, (0, 0, 0)), _numbers(origin, "rpy", where, (0, 0, 0)))
-
-
 def _stated(limit: Element | None, key: str, where: str, otherwise: float) -> float:
     """Read a velocity or effort limit."""
-    value = _number(limit, key, where)
+    value = read_number(limit, key, where)
     return value if _LEAST_LIMIT < value < _GREATEST_LIMIT else otherwise
-
-
-def _slips(element: Element) -> Iterator[str]:
-    """Yield what is skipped below an element, though it seems meant to be read. Vendors' own additions pass."""
-    known = _KNOWN.get(element.tag, {})
-    for child in element:
-        if child.tag not in known:
-            if ":" not in child.tag and difflib.get_close_matches(child.tag.lower(), known, cutoff=0.75):
-                yield unknown("element", child.tag, known)
-            continue
-        if child.tag not in ("visual", "collision", "geometry", "mesh") and child is not element.find(child.tag):
-            yield f"extra <{child.tag}>; only the first counts"
-        for key in child.attrib:
-            if key not in known[child.tag] and difflib.get_close_matches(key.lower(), known[child.tag], cutoff=0.75):
-                yield unknown("attribute", key, known[child.tag])
-        yield from _slips(child)
 
 
 class Urdf:
@@ -151,16 +93,16 @@ class Urdf:
             if not name or name in found:
                 raise SceneError(f"{self.path}: each <{tag}> needs a name of its own; see {name!r}")
             found[name] = element
-            self.notes += [f"{self.path}: {tag} {name!r}: skipped an {slip}" for slip in _slips(element)]
+            self.notes += [f"{self.path}: {tag} {name!r}: skipped an {slip}" for slip in slips(element)]
         if not 0 < len(found) <= MAX_LINKS:
             raise SceneError(f"{self.path}: has {len(found)} <{tag}> elements; 1 to {MAX_LINKS} are supported")
         return found
 
     def _geometries(self, element: Element, where: str) -> list[Shape | MeshFile]:
-        pose, found = _origin(element, where), list[Shape | MeshFile]()
+        pose, found = read_origin(element, where), list[Shape | MeshFile]()
         for shape in element.findall("geometry/*"):
             if shape.tag == "mesh":
-                scale = _numbers(shape, "scale", where, (1, 1, 1))
+                scale = read_numbers(shape, "scale", where, (1, 1, 1))
                 if not scale.all():
                     raise SceneError(f"{where}: a mesh's scale must not be zero")
                 name = shape.get("filename", "")
@@ -168,7 +110,7 @@ class Urdf:
                 continue
             if shape.tag not in _SIZES:
                 raise SceneError(f"{where}: {unknown('geometry', shape.tag, [*_SIZES, 'mesh'])}")
-            size = np.hstack([_numbers(shape, key, where, 3 if key == "size" else 1) for key in _SIZES[shape.tag]])
+            size = np.hstack([read_numbers(shape, key, where, 3 if key == "size" else 1) for key in _SIZES[shape.tag]])
             if not 0 <= size.min() <= size.max() <= MAX_LINK_SIZE:
                 raise SceneError(f"{where}: a <{shape.tag}> of {size} m; sizes lie in 0 to {MAX_LINK_SIZE:g} m")
             found.append(Shape(shape.tag, pose, tuple(np.maximum(size, 1e-4).tolist())))
@@ -194,7 +136,7 @@ class Urdf:
             return GREY
         color = material.find("color") if len(material) else self._colors.get(material.get("name"))
         try:
-            return tuple(_numbers(color, "rgba", where, GREY).tolist())
+            return tuple(read_numbers(color, "rgba", where, GREY).tolist())
         except SceneError:  # a colour is no reason to refuse a robot
             return GREY
 
@@ -222,14 +164,14 @@ class Urdf:
             guess = inertia.estimate(shapes)
             self.notes.append(f"{where} has no inertial; {guess.mass:.3g} kg is used, as if it were solid water")
             return guess
-        mass = float(_numbers(element.find("mass"), "value", where, 1)[0])
+        mass = float(read_numbers(element.find("mass"), "value", where, 1)[0])
         if mass < 0:
             raise SceneError(f"{where}: the mass is {mass} kg; it must not be negative")
         if mass == 0:
             return inertia.NOTHING
         keys = ("ixx", "ixy", "ixz", "ixy", "iyy", "iyz", "ixz", "iyz", "izz")
-        tensor = np.reshape([_number(element.find("inertia"), key, where) for key in keys], (3, 3))
-        stated = Inertial(mass, np.zeros(3), tensor).placed(_origin(element, where))
+        tensor = np.reshape([read_number(element.find("inertia"), key, where) for key in keys], (3, 3))
+        stated = Inertial(mass, np.zeros(3), tensor).placed(read_origin(element, where))
         repaired = inertia.repair(stated, shapes)
         if repaired:
             self.notes.append(f"{where} has an impossible inertia tensor; it was repaired")
@@ -251,20 +193,24 @@ class Urdf:
             raise SceneError(f"{where}: {unknown('joint type', kind, _JOINT_KINDS)}")
         common = (name, kind, self._end(element, "parent", where), self._end(element, "child", where))
         if kind == "fixed":
-            return UrdfJoint(*common, _origin(element, where), np.zeros(3))
-        axis = _numbers(element.find("axis"), "xyz", where, (1, 0, 0))
+            return UrdfJoint(*common, read_origin(element, where), np.zeros(3))
+        axis = read_numbers(element.find("axis"), "xyz", where, (1, 0, 0))
         if not axis.any():
             raise SceneError(f"{where}: the axis is zero; give it a direction")
         limit, tag = element.find("limit"), element.find("mimic")
         mimic = None
         if tag is not None:
-            mimic = (tag.get("joint", "").strip(), _number(tag, "multiplier", where, 1), _number(tag, "offset", where))
-        damping = _number(element.find("dynamics"), "damping", where)
+            mimic = (
+                tag.get("joint", "").strip(),
+                read_number(tag, "multiplier", where, 1),
+                read_number(tag, "offset", where),
+            )
+        damping = read_number(element.find("dynamics"), "damping", where)
         if damping < 0:
             self.notes.append(f"{where} has a negative damping; 0 is used")
         return UrdfJoint(
             *common,
-            _origin(element, where),
+            read_origin(element, where),
             axis / np.linalg.norm(axis),
             *self._range(limit, kind, where, follows=mimic is not None),
             velocity=_stated(limit, "velocity", where, math.inf),
@@ -276,7 +222,7 @@ class Urdf:
 
     def _friction(self, joint: Element, where: str) -> float:
         with contextlib.suppress(SceneError):  # format 1 does not use it, so it is no reason to refuse a robot
-            if 0 <= (friction := _number(joint.find("dynamics"), "friction", where)) < math.inf:
+            if 0 <= (friction := read_number(joint.find("dynamics"), "friction", where)) < math.inf:
                 return friction
         self.notes.append(f"{where} has a friction that is no number from 0 up; 0 is used")
         return 0.0
@@ -284,8 +230,8 @@ class Urdf:
     def _soft_range(self, joint: UrdfJoint, controller: Element) -> tuple[float, float]:
         """Return the part of a joint's range that is within its soft limits."""
         where = f"{self.path}: joint {joint.name!r}"
-        lower = _number(controller, "soft_lower_limit", where, -math.inf)
-        upper = _number(controller, "soft_upper_limit", where, math.inf)
+        lower = read_number(controller, "soft_lower_limit", where, -math.inf)
+        upper = read_number(controller, "soft_upper_limit", where, math.inf)
         if lower == upper == 0 or joint.lower == joint.upper:
             return joint.lower, joint.upper
         low, high = max(lower, joint.lower), min(upper, joint.upper)
@@ -317,7 +263,7 @@ class Urdf:
     def _range(self, limit: Element | None, kind: str, where: str, follows: bool) -> tuple[float, float]:
         if kind == "continuous":
             return -math.inf, math.inf
-        lower, upper = _number(limit, "lower", where), _number(limit, "upper", where)
+        lower, upper = read_number(limit, "lower", where), read_number(limit, "upper", where)
         if lower > upper:
             raise SceneError(f"{where}: lower={lower} is above upper={upper}; swap them")
         if (lower or upper) and upper - lower < _ENDLESS:
