@@ -1,15 +1,12 @@
-"""A URDF's links and joints, checked one by one."""
+"""A URDF, and its links, checked one by one."""
 
-import contextlib
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.scene import inertia
 from safe_el_env.scene.geometry import convex_hull
@@ -17,14 +14,12 @@ from safe_el_env.scene.inertia import Inertial
 from safe_el_env.scene.meshes import read_mesh
 from safe_el_env.scene.model import Color, Mesh, MeshFile, Shape, Visual
 from safe_el_env.scene.reading import locate
+from safe_el_env.scene.urdf_joints import read_joint, read_soft_limits
 from safe_el_env.scene.urdf_values import read_number, read_numbers, read_origin, slips
 
 MAX_LINKS = 1000
 MAX_LINK_SIZE = 10.0
-_LEAST_LIMIT, _GREATEST_LIMIT = 1e-9, 1e15  # exporters write 0, -1, 1e16 or the largest float for no limit
-_ENDLESS = 1e3  # a wider range of positions is no limit
 GREY = (0.72, 0.74, 0.78, 1.0)
-_JOINT_KINDS = ("revolute", "continuous", "prismatic", "fixed")
 _SIZES = {"box": ["size"], "sphere": ["radius"], "cylinder": ["radius", "length"], "capsule": ["radius", "length"]}
 
 
@@ -35,34 +30,9 @@ class UrdfLink:
     inertial: Inertial
 
 
-@dataclass(frozen=True, eq=False)
-class UrdfJoint:
-    """A joint. Limits that are not stated are infinite, and the effort NaN."""
-
-    name: str
-    kind: str
-    parent: str
-    child: str
-    origin: Array
-    axis: Array
-    lower: float = -math.inf
-    upper: float = math.inf
-    velocity: float = math.inf
-    effort: float = math.nan
-    damping: float = 0.0
-    friction: float = 0.0
-    mimic: tuple[str, float, float] | None = None
-
-
 def load_mesh_file(file: MeshFile, where: str, notes: list[str] | None = None) -> list[Mesh]:
     """Find and read a mesh that a URDF names."""
     return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale, notes, file.glb_up)
-
-
-def _stated(limit: Element | None, key: str, where: str, otherwise: float) -> float:
-    """Read a velocity or effort limit."""
-    value = read_number(limit, key, where)
-    return value if _LEAST_LIMIT < value < _GREATEST_LIMIT else otherwise
 
 
 class Urdf:
@@ -83,8 +53,9 @@ class Urdf:
         if any(element.tag in ("loop_joint", "drake:ball_constraint") for element in root):
             raise SceneError(f"{path}: has a closed loop; only trees of links are supported")
         self.links = {name: self._link(each, name) for name, each in self._named(root, "link").items()}
-        self.joints = {name: self._joint(each, name) for name, each in self._named(root, "joint").items()}
-        self._read_soft_limits(root, soft_limits)
+        joints = self._named(root, "joint")
+        self.joints = {name: read_joint(each, name, self.links, path, self.notes) for name, each in joints.items()}
+        read_soft_limits(root, self.joints, soft_limits, path, self.notes)
 
     def _named(self, root: Element, tag: str) -> dict[str, Element]:
         found: dict[str, Element] = {}
@@ -176,102 +147,3 @@ class Urdf:
         if repaired:
             self.notes.append(f"{where} has an impossible inertia tensor; it was repaired")
         return repaired or stated
-
-    def _end(self, element: Element, tag: str, where: str) -> str:
-        end = element.find(tag)
-        name = "" if end is None else end.get("link", "").strip()
-        if name not in self.links:
-            raise SceneError(f"{where}: <{tag}>: {unknown('link', name, self.links)}")
-        return name
-
-    def _joint(self, element: Element, name: str) -> UrdfJoint:
-        where = f"{self.path}: joint {name!r}"
-        kind = element.get("type", "").strip().lower()
-        if kind in ("floating", "planar"):
-            raise SceneError(f'{where} is {kind}; only fixed-base arms are supported, so make it type="fixed"')
-        if kind not in _JOINT_KINDS:
-            raise SceneError(f"{where}: {unknown('joint type', kind, _JOINT_KINDS)}")
-        common = (name, kind, self._end(element, "parent", where), self._end(element, "child", where))
-        if kind == "fixed":
-            return UrdfJoint(*common, read_origin(element, where), np.zeros(3))
-        axis = read_numbers(element.find("axis"), "xyz", where, (1, 0, 0))
-        if not axis.any():
-            raise SceneError(f"{where}: the axis is zero; give it a direction")
-        limit, tag = element.find("limit"), element.find("mimic")
-        mimic = None
-        if tag is not None:
-            mimic = (
-                tag.get("joint", "").strip(),
-                read_number(tag, "multiplier", where, 1),
-                read_number(tag, "offset", where),
-            )
-        damping = read_number(element.find("dynamics"), "damping", where)
-        if damping < 0:
-            self.notes.append(f"{where} has a negative damping; 0 is used")
-        return UrdfJoint(
-            *common,
-            read_origin(element, where),
-            axis / np.linalg.norm(axis),
-            *self._range(limit, kind, where, follows=mimic is not None),
-            velocity=_stated(limit, "velocity", where, math.inf),
-            effort=_stated(limit, "effort", where, math.nan),
-            damping=max(damping, 0.0),
-            friction=self._friction(element, where),
-            mimic=mimic,
-        )
-
-    def _friction(self, joint: Element, where: str) -> float:
-        with contextlib.suppress(SceneError):  # format 1 does not use it, so it is no reason to refuse a robot
-            if 0 <= (friction := read_number(joint.find("dynamics"), "friction", where)) < math.inf:
-                return friction
-        self.notes.append(f"{where} has a friction that is no number from 0 up; 0 is used")
-        return 0.0
-
-    def _soft_range(self, joint: UrdfJoint, controller: Element) -> tuple[float, float]:
-        """Return the part of a joint's range that is within its soft limits."""
-        where = f"{self.path}: joint {joint.name!r}"
-        lower = read_number(controller, "soft_lower_limit", where, -math.inf)
-        upper = read_number(controller, "soft_upper_limit", where, math.inf)
-        if lower == upper == 0 or joint.lower == joint.upper:
-            return joint.lower, joint.upper
-        low, high = max(lower, joint.lower), min(upper, joint.upper)
-        if low >= high:
-            self.notes.append(f"{where}: the soft limits [{lower:g}, {upper:g}] leave no room, so they are ignored")
-        return (low, high) if 0 < high - low < _ENDLESS else (joint.lower, joint.upper)
-
-    def _read_soft_limits(self, root: Element, keep_to_them: bool) -> None:
-        ignored = []
-        for joint, element in zip(list(self.joints.values()), root.findall("joint")):
-            controller = element.find("safety_controller")
-            if controller is None or joint.kind in ("fixed", "continuous"):
-                continue
-            if keep_to_them:
-                lower, upper = self._soft_range(joint, controller)
-                self.joints[joint.name] = replace(joint, lower=lower, upper=upper)
-                continue
-            try:
-                if self._soft_range(joint, controller) != (joint.lower, joint.upper):
-                    ignored.append(joint.name)
-            except SceneError:  # what is not used is no reason to refuse a robot
-                ignored.append(joint.name)
-        if ignored:
-            self.notes.append(
-                f"{self.path}: the soft limits (<safety_controller>) of {', '.join(ignored)} are ignored; "
-                "a scene with format = 2 keeps to them"
-            )
-
-    def _range(self, limit: Element | None, kind: str, where: str, follows: bool) -> tuple[float, float]:
-        if kind == "continuous":
-            return -math.inf, math.inf
-        lower, upper = read_number(limit, "lower", where), read_number(limit, "upper", where)
-        if lower > upper:
-            raise SceneError(f"{where}: lower={lower} is above upper={upper}; swap them")
-        if (lower or upper) and upper - lower < _ENDLESS:
-            return lower, upper
-        if follows:
-            return -math.inf, math.inf
-        if kind == "prismatic":
-            self.notes.append(f"{where} states no travel; -0.5 to 0.5 m is used")
-            return -0.5, 0.5
-        self.notes.append(f"{where} states no position limits; it is treated as continuous")
-        return -math.inf, math.inf
