@@ -94,7 +94,7 @@ def _unbox(bundle_type: BundleType, bundle: Any, c: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = BundleType
 
-    def generic_resolve(self, bundle_type: BundleType, field: str) -> Any:
+    def generic_resolve(self, bundle_type: BundleType, field: str) -> Any:  # type: ignore[override]
         return bundle_type.fields[field][0] if field in bundle_type.fields else None
 
 

@@ -1,5 +1,7 @@
 """The proof, tried: whatever is proposed, the setpoints' path keeps the margin and the limits."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -114,3 +116,27 @@ def no_bend(guard):
 @pytest.mark.parametrize("spoil", [check_off, no_bend])
 def test_the_margin_is_lost_without_the_check_and_without_its_bend(scenes, spoil):
     assert any(spare < -10 * PRECISION for seed in ARMS for *_, spare in drive(scenes[seed], seed, spoil=spoil))
+
+
+def memory_never_fades(guard):
+    guard.geometry.clear_ahead[guard.geometry.clear_ahead >= 0] = np.inf
+
+
+def test_the_margin_is_lost_if_what_was_proved_for_one_move_is_kept_for_all(scenes):
+    runs = (drive(scenes[seed], seed, spoil=memory_never_fades) for seed in ARMS)
+    assert any(spare < -10 * PRECISION for run in runs for *_, spare in run)
+
+
+@pytest.mark.parametrize("seed", ARMS)
+def test_the_remembered_gaps_hold_all_along_the_last_move(scenes, seed):
+    ticks, excesses = itertools.count(), []
+
+    def compare(guard):
+        if next(ticks) % 23 == 0:
+            along = np.linspace(*guard.sweep.ends, 12)
+            for k in np.flatnonzero(guard.geometry.clear_ahead >= 0):
+                excesses.append(guard.geometry.clear_ahead[k] - guard.covers.only([k]).gaps(along, 10.0).min())
+
+    list(itertools.islice(drive(scenes[seed], seed, spoil=compare), 3))
+    assert len(excesses) > 50
+    assert max(excesses) < 1e-9

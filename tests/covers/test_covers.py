@@ -6,8 +6,10 @@ from safe_el_env import SceneError, VelocityFilter
 from safe_el_env.control.reference import separations
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
+from safe_el_env.covers.nodes import SPHERE, make_nodes, plant
 from safe_el_env.covers.obstacles import COARSE_TOLERANCE
 from safe_el_env.covers.patches import obstacle_pieces
+from safe_el_env.covers.shrink import shrunk
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.geometry import shape_mesh
@@ -214,3 +216,21 @@ def test_a_large_mesh_loads_whole(tmp_path):
     scene = write_scene(tmp_path, extra=obstacle(mesh="large.ply"))
     assert clearances(scene, np.array([[1.57, 0], [0.8, 0]]), 0.1).clip(0).tolist() == [0, 0.1]
     assert VelocityFilter.from_scene(scene)([1.57, 0], [0, 0]).gap < 0
+
+
+def test_shrunk_nodes_still_hold_every_sphere_below_them():
+    rng = np.random.default_rng(0)
+    before = plant(make_nodes(SPHERE, 300, center=rng.normal(0, 0.05, (300, 3)), radius=rng.exponential(0.02, 300)))
+    after = shrunk(before)
+
+    def leaves(node):
+        return [*leaves(after[node["left"]]), *leaves(after[node["right"]])] if node["left"] else [node]
+
+    inner = before["left"] > 0
+    for node in after[inner]:
+        away = np.array([np.linalg.norm(leaf["center"] - node["center"]) for leaf in leaves(node)])
+        assert node["spread"] == pytest.approx(away.max())
+        assert node["radius"] == pytest.approx((away + [leaf["radius"] for leaf in leaves(node)]).max())
+    assert (after[~inner] == before[~inner]).all()
+    assert (after["radius"] <= before["radius"]).all()
+    assert after["radius"][inner].sum() < 0.9 * before["radius"][inner].sum()
