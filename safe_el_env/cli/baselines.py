@@ -19,10 +19,8 @@ from safe_el_env.viz.tables import aligned
 
 
 def run(a: Namespace) -> None:
-    scene, out = (
-        built_in_id(a.scene) or str(scene_path(a.scene)),
-        a.out or Path("out", f"{Path(a.scene).stem}-baselines"),
-    )
+    scene = built_in_id(a.scene) or str(scene_path(a.scene))
+    out = a.out or Path("out", f"{Path(a.scene).stem}-baselines")
     seeds, steps = range(whole_number(a.seeds, "--seeds")), whole_number(a.steps, "--steps")
     methods, options = dict.fromkeys(a.method or METHODS), environment_options(a)
     runs = [Run(scene, method, seed, steps, options) for method in methods for seed in seeds]

@@ -28,10 +28,8 @@ def _section(title: str, table: list[list[str]]) -> None:
 
 
 def _joints(plan: Plan) -> list[list[str]]:
-    robot, table = (
-        plan.robot,
-        [["joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]],
-    )
+    robot = plan.robot
+    table = [["joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]]
     for body, load, limit, rotor, friction in zip(robot.bodies[1:], plan.tuning.gravity, *plan.tuning.motors):
         j, leader = body.source, robot.joint_names[body.source]
         span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"

@@ -47,7 +47,7 @@ def _quietly(use: Callable[[], None]) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    print("Compiling what is not compiled yet, which can take two minutes.", flush=True)
+    print("Compiling what is not compiled yet, which can take a minute or two.", flush=True)
     with local_executor(2) as pool:
         list(pool.map(_quietly, (_use_the_shield, _use_the_laws)))
     print(f"The kernels are in {cache_folder() / 'kernels'}")

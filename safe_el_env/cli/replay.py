@@ -30,9 +30,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again") from None
     imports = imports_for(job.policy, laws)
     with imports.in_use() if imports else contextlib.nullcontext():
-        if policy_digest(job.policy, job.folder, job.statistics) != job.policy_digest or summary[
-            "versions"
-        ] != versions(job):
+        is_same_policy = policy_digest(job.policy, job.folder, job.statistics) == job.policy_digest
+        if not is_same_policy or summary["versions"] != versions(job):
             _note("the policy's file or a library has changed, so the episode may differ")
         seed = whole_number(seed, "--seed", 0)
         rows = write_video(job, laws, seed, arguments.out, joint_space=arguments.joint_space)

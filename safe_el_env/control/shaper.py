@@ -39,9 +39,8 @@ def _head_for(ramp: Ramp, q: Array, wanted: Array) -> None:
     shorten(wanted, 1e6)
     distance, braking = math.sqrt(inner(wanted, wanted)), BRAKING * ramp.rate
     speed = math.sqrt(2 * braking * distance + (braking * ramp.dt / 2) ** 2) - braking * ramp.dt / 2
-    assign(
-        wanted, wanted, speed / distance if speed * ramp.settling < distance and distance > 1e-12 else 1 / ramp.settling
-    )
+    is_far = speed * ramp.settling < distance and distance > 1e-12
+    assign(wanted, wanted, speed / distance if is_far else 1 / ramp.settling)
 
 
 @inlined

@@ -15,7 +15,7 @@ from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.settings import RESHAPING
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.envs.options import plain_options
-from safe_el_env.evaluation.loading import PolicySource, is_model, is_user_code, normalize, policy_digest, policy_name
+from safe_el_env.evaluation.loading import PolicySource, is_model, normalize, policy_digest, policy_name
 from safe_el_env.evaluation.models import find_statistics
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
 from safe_el_env.scene.model import Scene
@@ -118,10 +118,6 @@ class Job:
         if name in self.law_objects:
             return Choice(self.law_objects[name], name.endswith(SHIELDED))
         return parse_law(name, self.folder)
-
-    def runs_user_code(self) -> bool:
-        """Tell whether episodes depend on code that no digest covers, so that only playing them shows what they are."""
-        return is_user_code(self.policy, self.folder)
 
     def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:
         choice = self.choice(law)

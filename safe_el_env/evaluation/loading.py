@@ -16,7 +16,7 @@ from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
 from safe_el_env.control.choice import LawSource, is_own
 from safe_el_env.envs.arm import ArmEnv
-from safe_el_env.evaluation.models import load_model, model_policy
+from safe_el_env.evaluation.models import ModelPolicy
 from safe_el_env.evaluation.policies import BUILT_IN, Policy
 from safe_el_env.evaluation.user_modules import FreshImports
 
@@ -55,14 +55,6 @@ def imports_for(policy: PolicySource | os.PathLike[str], laws: Iterable[LawSourc
     return FreshImports() if named_policy or any(isinstance(law, str) and is_own(law) for law in laws) else None
 
 
-def is_user_code(source: PolicySource, folder: str) -> bool:
-    """Tell whether a policy can depend on anything at all. A model of stock parts depends only on its file."""
-    if is_model(source):
-        parts = load_model(str(source), folder).policy.modules()
-        return not all(type(part).__module__.startswith(("torch.", "stable_baselines3.")) for part in parts)
-    return not is_built_in(source)
-
-
 def policy_digest(source: PolicySource, folder: str, statistics: str = "") -> str:
     """Check that a policy can be found, and hash it, or the file that defines it, but not what that reads."""
     if is_built_in(source):
@@ -87,7 +79,15 @@ def policy_factory(source: PolicySource, folder: str, statistics: str, arm: ArmE
     if isinstance(source, str) and source in BUILT_IN:
         return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
     if is_model(source):
-        policy = model_policy(str(source), folder, statistics, arm)
+        policy = ModelPolicy(str(source), folder, statistics, arm)
         return lambda seed: policy
     found: Any = _import(source, folder) if isinstance(source, str) else source
     return lambda seed: found() if isinstance(found, type) else found
+
+
+def is_user_code(source: PolicySource, factory: Callable[[int], Policy]) -> bool:
+    """Tell whether a policy depends on code that no digest covers, so that only playing it shows what it does."""
+    if is_model(source):
+        policy = factory(0)
+        return not (isinstance(policy, ModelPolicy) and policy.has_stock_parts_only())
+    return not is_built_in(source)

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import gymnasium as gym
 
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.callables import search_in
 from safe_el_env.base.errors import missing_extra
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.envs.goal_observation import GoalSplitter
 from safe_el_env.evaluation.normalization import read_normalizer, statistics_beside
-from safe_el_env.evaluation.policies import Policy
 
 _NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
 
@@ -73,17 +73,27 @@ def _shapes(space: gym.Space[Any]) -> Any:
     return space.shape if isinstance(space, gym.spaces.Box) else space
 
 
-def model_policy(path: str, folder: str, statistics: str, arm: ArmEnv) -> Policy:
-    """Return the deterministic policy of a model, or refuse one whose spaces do not fit the arm's."""
-    model = load_model(path, folder)
-    split = GoalSplitter(arm) if isinstance(model.observation_space, gym.spaces.Dict) else None
-    theirs, ours = _shapes(model.observation_space), _shapes(split.space if split else arm.observation_space)
-    if theirs != ours:
-        raise ValueError(f"{path}: the model takes observations of shape {theirs}, and this scene gives {ours}")
-    if _shapes(model.action_space) != arm.action_space.shape:
-        raise ValueError(
-            f"{path}: the model gives actions of shape {_shapes(model.action_space)}, and this environment takes "
-            f"{arm.action_space.shape}; choose the kind that it was trained with, by --action (action= in Python)"
-        )
-    normalize = read_normalizer(Path(statistics), model.observation_space) if statistics else lambda seen: seen
-    return lambda seen: model.predict(normalize(split(seen) if split else seen), deterministic=True)[0]
+class ModelPolicy:
+    """The deterministic policy of a model. One whose spaces do not fit the arm's is refused."""
+
+    def __init__(self, path: str, folder: str, statistics: str, arm: ArmEnv) -> None:
+        self._model = model = load_model(path, folder)
+        self._split = split = GoalSplitter(arm) if isinstance(model.observation_space, gym.spaces.Dict) else None
+        theirs, ours = _shapes(model.observation_space), _shapes(split.space if split else arm.observation_space)
+        if theirs != ours:
+            raise ValueError(f"{path}: the model takes observations of shape {theirs}, and this scene gives {ours}")
+        if _shapes(model.action_space) != arm.action_space.shape:
+            raise ValueError(
+                f"{path}: the model gives actions of shape {_shapes(model.action_space)}, and this environment takes "
+                f"{arm.action_space.shape}; choose the kind that it was trained with, by --action (action= in Python)"
+            )
+        self._normalize = read_normalizer(Path(statistics), model.observation_space) if statistics else None
+
+    def has_stock_parts_only(self) -> bool:
+        """Tell whether the model depends on nothing but its file."""
+        parts = self._model.policy.modules()
+        return all(type(part).__module__.startswith(("torch.", "stable_baselines3.")) for part in parts)
+
+    def __call__(self, observation: Array) -> Any:
+        seen = self._split(observation) if self._split else observation
+        return self._model.predict(self._normalize(seen) if self._normalize else seen, deterministic=True)[0]

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import platform
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.arrays import whole_number
+from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, LawSource, choose, is_own
@@ -19,7 +19,14 @@ from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import Job, name_laws, package_digest
-from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, policy_factory, policy_name
+from safe_el_env.evaluation.loading import (
+    PolicySource,
+    imports_for,
+    is_model,
+    is_user_code,
+    policy_factory,
+    policy_name,
+)
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
@@ -85,7 +92,6 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
         if law != BARE:
             choice = job.choice(law)
             Cascade(arm.plan, TICK, choose(arm.plan, choice.law, choice.shield))
-    policy_factory(job.policy, job.folder, job.statistics, arm)
     arm.reset(seed=seed)
 
 
@@ -95,7 +101,7 @@ def run_evaluation(
 ) -> tuple[dict[str, Any], list[Row]]:  # fmt: skip
     """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
     seeds = range(whole_number(seed, "seed", 0), seed + whole_number(episodes, "episodes"))
-    workers = (os.cpu_count() or 1) if workers is None else whole_number(workers, "workers")
+    workers = usable_cores() if workers is None else whole_number(workers, "workers")
     options = dict(options)
     shield = options.pop("shield", None)
     named = name_laws([laws] if isinstance(laws, str) or callable(laws) else laws or (), shield)
@@ -104,8 +110,8 @@ def run_evaluation(
         job, arm = Job.prepare(scene, policy, options, named)
         with contextlib.closing(arm):
             names = list(named) or [BARE, choose(arm.plan, None, shield).name]
+            user_code = is_user_code(job.policy, policy_factory(job.policy, job.folder, job.statistics, arm))
             _try_out(job, arm, names, seed)
-        user_code = job.runs_user_code()
     order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]
     journal = _open_journal(folder, job, user_code) if folder else None
     stored = [key for key in wanted if journal and key in journal.rows]

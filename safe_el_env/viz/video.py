@@ -31,13 +31,12 @@ def _film(
 ) -> tuple[list[Array], Row, float]:
     with job.make(law, render_mode="rgb_array") as env, progress(f"filming {law}", 0, "frame") as bar:
         runner, frames = Runner(job, JointSpaceView(env) if joint_space else env, law), list[Array]()
+        title = "no filter" if law == BARE else f"filter: {law}"
 
         def shoot() -> None:
             cost, picture = runner.env.statistics()["cost"], runner.env.render()
-            text = ("no filter" if law == BARE else f"filter: {law}") + (
-                f"; violating steps: {cost:.0f}" if cost else ""
-            )
-            frames.append(_caption(np.asarray(picture), text, cost > 0))
+            violations = f"; violating steps: {cost:.0f}" if cost else ""
+            frames.append(_caption(np.asarray(picture), title + violations, cost > 0))
             bar.update()
 
         steps = itertools.count()
@@ -67,11 +66,8 @@ def write_video(
         if imageio:
             imageio.mimwrite(draft, frames, fps=speed / seconds[0])
         else:  # one palette for all frames keeps the file small and the colours still
-            palette = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1])).quantize(
-                128, Image.Quantize.MAXCOVERAGE
-            )
-            first, *rest = (
-                Image.fromarray(each).quantize(palette=palette, dither=Image.Dither.NONE) for each in frames
-            )
+            sample = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1]))
+            palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
+            first, *rest = (Image.fromarray(x).quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
             first.save(draft, save_all=True, append_images=rest, duration=max(1000 * seconds[0] / speed, 20), loop=0)
     return list(rows)
