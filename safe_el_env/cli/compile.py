@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log
 from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.parameters import Parameters
+from safe_el_env.control.plan import Plan
 from safe_el_env.control.shield import Shield
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
+from safe_el_env.scene.file import load_scene
 
 
 def _play(scene: str, **options: Any) -> None:
@@ -28,6 +32,13 @@ def _use_the_laws() -> None:
         qs = np.zeros((2, len(safe.joint_names or ())))
         safe.batch(qs, qs)
         safe.barriers(qs[0])
+
+
+def _use_the_rest() -> None:
+    """Run the OSQP reference, with its fallback, and the measure by which a tight spot gets finer covers."""
+    VelocityFilter.from_scene("SafeEL/SixDof-v0", solver="osqp")(np.zeros(6), np.zeros(6))
+    VelocityFilter(Balls([[-0.1], [0.1]], 1.0), Parameters.paper_simulation(), "standard", "osqp")([0], [0])
+    Plan(load_scene("SafeEL/SixDof-v0")).covers.point_gaps(1, np.eye(3), 1.0)
 
 
 def _use_the_shield() -> None:
@@ -49,5 +60,5 @@ def _quietly(use: Callable[[], None]) -> None:
 def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or two.", flush=True)
     with local_executor(2) as pool:
-        list(pool.map(_quietly, (_use_the_shield, _use_the_laws)))
+        list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
     print(f"The kernels are in {cache_folder() / 'kernels'}")
