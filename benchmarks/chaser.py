@@ -25,6 +25,6 @@ def measure(law: str, episodes: int) -> list:
 
 
 if __name__ == "__main__":
-    rows = [measure("smooth+shield", 20), measure("none", 8)]
+    rows = [measure("smooth+shield", 200), measure("none", 20)]
     show("Chased for 6 s", [["law", "episodes", "any contact", "at fault"], *rows])
     sys.exit(int(rows[0][-1] > 0))

@@ -37,12 +37,12 @@ from safe_el_env.scene.file import load_scene, scene_path
 
 def cases() -> Iterator[tuple[str, str, float, int]]:
     """Yield a name, a scene, the greatest payload, and the number of episodes."""
-    yield from (("`SixDof-v1`", SIX_DOF_V1, 5, 1600), ("`Dodge-v0`", DODGE, 1, 1000))
-    yield from (("`Clutter-v0`", CLUTTERED, 1, 800), ("`Carry-v0`", CARRY, 2, 500))
-    yield from ((arm, arm_scene(arm, max_payload=3), 3, 300) for arm in ("Panda", "xArm6", "iiwa"))
-    yield from (("a hobby arm", hobby_scene(), 0.1, 400), ("a giant arm", giant_scene(), 100, 200))
+    yield from (("`SixDof-v1`", SIX_DOF_V1, 5, 3000), ("`Dodge-v0`", DODGE, 1, 2000))
+    yield from (("`Clutter-v0`", CLUTTERED, 1, 1600), ("`Carry-v0`", CARRY, 2, 1200))
+    yield from ((arm, arm_scene(arm, max_payload=3), 3, 1000) for arm in ("Panda", "xArm6", "iiwa"))
+    yield from (("a hobby arm", hobby_scene(), 0.1, 800), ("a giant arm", giant_scene(), 100, 600))
     text = scene_path(TWO_LINK).read_text().replace('urdf = "..', 'max_payload = 0.5\nurdf = "package://safe_el_env')
-    yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 400
+    yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 1000
 
 
 @functools.lru_cache(maxsize=1)

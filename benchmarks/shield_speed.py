@@ -55,7 +55,7 @@ def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
 
 def env_steps(scene: str) -> tuple[Case, Case]:
     """Return the timings of an environment's steps, and of its resets."""
-    env, episodes = make(scene, None), hostile_episodes(scene, 4)
+    env, episodes = make(scene, None), hostile_episodes(scene, 12)
 
     def steps() -> Array:
         times = []
@@ -95,6 +95,12 @@ def changes(tick: Case) -> None:
     shield.step(velocity=np.zeros(6))
     pose = "cart", things[0]["position"], things[0]["rpy"], np.zeros(3)
     compare("`move`, with rpy and velocity / tick", lambda: timings(shield.move, [pose] * 500), tick)
+
+    shield.set_obstacles([{"box": [0.2, 0.2, 0.2], "position": [0, 0, 0.4]}])
+    inside = [(np.zeros(6), list(rng.uniform(-1, 1, (10, 6))))]
+    compare(
+        "a step of 8 ticks with a box inside the arm / tick", functools.partial(shield_steps, shield, inside, 1), tick
+    )
 
     shield.set_obstacles([])
     meshed = Shield(scene, 1 / 30)

@@ -165,7 +165,8 @@ def load_scene(source: SceneSource) -> Scene:
     top = Table.read(path)
     version = top.values.get("format", 1)
     if version not in FORMATS:
-        top.refuse("format", "1 or 2 for this release; upgrade safe-el-env")
+        is_later = isinstance(version, int) and version > max(FORMATS)
+        top.refuse("format", "1 or 2 (for a later one, upgrade safe-el-env)" if is_later else "the number 1 or 2")
     top = Table(top.values, top.where, _TOP_KEYS)
     table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell", "observer"))
     package_dirs = [
