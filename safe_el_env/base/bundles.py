@@ -17,6 +17,7 @@ from numba.core.typing.templates import AttributeTemplate
 
 from safe_el_env.base.files import digest
 
+PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 _WORD = ir.IntType(64)
 
 
@@ -47,7 +48,7 @@ def type_of(value: Any) -> Any:
         return value.type
     if isinstance(value, np.ndarray):
         return _array_type(value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable)
-    return numba.typeof(value)
+    return types.float64 if isinstance(value, float) else numba.typeof(value)
 
 
 def _words(value: Any) -> bytes:
@@ -61,22 +62,27 @@ def _words(value: Any) -> bytes:
 
 
 class Bundle(int):
-    """The address of a named tuple's table. It keeps the table and the arrays alive."""
+    """The address of a named tuple's table. It keeps the table and the arrays alive, and a copy has its own."""
 
     type: BundleType
+    _source: Any
     _kept: tuple[Any, ...]
 
     def __new__(cls, named_tuple: Any) -> "Bundle":
         values = [bundled(value) for value in named_tuple]
         table = np.frombuffer(b"".join(map(_words, values)), dtype=np.int64).copy()
         self = super().__new__(cls, table.ctypes.data)
-        self.type, self._kept = _bundle_type(named_tuple.__class__, tuple(map(type_of, values))), (table, values)
+        self.type = _bundle_type(named_tuple.__class__, tuple(map(type_of, values)))
+        self._source, self._kept = named_tuple, (table, values)
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bundled, (self._source,)
 
 
 def bundled(value: Any) -> Any:
-    """Return a named tuple as a bundle, and anything else as it is."""
-    return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") else value
+    """Return a named tuple as compiled kernels take it, and anything else as it is."""
+    return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") and not PLAIN_PYTHON else value
 
 
 @extending.register_model(BundleType)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import caching, event
 
-from safe_el_env.base.bundles import bundled, type_of
+from safe_el_env.base.bundles import PLAIN_PYTHON, bundled, type_of
 from safe_el_env.base.files import cache_folder, code_digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,7 +45,6 @@ _SOURCES = {
         "envs/observation",
     ),
 }
-_PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
 def kernel(function: Function) -> Function:
@@ -83,7 +82,7 @@ def entry(function: Function, nogil: bool = False) -> Function:
     """
     compiled = _njit(nogil=nogil, **_OPTIONS)(function)
     folder = _kernel_folder(function.__module__.split(".")[1])
-    if folder and not _PLAIN_PYTHON:  # else each process compiles for itself
+    if folder and not PLAIN_PYTHON:  # else each process compiles for itself
         config: Any = numba.config
         theirs, config.CACHE_DIR = config.CACHE_DIR, folder
         try:
@@ -99,15 +98,15 @@ def threaded_entry(function: Function) -> Function:
 
 
 class _Bound(functools.partial[Any]):
-    """An entry with its leading arguments fixed. Copies and pickles bind again, as addresses cannot be sent."""
+    """An entry with its leading arguments fixed. Copies and pickles bind again, as machine code cannot be sent."""
 
-    origin: tuple[str, str, tuple[Any, ...], tuple[Any, ...]]
+    origin: tuple[str, str, tuple[Any, ...]]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _bind_by_name, self.origin
+        return _bind_by_name, (*self.origin, self.args)
 
 
-def _bind_by_name(module: str, name: str, leading: tuple[Any, ...], trailing: tuple[Any, ...]) -> Callable[..., Any]:
+def _bind_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tuple[Any, ...]) -> Callable[..., Any]:
     return bind(getattr(importlib.import_module(module), name), leading, *trailing)
 
 
@@ -116,12 +115,10 @@ def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..
 
     A call then skips Numba's check of types, so its arguments must have exactly those of the examples in `trailing`.
     """
-    if _PLAIN_PYTHON:
-        bound = _Bound(function, *leading)
-    else:
-        fixed = [bundled(each) for each in leading]
-        bound = _Bound(function.compile(tuple(map(type_of, (*fixed, *trailing)))), *fixed)
-    bound.origin = function.__module__, function.__name__, leading, trailing
+    fixed = [bundled(each) for each in leading]
+    compiled = function if PLAIN_PYTHON else function.compile(tuple(map(type_of, (*fixed, *trailing))))
+    bound = _Bound(compiled, *fixed)
+    bound.origin = function.__module__, function.__name__, trailing
     return bound
 
 

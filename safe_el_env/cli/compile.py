@@ -58,7 +58,7 @@ def _quietly(use: Callable[[], None]) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    print("Compiling what is not compiled yet, which can take a minute or two.", flush=True)
+    print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
     with local_executor(2) as pool:
         list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
     print(f"The kernels are in {cache_folder() / 'kernels'}")

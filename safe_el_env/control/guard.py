@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, clamp, inner, is_finite, shorten
 from safe_el_env.control.bounds import Bounds
@@ -209,7 +210,7 @@ class Guard:
         self.parts = parts
         self.covers = self.margins.apply(parts.covers(with_harmless=True))
         self.geometry, self.sweep = self.covers.geometry(), new_sweep(self.covers, parts.sightings, self.dt)
-        leading = self.motion, self.geometry, self.sweep
+        leading = bundled(self.motion), bundled(self.geometry), bundled(self.sweep)  # once for all four
         self.advance, self.gap = bind(_advance, leading, self.q, self.q), bind(_least_gap, leading)
         self.is_straight_way_clear = bind(_is_straight_way_clear, leading, self.q, self.dt)
         self._look_again = bind(_look_again, leading)

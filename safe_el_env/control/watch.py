@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import add, clamp, dot, norm, rotate, shorten, sub, vec
 from safe_el_env.control.guard import Guard, Motion
@@ -123,7 +124,7 @@ class PathWatch:
 
     def follow_change(self) -> None:
         """Take in the guard's surroundings."""
-        q, both = self._guard.q, (self._guard.geometry, self._comparison)
+        q, both = self._guard.q, (bundled(self._guard.geometry), self._comparison)
         self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
         self._is_near_and_clear = bind(_is_near_and_clear, both, q, q)
 
