@@ -17,6 +17,10 @@ from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import Scene
 from safe_el_env.scene.pairs import Pair
 
+# Of the acceleration that the motors give, what the shield may use. An arm that is heavier than its model needs
+# the rest to follow a stop, and its servo to correct an error.
+SHIELD_SHARE = 0.75
+
 
 def check_law(law: str) -> str:
     if law not in LAWS:
@@ -33,7 +37,7 @@ class Plan:
         margin: The shield's.
 
     Attributes:
-        max_acceleration: The shield's bound. The laws use up to 0.6 of it.
+        max_acceleration: The shield's bound.
         is_tight: Whether every law has the shield's tight covers.
     """
 
@@ -48,7 +52,7 @@ class Plan:
         if max_acceleration is None:
             self.parameters = p = self.tuning.parameters
             asked = max(p.command_rate, p.outer_slope * p.command_limit, p.knee_speed**2 / p.knee_gap)
-            self.max_acceleration = max(min(self.tuning.acceleration, asked / 0.6), p.command_rate)
+            self.max_acceleration = max(min(SHIELD_SHARE * self.tuning.acceleration, asked / 0.6), p.command_rate)
         else:
             self.max_acceleration = finite_number(max_acceleration, "max_acceleration")
             self.parameters = derive(scene, top_speed(scene), self.max_acceleration)

@@ -56,8 +56,8 @@ class Shield:
         dt: Seconds between calls of `step`, up to 0.2.
         margin: How far, in metres, the setpoints keep from everything, and so how far the robot may stray.
         law: What proposes velocities: "smooth", "standard", "reshaped", "nearby", "none" or a callable.
-        max_acceleration: The bound on the norm of the setpoints' acceleration. The default is what the
-            URDF's motors give in any pose.
+        max_acceleration: The bound on the norm of the setpoints' acceleration. The default is three quarters
+            of what the URDF's motors give in any pose.
 
     Attributes:
         joint_names: The joints of every vector, in URDF order.

@@ -79,9 +79,9 @@ def test_the_rotors_move_as_with_mujocos_armature():
 def test_a_full_payload_and_every_other_error_are_safe_in_format_2_alone():
     assert_safe_and_needed(V1, payload=(4, 5), **ERRORS)
     assert plan_of(V1).parameters.command_limit > 1.2
-    infos = attack(SIX_DOF, "smooth+shield", ["adversarial"], payload=(4, 5), **ERRORS)[0]
+    infos = attack(SIX_DOF, "smooth+shield", ["adversarial"], seeds=4, payload=(4, 5), **ERRORS)[0]
     first = next(step for step, info in enumerate(infos) if info["cost"])
-    assert total(infos[: first + 1], "lost") > 0
+    assert total(infos[first - first % 80 : first + 1], "lost") > 0  # in that episode
 
 
 def test_another_arm_is_safe_with_three_kilograms(tmp_path):
@@ -152,3 +152,18 @@ def test_the_command_line_takes_ranges_that_are_recorded_and_replay(tmp_path, ca
     assert all(0 < abs(float(row["mass_error"])) < 0.2 for row in rows)
     assert main(["replay", str(tmp_path), "--seed", "2", "--out", str(tmp_path / "a.gif")]) == 0
     assert "not exactly" not in capsys.readouterr().err
+
+
+def test_a_heavy_arm_follows_the_hardest_stop_only_with_torque_in_reserve(tmp_path, monkeypatch):
+    scene = write_scene(tmp_path, ARMS["ours"], "max_payload = 1", top="format = 2")
+
+    def swing_at_the_floor():
+        with arm_env(scene, law="none+shield", payload=1, mass_error=0.2) as env:
+            return hold(env, [0, 1, 0.35, 0, 0, 0], 50, q=[0, 0.3, -0.45, 0, 0, 0])
+
+    infos = swing_at_the_floor()
+    assert total(infos, "braking") > 0
+    assert total(infos) == total(infos, "lost") == 0
+    assert infos[-1]["gap"] < 0.01
+    monkeypatch.setattr("safe_el_env.control.plan.SHIELD_SHARE", 1.0)
+    assert total(swing_at_the_floor(), "cost_collision") > 0
