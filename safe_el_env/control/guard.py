@@ -189,6 +189,7 @@ class Guard:
     Attributes:
         q: The setpoint's position.
         v: Its velocity in the last tick.
+        bundles: Its motion, geometry and sweep as kernels take them. Sharing them keeps a change of scene quick.
         advance: Given (command, proposed velocity), takes a tick. Overwrites the second with the velocity
             that it took, and returns what became of the command: TAKEN, CHANGED or BRAKED.
         gap: Returns the setpoint's least gap, roughly if that is positive.
@@ -210,7 +211,7 @@ class Guard:
         self.parts = parts
         self.covers = self.margins.apply(parts.covers(with_harmless=True))
         self.geometry, self.sweep = self.covers.geometry(), new_sweep(self.covers, parts.sightings, self.dt)
-        leading = bundled(self.motion), bundled(self.geometry), bundled(self.sweep)  # once for all four
+        self.bundles = leading = bundled(self.motion), bundled(self.geometry), bundled(self.sweep)
         self.advance, self.gap = bind(_advance, leading, self.q, self.q), bind(_least_gap, leading)
         self.is_straight_way_clear = bind(_is_straight_way_clear, leading, self.q, self.dt)
         self._look_again = bind(_look_again, leading)

@@ -166,23 +166,21 @@ class SetpointLaw:
         settings["top_speed"], limits["lower"], limits["upper"] = bounds.max_speed, bounds.lower, bounds.upper
         settings["robust_margin"] = math.inf  # where rows conflict, take the compromise: the guard judges it
         settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
-        self._shaper, self._guard, law = shaper, guard, new_law(settings, limits, guard.geometry)
-        waits = np.zeros(len(guard.geometry.pairs), dtype=np.int64)
-        self._proposer = Proposer(law, np.zeros(n), np.zeros(n), waits, max(round(ROUND / guard.dt), 1))
-        self._bind()
-
-    def _bind(self) -> None:
-        shaper, guard = self._shaper, self._guard
-        leading = shaper.ramp, shaper.tip, self._proposer, guard.motion, guard.sweep
-        self.plan = bind(_plan, leading, guard.q[None], guard.q, guard.q)
+        self._shaper, self._guard, self._law = shaper, guard, new_law(settings, limits, guard.geometry)
+        self._last, self._speeds, self._ticks_a_round = np.zeros(n), np.zeros(n), max(round(ROUND / guard.dt), 1)
+        self.follow_change()
 
     def reset(self) -> None:
-        law, last, speeds, waits, ticks_a_round = self._proposer
-        law.listed[0], last[:], speeds[:], waits[:] = 0, 0.0, 0.0, 1 + np.arange(len(waits)) % ticks_a_round
+        self._law.listed[0], self._last[:], self._speeds[:] = 0, 0.0, 0.0
+        self._waits[:] = 1 + np.arange(len(self._waits)) % self._ticks_a_round
 
     def follow_change(self) -> None:
-        geometry = self._guard.geometry
-        law, waits = self._proposer.law._replace(geometry=geometry), np.zeros(len(geometry.pairs), dtype=np.int64)
-        self._proposer = self._proposer._replace(law=law, waits=waits)
-        law.listed[0] = 0  # the rows' keys were those of other trees
-        self._bind()
+        """Take in the guard's surroundings."""
+        q, (motion, geometry, sweep) = self._guard.q, self._guard.bundles
+        self._law.listed[0] = 0  # the rows' keys were those of other trees
+        self._law, self._waits = (
+            self._law._replace(geometry=geometry),
+            np.zeros(len(self._guard.covers.pairs), np.int64),
+        )
+        proposer = Proposer(self._law, self._last, self._speeds, self._waits, self._ticks_a_round)
+        self.plan = bind(_plan, (self._shaper.ramp, self._shaper.tip, proposer, motion, sweep), q[None], q, q)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import accumulate, assign, inner, shorten
 from safe_el_env.control.parameters import Parameters
@@ -90,9 +91,10 @@ class Shaper:
 
     def __init__(self, kinematics: Kinematics, p: Parameters, max_velocity: Array, dt: float, settling: float) -> None:
         n = len(max_velocity)
-        self.shaped, self.tip = np.zeros(n), new_tip(kinematics)
+        self.shaped, self.tip = np.zeros(n), bundled(new_tip(kinematics))
         command, target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
-        self.ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
+        ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
+        self.ramp = bundled(ramp)
         self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
         self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
 

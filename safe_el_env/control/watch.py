@@ -119,12 +119,13 @@ class PathWatch:
         calls = math.ceil(MEMORY / (ticks * guard.dt)) + 1
         self._path, self._newest = np.zeros(((calls + 1) * ticks, len(guard.q))), ticks - 1
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER)
-        self._comparison, self._endless = _comparison(guard), bool(np.isinf(robot.lower).any())
+        self._comparison, self._endless = bundled(_comparison(guard)), bool(np.isinf(robot.lower).any())
         self.follow_change()
 
     def follow_change(self) -> None:
         """Take in the guard's surroundings."""
-        q, both = self._guard.q, (bundled(self._guard.geometry), self._comparison)
+        q, (_, geometry, _) = self._guard.q, self._guard.bundles
+        both = geometry, self._comparison
         self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
         self._is_near_and_clear = bind(_is_near_and_clear, both, q, q)
 

@@ -14,13 +14,14 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.scene.model import Mesh, Shape
 
 CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+_EYE = np.eye(3)
 
 
 def turn(axis: ArrayLike, angle: float) -> Array:
     """Return the rotation matrix for `angle` about a unit axis."""
     x, y, z = np.asarray(axis, dtype=float).tolist()
     skew = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    return np.eye(3) + math.sin(angle) * skew + (1 - math.cos(angle)) * skew @ skew
+    return _EYE + math.sin(angle) * skew + (1 - math.cos(angle)) * skew @ skew
 
 
 def make_pose(position: ArrayLike = (0, 0, 0), rpy: Sequence[float] | Array = (0, 0, 0)) -> Array:

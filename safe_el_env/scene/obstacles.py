@@ -47,7 +47,7 @@ def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
     if table.flag("hollow", False):
         raise SceneError(f"{table.where}: only a mesh can be hollow; give the {kind} as a mesh, or as separate walls")
     scale = np.abs(_scale(table))
-    if kind != "box" and np.ptp(scale[: 3 if kind == "sphere" else 2]):
+    if kind != "box" and len({*scale[: 3 if kind == "sphere" else 2].tolist()}) > 1:
         table.refuse("scale", f"the same in every direction in which a {kind} is round")
     if kind == "sphere":
         size = table.number(kind) * scale[:1]
