@@ -101,7 +101,7 @@ def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for file, language, code in re.findall(r"(?:Save this as `([\w.]+)`[^`]*)?```(\w+)\n(.*?)```", text, re.S):
+    for file, language, code in re.findall(r"(?:Save\s+this\s+as\s+`([\w.]+)`[^`]*)?```(\w+)\n(.*?)```", text, re.S):
         if file:
             Path(file).write_text(code)
             importlib.invalidate_caches()
