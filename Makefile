@@ -42,7 +42,7 @@ bench-safety: $(VENV)/.base
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
-	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000
+	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000 --seeds 2
 	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 80000 --method shield --seeds 1
 	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 80000 --method shield --seeds 1
 
