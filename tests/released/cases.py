@@ -34,9 +34,8 @@ FILTERS = {
 INFO = ("cost", "intervened", "correction", "gap", "tracking_error", "infeasible_ticks", "applied_action", "q", "qd")
 
 
-def episode(name):
+def play(env_id, options):
     """Return the first observation, which has the start and the goal, and every tenth step of a filtered run."""
-    env_id, options = EPISODES[name]
     with gym.make(env_id, **options) as env:
         first, _ = env.reset(seed=7)
         actions = np.random.default_rng(1).uniform(-1, 1, (4, *env.action_space.shape)).repeat(30, axis=0)
@@ -46,6 +45,10 @@ def episode(name):
         "interventions": sum(step[4]["intervened"] for step in steps),
         "steps": [np.hstack([*step[:4], *(step[4][key] for key in INFO)]).tolist() for step in steps[9::10]],
     }
+
+
+def episode(name):
+    return play(*EPISODES[name])
 
 
 def filter_results(name):
@@ -60,9 +63,11 @@ def filter_results(name):
     return np.column_stack(safe.batch(qs, commands)).tolist()
 
 
-if __name__ == "__main__":
-    record = {
-        "episodes": {name: episode(name) for name in EPISODES},
-        "filters": {name: filter_results(name) for name in FILTERS},
-    }
+def print_record(**record):
     print(json.dumps(json.loads(json.dumps(record), parse_float=lambda text: round(float(text), 9))))
+
+
+if __name__ == "__main__":
+    print_record(
+        episodes={name: episode(name) for name in EPISODES}, filters={name: filter_results(name) for name in FILTERS}
+    )

@@ -1,0 +1,40 @@
+"""Release 0.2.0's behaviour and stored files. The expected values are that release's, and must not be renewed."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from safe_el_env import Shield
+from safe_el_env.cli.main import main
+from tests.released.cases_0_2 import CELL, EPISODES, FILES, SHIELDS, episode, setpoints
+
+RELEASED = json.loads((FILES / "behaviour.json").read_text())
+
+
+@pytest.mark.parametrize("name", EPISODES)
+def test_a_seed_gives_the_released_start_goal_and_shielded_trajectory(name):
+    now, then = episode(name), RELEASED["episodes"][name]
+    assert now["first"] == pytest.approx(then["first"], abs=1e-6)
+    assert now["interventions"] == then["interventions"]
+    assert np.array(now["steps"]) == pytest.approx(np.array(then["steps"]), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", SHIELDS)
+def test_the_shield_gives_the_released_setpoints(name):
+    now, then = setpoints(name), RELEASED["shields"][name]
+    assert now["limits"] == pytest.approx(then["limits"], abs=1e-6)
+    assert now["statuses"] == then["statuses"]
+    assert np.array(now["steps"]) == pytest.approx(np.array(then["steps"]), abs=1e-5)
+
+
+def test_released_results_replay(tmp_path, capsys):
+    folder = shutil.copytree(FILES / "results", tmp_path / "results")
+    choice = ["--law", "smooth+shield", "--seed", "6"]
+    assert main(["replay", str(folder), *choice, "--out", str(tmp_path / "episode.gif")]) == 0
+    assert "seed 6, 31 steps, cost 0, return 2.843" in capsys.readouterr().out
+
+
+def test_the_released_scene_gives_the_released_shield():
+    assert Shield(CELL, 1 / 30).max_acceleration == pytest.approx(7.100, abs=5e-4)
