@@ -20,9 +20,9 @@ from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.evaluation.run import run_evaluation
+from safe_el_env.formats.geometry import roll_pitch_yaw
+from safe_el_env.formats.reading import DATA
 from safe_el_env.scene.file import load_scene, scene_path
-from safe_el_env.scene.geometry import roll_pitch_yaw
-from safe_el_env.scene.reading import DATA
 
 warnings.simplefilter("ignore", SceneWarning)
 

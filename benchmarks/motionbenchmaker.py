@@ -20,9 +20,9 @@ from scipy.spatial.transform import Rotation
 from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
 from safe_el_env.evaluation.executors import local_executor
+from safe_el_env.formats.geometry import roll_pitch_yaw
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.geometry import roll_pitch_yaw
 from safe_el_env.scene.obstacles import obstacles_from_python
 from safe_el_env.sim.contacts import Contacts
 

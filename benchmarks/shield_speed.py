@@ -14,7 +14,7 @@ from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
-from safe_el_env.scene.geometry import join, shape_mesh
+from safe_el_env.formats.geometry import join, shape_mesh
 
 Episode = tuple[Array, list[Array]]
 P99 = functools.partial(np.percentile, q=99)

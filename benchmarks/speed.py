@@ -14,7 +14,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
-from safe_el_env.scene.reading import DATA
+from safe_el_env.formats.reading import DATA
 from safe_el_env.sim.client import Client, bullet, quiet
 
 PAPER = Parameters.paper_simulation()

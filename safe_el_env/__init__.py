@@ -11,8 +11,8 @@ from safe_el_env.api import evaluate
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.control.filter import FilterResult, VelocityFilter
-from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.shield import Shield
+from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics

@@ -9,8 +9,8 @@ import numpy as np
 from safe_el_env.control.plan import Plan
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.formats.reading import DATA
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.reading import DATA
 from safe_el_env.sim.contacts import Contacts
 
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"

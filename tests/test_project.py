@@ -9,7 +9,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "base scene shapes robot covers balls control sim envs evaluation training viz api cli".split()  # noqa: SIM905
+LAYERS = [
+    "base", "formats", "scene", "shapes", "robot", "covers", "balls", "drives", "laws", "proof", "control", "sim",
+    "envs", "evaluation", "training", "viz", "api", "cli",
+]  # fmt: skip
 
 
 def imported_modules(path):
@@ -28,7 +31,8 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
             assert top != "gymnasium" or LAYERS.index(layer) >= LAYERS.index("envs"), path
             if top == "safe_el_env":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-                assert layer != "sim" or rest[0] not in ("covers", "balls", "control"), path
+                assert layer != "sim" or rest[0] not in ("covers", "balls", "drives", "laws", "proof", "control"), path
+                assert layer != "proof" or rest[0] != "laws", path
 
 
 def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_written(tmp_path):

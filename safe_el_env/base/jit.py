@@ -28,22 +28,18 @@ _OPTIONS: dict[str, Any] = {
 }
 # The source that the kernels of each layer can call or read.
 _SHAPES = ("base/*", "scene/model", "shapes/*", "robot/*")
+_LAWS = (*_SHAPES, "covers/*", "balls/*", "laws/*")
+_CONTROL = (*_LAWS, "drives/*", "proof/*", "control/*")
 _SOURCES = {
     "shapes": _SHAPES,
     "robot": _SHAPES,
     "covers": (*_SHAPES, "covers/*"),
-    "control": (*_SHAPES, "covers/*", "balls/*", "control/*"),
+    "drives": (*_SHAPES, "drives/*"),
+    "laws": _LAWS,
+    "proof": (*_SHAPES, "covers/*", "drives/bounds", "proof/*"),
+    "control": _CONTROL,
     "sim": (*_SHAPES, "sim/*"),
-    "envs": (
-        *_SHAPES,
-        "covers/*",
-        "balls/*",
-        "control/*",
-        "envs/ticks",
-        "envs/wander",
-        "envs/scenery",
-        "envs/observation",
-    ),
+    "envs": (*_CONTROL, "envs/ticks", "envs/wander", "envs/scenery", "envs/observation"),
 }
 
 

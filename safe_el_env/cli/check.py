@@ -6,14 +6,14 @@ from argparse import Namespace
 
 import numpy as np
 
-from safe_el_env.control import conditions
 from safe_el_env.control.choice import choose
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.settings import RESHAPING
 from safe_el_env.covers.blocking import blocking_report
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
+from safe_el_env.laws import conditions
+from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.model import Obstacle
 from safe_el_env.viz.tables import aligned

@@ -11,9 +11,9 @@ import numpy as np
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.shield import Shield
+from safe_el_env.drives.parameters import Parameters
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.scene.file import load_scene

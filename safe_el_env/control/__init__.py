@@ -1,1 +1,1 @@
-"""Parameters, outer laws and the inner loop: arrays in, arrays out."""
+"""The shaper, the cascade and the shield, which join the drives, the laws and the proof."""

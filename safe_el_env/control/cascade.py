@@ -13,17 +13,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.control.bounds import setpoint_bounds
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.guard import BRAKED, TAKEN, Guard
-from safe_el_env.control.inner_loop import InnerLoop
 from safe_el_env.control.own_law import OwnLaw
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.setpoint_law import SetpointLaw
-from safe_el_env.control.settings import FEASIBLE, RESHAPING
 from safe_el_env.control.shaper import Shaper
 from safe_el_env.control.watch import Tracker
+from safe_el_env.drives.bounds import setpoint_bounds
+from safe_el_env.drives.inner_loop import InnerLoop
+from safe_el_env.laws.settings import FEASIBLE, RESHAPING
+from safe_el_env.proof.guard import BRAKED, TAKEN, Guard
 
 SETTLING = 1 / 30  # s; a real arm ends a move to a position with this time constant, and a setpoint in one tick
 

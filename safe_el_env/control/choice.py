@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from safe_el_env.base.callables import callable_name, import_callable
 from safe_el_env.base.errors import unknown
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.settings import LAWS
+from safe_el_env.laws.settings import LAWS
 
 BARE, SHIELDED = "none", "+shield"
 LawSource = str | Callable[..., Any]

@@ -14,15 +14,15 @@ from safe_el_env.base.arrays import Array, finite_number, joint_vector, whole_nu
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control import ball_laws, cover_laws
-from safe_el_env.control.basis import positive_basis
-from safe_el_env.control.constraints import limit_barriers, make_limits
-from safe_el_env.control.derivative import command_jacobian
-from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan, check_law
-from safe_el_env.control.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.covers.barriers import NearbyBarriers
 from safe_el_env.covers.covers import Covers
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.laws import ball_laws, cover_laws
+from safe_el_env.laws.basis import positive_basis
+from safe_el_env.laws.constraints import limit_barriers, make_limits
+from safe_el_env.laws.derivative import command_jacobian
+from safe_el_env.laws.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.scene.file import SceneSource, load_scene
 
 SOLVERS = ("compiled", "osqp")
@@ -98,7 +98,7 @@ class VelocityFilter:
         self._limits["periodic"] = isinstance(barriers, Balls) and barriers.periodic
         self._reference = None
         if solver == "osqp":
-            from safe_el_env.control.reference import Reference
+            from safe_el_env.laws.reference import Reference
 
             self._reference = Reference(law, parameters, barriers, self._basis, self._settings, self._limits)
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array, joint_vector
-from safe_el_env.control.constraints import limit_barriers, make_limits
-from safe_el_env.control.guard import Guard
-from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.settings import FEASIBLE
 from safe_el_env.covers.barriers import NearbyBarriers
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.laws.constraints import limit_barriers, make_limits
+from safe_el_env.laws.settings import FEASIBLE
+from safe_el_env.proof.guard import Guard
 
 LEAST_RANGE = 0.2  # m or rad; an arm that needs further to stop is told of barriers that are further off
 

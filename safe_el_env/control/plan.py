@@ -6,12 +6,12 @@ from safe_el_env.balls import raster
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.base.errors import SceneError, unknown
-from safe_el_env.control.margins import DEFAULT_MARGIN, Margins
-from safe_el_env.control.parameters import Parameters
-from safe_el_env.control.settings import LAWS, RESHAPING
-from safe_el_env.control.tuning import Tuning, derive, top_speed, tune
 from safe_el_env.covers.build import Parts, left_out, scene_parts
 from safe_el_env.covers.covers import Covers
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.drives.tuning import Tuning, derive, top_speed, tune
+from safe_el_env.laws.settings import LAWS, RESHAPING
+from safe_el_env.proof.margins import DEFAULT_MARGIN, Margins
 from safe_el_env.robot.dynamics import Dynamics
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import Scene

@@ -16,16 +16,16 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
-from safe_el_env.control.constraints import NO_KEY, add_constraints, make_limits
-from safe_el_env.control.cover_laws import CoverLaw, is_out_of_range, new_law
-from safe_el_env.control.cover_rows import add_broken_rows, write_row
-from safe_el_env.control.guard import BRAKED, TAKEN, Guard, Motion, accepts, must_brake, take_tick
-from safe_el_env.control.laws import solve_rows
-from safe_el_env.control.parameters import Parameters
-from safe_el_env.control.settings import make_settings
 from safe_el_env.control.shaper import Ramp, Shaper, advance_ramp
-from safe_el_env.control.stop import Sweep
 from safe_el_env.covers.search import most_change, place
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.laws.constraints import NO_KEY, add_constraints, make_limits
+from safe_el_env.laws.cover_laws import CoverLaw, is_out_of_range, new_law
+from safe_el_env.laws.cover_rows import add_broken_rows, write_row
+from safe_el_env.laws.row_laws import solve_rows
+from safe_el_env.laws.settings import make_settings
+from safe_el_env.proof.guard import BRAKED, TAKEN, Guard, Motion, accepts, must_brake, take_tick
+from safe_el_env.proof.stop import Sweep
 from safe_el_env.robot.kinematics import move_bodies
 from safe_el_env.robot.tip import Tip
 

@@ -9,7 +9,7 @@ from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import accumulate, assign, inner, shorten
-from safe_el_env.control.parameters import Parameters
+from safe_el_env.drives.parameters import Parameters
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.robot.tip import Tip, joint_velocity, new_tip
 

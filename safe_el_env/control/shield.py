@@ -12,13 +12,13 @@ from safe_el_env.base.arrays import Array, finite_number, joint_vector
 from safe_el_env.base.files import log
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.margins import DEFAULT_MARGIN
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.settings import RESHAPING
 from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
-from safe_el_env.control.surroundings import Surroundings
-from safe_el_env.control.tuning import TICK
 from safe_el_env.control.watch import PathWatch
+from safe_el_env.drives.tuning import TICK
+from safe_el_env.laws.settings import RESHAPING
+from safe_el_env.proof.margins import DEFAULT_MARGIN
+from safe_el_env.proof.surroundings import Surroundings
 from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import Scene
 

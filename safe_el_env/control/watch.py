@@ -9,8 +9,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import add, clamp, dot, norm, rotate, shorten, sub, vec
-from safe_el_env.control.guard import Guard, Motion
 from safe_el_env.covers.search import Geometry, most_change, nearest, place
+from safe_el_env.proof.guard import Guard, Motion
 from safe_el_env.robot.kinematics import place_bodies, relative_pose
 from safe_el_env.scene.model import Robot
 

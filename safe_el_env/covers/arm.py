@@ -21,8 +21,8 @@ from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.covers.obstacles import obstacle_tree
 from safe_el_env.covers.pairs import EXACT_WASTE, WASTE, never_touches, room_needed
 from safe_el_env.covers.shrink import shrunk
+from safe_el_env.formats.geometry import transform
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.geometry import transform
 from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
 from safe_el_env.scene.pairs import POSES, TOUCH, Pair, all_pairs, may_always_touch
 

@@ -5,7 +5,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import threaded_entry
 from safe_el_env.base.vectors import dot, vec
-from safe_el_env.scene.geometry import hull_planes, shape_mesh
+from safe_el_env.formats.geometry import hull_planes, shape_mesh
 from safe_el_env.scene.model import Link
 
 

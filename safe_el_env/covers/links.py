@@ -18,8 +18,8 @@ from safe_el_env.covers.nodes import NODE, SPHERE, make_nodes, plant
 from safe_el_env.covers.search import PAIR
 from safe_el_env.covers.shrink import shrunk
 from safe_el_env.covers.spheres import cover
+from safe_el_env.formats.geometry import components, shape_mesh, transform
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.geometry import components, shape_mesh, transform
 from safe_el_env.scene.model import SKIN, Link
 from safe_el_env.scene.pairs import Pair
 

@@ -8,7 +8,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.covers.nodes import NODE, TRIANGLE, plant
 from safe_el_env.covers.patches import obstacle_pieces
-from safe_el_env.scene.geometry import shape_mesh, transform
+from safe_el_env.formats.geometry import shape_mesh, transform
 from safe_el_env.scene.model import Obstacle
 from safe_el_env.shapes import solids
 

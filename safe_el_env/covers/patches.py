@@ -10,8 +10,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.progress import progress
 from safe_el_env.covers.nodes import BOX, CYLINDER, SPHERE, TRIANGLE, make_nodes
-from safe_el_env.scene.geometry import components, edges_of, shape_mesh
-from safe_el_env.scene.model import SKIN, Mesh, Obstacle
+from safe_el_env.formats.geometry import components, edges_of, shape_mesh
+from safe_el_env.formats.shapes import Mesh
+from safe_el_env.scene.model import SKIN, Obstacle
 from safe_el_env.shapes.solids import build_solid
 
 _ON_BOX = np.array([p for p in np.ndindex(3, 3, 3) if p != (1, 1, 1)]) - 1.0

@@ -8,9 +8,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control.bounds import setpoint_bounds
 from safe_el_env.control.plan import Plan
 from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.drives.bounds import setpoint_bounds
 from safe_el_env.robot.tip import new_tip, tip_velocity
 
 ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")

@@ -16,7 +16,7 @@ from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.tuning import TICK
+from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.actions import make_actions
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.observation import Observer

@@ -7,8 +7,8 @@ import gymnasium as gym
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.parameters import Parameters
 from safe_el_env.control.plan import Plan
+from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.control.parameters import Parameters
+from safe_el_env.drives.parameters import Parameters
 
 
 def _plain(value: Any) -> Any:

@@ -4,8 +4,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.control.motors import Motors
-from safe_el_env.control.tuning import TICK
+from safe_el_env.drives.motors import Motors
+from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch, ModelErrors
 from safe_el_env.robot.dynamics import loaded
 from safe_el_env.scene.model import Scene

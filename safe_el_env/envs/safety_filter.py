@@ -8,13 +8,13 @@ import gymnasium as gym
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.control.cascade import Cascade, FilterLaw
 from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.conditions import max_type_function
 from safe_el_env.control.filter import VelocityFilter, check_solver
-from safe_el_env.control.settings import LAWS
-from safe_el_env.control.tuning import TICK
+from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.ticks import Report, merged
+from safe_el_env.laws.conditions import max_type_function
+from safe_el_env.laws.settings import LAWS
 
 
 class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):

@@ -10,8 +10,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, kernel
 from safe_el_env.base.vectors import accumulate, assign, inner, shorten
 from safe_el_env.control.plan import Plan
-from safe_el_env.control.stop import Sweep, clear_share, new_sweep
 from safe_el_env.covers.search import Geometry, engulfed_gap, forget, nearest, place
+from safe_el_env.proof.stop import Sweep, clear_share, new_sweep
 
 ROOM, OWN_ROOM = 0.015, 0.002  # m beyond the margin at a start or goal: from the surroundings, and from the arm
 WARNING = 0.5  # s; no moving obstacle can reach a start sooner

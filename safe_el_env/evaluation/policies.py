@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from safe_el_env.base.arrays import Array, joint_vector
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.scene.geometry import shape_mesh
+from safe_el_env.formats.geometry import shape_mesh
 
 Policy = Callable[[Array], Any]
 

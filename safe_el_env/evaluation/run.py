@@ -14,7 +14,7 @@ from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, LawSource, choose, is_own
-from safe_el_env.control.tuning import TICK
+from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor

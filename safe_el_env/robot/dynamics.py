@@ -12,8 +12,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import ZERO, Vec, add, cross, dot, mat, rotate, store, times, unrotate, vec
+from safe_el_env.formats.inertia import Inertial, combine
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, move_bodies, place_bodies, world_point
-from safe_el_env.scene.inertia import Inertial, combine
 from safe_el_env.scene.model import GRAVITY, Robot
 
 # The last two fields are working memory: the body's spatial acceleration.

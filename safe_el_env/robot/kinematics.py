@@ -28,7 +28,7 @@ from safe_el_env.base.vectors import (
     vec,
     wrap,
 )
-from safe_el_env.scene.geometry import shape_mesh
+from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
 
 JOINT = record_type(

@@ -1,1 +1,1 @@
-"""Scene files, URDFs and meshes, read into plain data."""
+"""The scene file, and the model that it describes."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
-from safe_el_env.scene.geometry import components, convex_hull, edges_of
-from safe_el_env.scene.model import Link, Obstacle, Robot, Shape, Visual
+from safe_el_env.formats.geometry import components, convex_hull, edges_of
+from safe_el_env.formats.shapes import Shape, Visual
+from safe_el_env.scene.model import Link, Obstacle, Robot
 
 MAX_HULLS = 32
 

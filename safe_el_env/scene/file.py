@@ -8,15 +8,15 @@ from xml.etree.ElementTree import Element
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
+from safe_el_env.formats.reading import DATA, locate
+from safe_el_env.formats.srdf import disabled_pairs
+from safe_el_env.formats.urdf import Urdf
+from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
-from safe_el_env.scene.reading import DATA, locate
 from safe_el_env.scene.robot import build_robot
-from safe_el_env.scene.srdf import disabled_pairs
 from safe_el_env.scene.table import Table
-from safe_el_env.scene.urdf import Urdf
-from safe_el_env.scene.xml_files import read_robot_xml
 
 FORMATS = (1, 2)
 ANY_ARM = "SafeEL/Arm-v0"

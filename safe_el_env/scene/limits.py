@@ -7,8 +7,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
+from safe_el_env.formats.urdf import Urdf
 from safe_el_env.scene.model import Body
-from safe_el_env.scene.urdf import Urdf
 
 _NO_ROOM = 1e-9  # what rounding leaves of two ranges that only meet
 

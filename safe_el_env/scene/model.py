@@ -7,52 +7,11 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, wrapped
 from safe_el_env.base.files import digest
+from safe_el_env.formats.shapes import Color, Shape, Visual
 
-Color = tuple[float, ...]
 FLOOR = "floor"
 GRAVITY = 9.81
 SKIN = 0.001  # PyBullet grows every mesh and hull by this much
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    vertices: Array
-    faces: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """A solid at a pose.
-
-    `size` is the full sides of a box, (radius,) of a sphere, or (radius, length) of a cylinder or
-    capsule along z. A shape of kind "mesh" has `mesh` instead.
-    """
-
-    kind: str
-    pose: Array
-    size: tuple[float, ...] = ()
-    mesh: Mesh | None = None
-
-    def content(self) -> tuple[object, ...]:
-        return self.kind, self.pose, self.size, self.mesh and (self.mesh.vertices, self.mesh.faces)
-
-
-@dataclass(frozen=True, eq=False)
-class MeshFile:
-    """A mesh that has been named, but is not sought or read until it is needed."""
-
-    name: str
-    base: Path
-    package_dirs: tuple[Path, ...]
-    scale: Array
-    pose: Array
-    glb_up: str = "z"
-
-
-@dataclass(frozen=True, eq=False)
-class Visual:
-    geometry: Shape | MeshFile
-    color: Color
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,11 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.scene.geometry import close_holes, join, make_pose, weld
-from safe_el_env.scene.meshes import read_mesh
-from safe_el_env.scene.model import FLOOR, Obstacle, Scene, Shape
-from safe_el_env.scene.reading import locate
+from safe_el_env.formats.geometry import close_holes, join, make_pose, weld
+from safe_el_env.formats.meshes import read_mesh
+from safe_el_env.formats.reading import locate
+from safe_el_env.formats.shapes import Shape
+from safe_el_env.scene.model import FLOOR, Obstacle, Scene
 from safe_el_env.scene.table import Table
 
 KINDS = ("mesh", "box", "sphere", "cylinder")

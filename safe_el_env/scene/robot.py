@@ -6,12 +6,12 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
-from safe_el_env.scene import inertia
-from safe_el_env.scene.geometry import shape_mesh, transform, turn
+from safe_el_env.formats import inertia
+from safe_el_env.formats.geometry import shape_mesh, transform, turn
+from safe_el_env.formats.urdf import Urdf
+from safe_el_env.formats.urdf_joints import UrdfJoint
 from safe_el_env.scene.limits import active_limits, drop_contradictions
 from safe_el_env.scene.model import Body, Link, Robot
-from safe_el_env.scene.urdf import Urdf
-from safe_el_env.scene.urdf_joints import UrdfJoint
 
 MAX_PARTS = 120  # PyBullet holds 128 links a body
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
-from safe_el_env.scene.reading import read_text
+from safe_el_env.formats.reading import read_text
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -8,8 +8,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import Vec, add, cross, mat, norm, sub, vec
-from safe_el_env.scene.geometry import edge_uses
-from safe_el_env.scene.model import Mesh
+from safe_el_env.formats.geometry import edge_uses
+from safe_el_env.formats.shapes import Mesh
 from safe_el_env.shapes.box_tree import STACK, build_box_tree
 from safe_el_env.shapes.triangles import from_triangle
 

@@ -14,9 +14,10 @@ import numpy as np
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import Mat, Vec, add, dot, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.formats.geometry import CORNERS, shape_mesh, transform
+from safe_el_env.formats.shapes import Shape
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, place_bodies, relative_pose
-from safe_el_env.scene.geometry import CORNERS, shape_mesh, transform
-from safe_el_env.scene.model import FLOOR, SKIN, Scene, Shape
+from safe_el_env.scene.model import FLOOR, SKIN, Scene
 from safe_el_env.scene.pairs import POSES, TOUCH, TOUCHING, Pair, all_pairs, may_always_touch
 from safe_el_env.shapes.box_tree import STACK
 from safe_el_env.shapes.convex import Convex, furthest, lower_bound

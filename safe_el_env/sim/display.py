@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.formats.geometry import shape_mesh, transform
+from safe_el_env.formats.shapes import Color
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.geometry import shape_mesh, transform
-from safe_el_env.scene.model import Color, Scene
+from safe_el_env.scene.model import Scene
 from safe_el_env.sim.client import Client, bullet
 
 WIDTH, HEIGHT, FIELD_OF_VIEW = 480, 368, 30.0

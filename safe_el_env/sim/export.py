@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.formats.geometry import roll_pitch_yaw
+from safe_el_env.formats.shapes import Color, Mesh, Shape
 from safe_el_env.robot.kinematics import each_joint_free
-from safe_el_env.scene.geometry import roll_pitch_yaw
-from safe_el_env.scene.model import Body, Color, Mesh, Robot, Shape
+from safe_el_env.scene.model import Body, Robot
 
 Look = tuple[Shape, Color]
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
+from safe_el_env.formats.geometry import convex_hull, join, shape_mesh, spiral
+from safe_el_env.formats.shapes import Mesh, Shape
+from safe_el_env.formats.urdf import GREY, load_mesh_file
 from safe_el_env.scene.file import add_note
-from safe_el_env.scene.geometry import convex_hull, join, shape_mesh, spiral
-from safe_el_env.scene.model import Link, Mesh, Scene, Shape
-from safe_el_env.scene.urdf import GREY, load_mesh_file
+from safe_el_env.scene.model import Link, Scene
 from safe_el_env.sim.export import Look
 
 COVER_COLOR = (0.2, 0.8, 0.5, 0.35)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.formats.geometry import make_pose, roll_pitch_yaw, shape_mesh
+from safe_el_env.formats.shapes import Color, Shape
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.geometry import make_pose, roll_pitch_yaw, shape_mesh
-from safe_el_env.scene.model import FLOOR, GRAVITY, Color, Scene, Shape
+from safe_el_env.scene.model import FLOOR, GRAVITY, Scene
 from safe_el_env.scene.pairs import Pair
 from safe_el_env.sim.client import Client, bullet, quiet
 from safe_el_env.sim.export import Exporter, Look

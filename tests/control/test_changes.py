@@ -6,7 +6,7 @@ import trimesh
 
 from safe_el_env import SceneError, Shield
 from safe_el_env.covers.cloud import cloud_tree
-from safe_el_env.scene.reading import DATA
+from safe_el_env.formats.reading import DATA
 from tests.helpers import ARMS, TWO_LINK, Exact, obstacle, write_scene
 
 DT, UPRIGHT, LEAN = 1 / 30, np.array([0, -0.3, 1.2, 0, 0, 0]), np.array([0, 1.0, 0, 0, 0, 0])

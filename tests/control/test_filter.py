@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from safe_el_env import Balls, Parameters, VelocityFilter
-from safe_el_env.control import reference
-from safe_el_env.control.constraints import make_limits, new_rows
-from safe_el_env.control.reference import _add_constraints
-from safe_el_env.control.settings import LAWS, make_settings
+from safe_el_env.laws import reference
+from safe_el_env.laws.constraints import make_limits, new_rows
+from safe_el_env.laws.reference import _add_constraints
+from safe_el_env.laws.settings import LAWS, make_settings
 from tests.helpers import SIX_DOF, TWO_LINK, attack, plan_of
 
 PAPER = Parameters.paper_simulation()

@@ -3,16 +3,16 @@ import pytest
 import trimesh
 
 from safe_el_env import SceneError, VelocityFilter
-from safe_el_env.control.reference import separations
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import SPHERE, make_nodes, plant
 from safe_el_env.covers.obstacles import COARSE_TOLERANCE
 from safe_el_env.covers.patches import obstacle_pieces
 from safe_el_env.covers.shrink import shrunk
+from safe_el_env.formats.geometry import shape_mesh
+from safe_el_env.laws.reference import separations
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.geometry import shape_mesh
 from safe_el_env.scene.pairs import all_pairs
 from tests.helpers import (
     ARMS,

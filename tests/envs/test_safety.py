@@ -4,8 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from safe_el_env.control.settings import LAWS
 from safe_el_env.evaluation.paper import disagreement, record
+from safe_el_env.laws.settings import LAWS
 from tests.helpers import (
     ARMS,
     CLUTTER,

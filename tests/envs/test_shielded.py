@@ -8,7 +8,7 @@ import pytest
 
 from safe_el_env import SafetyStatistics
 from safe_el_env.cli.main import main
-from safe_el_env.control.settings import LAWS
+from safe_el_env.laws.settings import LAWS
 from tests.helpers import SIX_DOF, TWO_LINK, assert_safe_and_needed, hold, total
 
 AT_THE_SHELF = {"q": [0, -0.3, 1.2, 0, 0, 0], "goal": [1] * 6}

@@ -8,8 +8,8 @@ import pytest
 
 from safe_el_env import SceneError, SceneWarning
 from safe_el_env.cli.main import main
+from safe_el_env.formats.reading import DATA
 from safe_el_env.robot.dynamics import Dynamics, loaded
-from safe_el_env.scene.reading import DATA
 from tests.helpers import (
     ARMS,
     CLUTTER,

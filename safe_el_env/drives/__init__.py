@@ -1,0 +1,1 @@
+"""The motors, the inner loop, and the limits that they allow."""

@@ -1,0 +1,37 @@
+"""The limits that the shield's setpoints keep."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.scene.model import Robot
+
+TRACKING_ROOM = 0.005  # rad or m; a torque loop with a wrong model needs this much before a position limit
+
+
+class Bounds(NamedTuple):
+    """Each joint's position and velocity limits, and the bounds on the norms of velocity and acceleration."""
+
+    lower: Array
+    upper: Array
+    max_velocity: Array
+    max_speed: float
+    max_acceleration: float
+
+
+def position_margins(robot: Robot) -> Array:
+    """Return how far short of its position limits each joint is kept."""
+    low, high = robot.span()
+    return 2e-4 * np.minimum(high - low, 5.0)
+
+
+def setpoint_bounds(robot: Robot, p: Parameters, max_acceleration: float, tracked: bool) -> Bounds:
+    """Return limits a little within the robot's. They are further within if our own torque loop is `tracked`."""
+    room, max_velocity = position_margins(robot), 0.95 * robot.max_velocity
+    if tracked:  # its errors do not shrink with a joint's limits
+        room = np.minimum(TRACKING_ROOM, (robot.upper - robot.lower) / 20)
+        max_velocity = np.maximum(robot.max_velocity - 0.05 * p.max_speed, 0.6 * robot.max_velocity)
+    max_speed = min(p.command_limit, p.max_speed - p.robust_margin)
+    return Bounds(robot.lower + room, robot.upper - room, max_velocity, max_speed, max_acceleration)

@@ -1,0 +1,1 @@
+"""Robot and mesh files, read into plain data."""

@@ -1,0 +1,1 @@
+"""The paper's laws and `smooth`: their rows, solvers, reference and conditions."""

@@ -1,0 +1,79 @@
+"""Constraints on the velocity, as rows l.v <= b, and those that the joints themselves impose.
+
+To add a kind of constraint in joint space, write a function like `_add_joint_limit` and call it from
+`add_constraints`. Every law takes its rows from there, and so does the OSQP reference.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import inlined, kernel
+from safe_el_env.drives.bounds import position_margins
+from safe_el_env.laws.settings import closing_limit
+from safe_el_env.scene.model import Robot
+
+ROWS_A_JOINT = 2  # the most rows that `add_constraints` adds for each joint
+NO_KEY = -1
+# `weight` stretches a slow joint's units so that its own velocity limit reads as max_speed.
+LIMIT = record_type(lower="f8", upper="f8", weight="f8", periodic="i8")
+
+
+class Rows(NamedTuple):
+    """Room for constraints normals[i].v <= bounds[i].
+
+    Attributes:
+        keys: Which two pieces of geometry each row came from, or `NO_KEY`.
+        evasive: Whether a row asks the arm to get out of a moving obstacle's way, which it may fail to do.
+    """
+
+    normals: Array
+    bounds: Array
+    keys: Array
+    evasive: Array
+
+
+def new_rows(capacity: int, joints: int) -> Rows:
+    keys, evasive = np.full(capacity, NO_KEY, dtype=np.int64), np.zeros(capacity, dtype=bool)
+    return Rows(np.zeros((capacity, joints)), np.zeros(capacity), keys, evasive)
+
+
+def make_limits(joints: int, max_speed: float, robot: Robot | None) -> Array:
+    limits = np.array([(-np.inf, np.inf, 1.0, False)] * joints, dtype=LIMIT)
+    if robot:
+        margins = position_margins(robot)
+        limits["lower"], limits["upper"] = robot.lower + margins, robot.upper - margins
+        limits["weight"] = np.maximum(max_speed / robot.max_velocity, 1.0)
+    return limits
+
+
+@inlined
+def _add_joint_limit(settings: Any, weight: float, j: int, sign: float, gap: float, rows: Rows, count: int) -> int:
+    """sign weight v_j <= min(alpha(weight gap), v_max) - d_r: one end of a joint's range, and its velocity limit."""
+    bound = min(closing_limit(settings, gap * weight), settings.top_speed)
+    if bound == settings.top_speed and weight == 1:  # the speed limit implies it
+        return count
+    for k in range(rows.normals.shape[1]):
+        rows.normals[count, k] = sign * weight * (k == j)
+    rows.bounds[count], rows.keys[count], rows.evasive[count] = bound, NO_KEY, False
+    return count + 1
+
+
+@kernel
+def add_constraints(settings: Any, limits: Array, q: Array, rows: Rows, count: int) -> tuple[int, float]:
+    """Append the rows of the joints' own constraints. Return the new count, and their least gap."""
+    least = math.inf
+    for j in range(len(q)):
+        limit = limits[j]
+        count = _add_joint_limit(settings, limit.weight, j, 1.0, limit.upper - q[j], rows, count)
+        count = _add_joint_limit(settings, limit.weight, j, -1.0, q[j] - limit.lower, rows, count)
+        least = min(least, limit.upper - q[j], q[j] - limit.lower)
+    return count, least
+
+
+def limit_barriers(limits: Array, q: Array, within: float) -> tuple[Array, Array]:
+    """Return the gaps to the position limits that are below `within`, and their gradients."""
+    gaps, unit = np.concatenate([limits["upper"] - q, q - limits["lower"]]), np.eye(len(q))
+    return gaps[gaps < within], np.concatenate([-unit, unit])[gaps < within]

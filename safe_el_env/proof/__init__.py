@@ -1,0 +1,1 @@
+"""All that the shield's claim trusts beside the covers. docs/proof.md has the argument."""
