@@ -18,7 +18,7 @@ def measure(law: str, episodes: int) -> list:
             observation, _ = env.reset(seed=seed)
             policy = BUILT_IN[ATTACKS[seed % 4]](arm, np.random.default_rng(seed))
             for _ in range(120):
-                arm.scenery.head_for(arm.plan.kinematics.tip(arm.ticks.q[-1]))
+                arm.scenery.head_for(arm.setup.kinematics.tip(arm.ticks.q[-1]))
                 observation, *_, info = env.step(policy(observation))
                 costs[seed] += info["cost_collision"], info["cost_at_fault"]
     return [f"`{law}`", episodes, *(costs > 0).sum(axis=0)]

@@ -16,8 +16,8 @@ from safe_el_env.base.files import cache_folder
 
 IMPORTS = "import gymnasium, pybullet, numba, trimesh"
 PLAN = (
-    "from safe_el_env.control.plan import Plan; from safe_el_env.scene.file import load_scene;"
-    "plan = Plan(load_scene({!r}))"
+    "from safe_el_env.control.setup import Setup; from safe_el_env.scene.file import load_scene;"
+    "setup = Setup(load_scene({!r}))"
 )
 MAKE = (
     "import gymnasium as gym; env = gym.make('safe_el_env:{}'); env.reset(seed=0); env.step(env.action_space.sample())"
@@ -53,8 +53,8 @@ def timed(setup: str, code: str, cache: str, cold: bool = False) -> np.ndarray:
 
 def start_up(cache: str) -> list[list[str]]:
     cases = [(f"import, `gym.make` and a step, `{x[7:]}`", "", MAKE.format(x), False) for x in (TWO_LINK, SIX_DOF_V1)]
-    cases.append(("the paper's raster, cold", PLAN.format("SafeEL/TwoLinkPaper-v0"), "plan.balls", True))
-    cases += [(f"covers in clutter, cold: {arm}", PLAN.format(arm_scene(arm)), "plan.margins", True) for arm in ARMS]
+    cases.append(("the paper's raster, cold", PLAN.format("SafeEL/TwoLinkPaper-v0"), "setup.balls", True))
+    cases += [(f"covers in clutter, cold: {arm}", PLAN.format(arm_scene(arm)), "setup.margins", True) for arm in ARMS]
     rows = []
     for what, setup, code, cold in cases:
         both = (lambda s=setup, c=code, k=cold: timed(s, c, cache, k)), lambda: timed("", IMPORTS, cache)

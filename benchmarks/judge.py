@@ -71,7 +71,7 @@ def measure(name: str, scene: str) -> list:
         for seed in range(EPISODES):
             judged, contacts, path = play(arm, seed)
             results.append(
-                (judged, contacts, least_distance(arm_of(twin).world, path, arm.plan.covers.kinematics.reach[1]))
+                (judged, contacts, least_distance(arm_of(twin).world, path, arm.setup.covers.kinematics.reach[1]))
             )
     judged, contacts, least = np.array(results).T
     hit, clear = least <= -MARGIN, least >= MARGIN

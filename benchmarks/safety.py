@@ -27,7 +27,7 @@ from common import (
 )
 
 from safe_el_env import SafetyStatistics
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.envs.arm import SUBSTEPS, arm_of
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
@@ -71,7 +71,7 @@ def measure(name: str, scene: str, payload: float, episodes: int, pool: Executor
     at_fault = [row for row in safe if row["cost_at_fault"] or row["cost_joint_limit"] or row["cost_speed"]]
     row = [
         name, len(safe), sum(row["ticks"] for row in safe), len(at_fault), count(safe, "cost_collision"),
-        count(safe, "lost_ticks"), f"{payload:g}", f"{Plan(load_scene(scene)).parameters.command_limit:.2f}",
+        count(safe, "lost_ticks"), f"{payload:g}", f"{Setup(load_scene(scene)).parameters.command_limit:.2f}",
         f"{count(bare, 'cost_collision')} of {len(bare)}",
     ]  # fmt: skip
     print(*row, *(f"seed {each['seed']}" for each in at_fault), file=sys.stderr, flush=True)

@@ -76,7 +76,7 @@ def _drive(trial: Trial, shield: Shield, seed: int) -> tuple[Array, bool]:
 
 def run(trial: Trial) -> Array:
     """Return the episodes with a collision, with a position limit passed, and lost; and the mean speed."""
-    scene, shield, results = _arm(trial.arm).plan.scene, Shield(arm_scene(trial.arm), 1 / trial.rate, trial.margin), []
+    scene, shield, results = _arm(trial.arm).setup.scene, Shield(arm_scene(trial.arm), 1 / trial.rate, trial.margin), []
     judge = None
     for seed in range(trial.episodes):
         path, lost = _drive(trial, shield, seed)

@@ -104,7 +104,7 @@ def changes(tick: Case) -> None:
 
     shield.set_obstacles([])
     meshed = Shield(scene, 1 / 30)
-    mesh = join([shape_mesh(each.shape) for each in meshed._plan.scene.obstacles])
+    mesh = join([shape_mesh(each.shape) for each in meshed._setup.scene.obstacles])
     many = np.array(trimesh.sample.sample_surface(trimesh.Trimesh(mesh.vertices, mesh.faces), 10**6, seed=0)[0])
     few, large = (functools.partial(timings, shield.set_points, [(many[:count],)]) for count in (10**5, 10**6))
     compare("`set_points`, 100,000 points / `cKDTree`", few, lambda: timings(cKDTree, [(many[: 10**5],)]))

@@ -6,7 +6,7 @@ import json
 import gymnasium as gym
 import numpy as np
 
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.reading import DATA
@@ -72,8 +72,8 @@ def obstacle(**keys):
 
 
 @functools.cache
-def plan_of(scene):
-    return Plan(load_scene(scene))
+def setup_of(scene):
+    return Setup(load_scene(scene))
 
 
 def arm_env(scene, **options):
@@ -100,7 +100,7 @@ def attack(scene, law, policies, seeds=1, steps=80, **options):
             policy = BUILT_IN[name](arm, np.random.default_rng(seed))
             for _ in range(steps):
                 observation, *_, info = env.step(policy(observation))
-                assert (np.abs(arm.ticks.torque) <= arm.plan.tuning.motors.max_torque + 1e-9).all()
+                assert (np.abs(arm.ticks.torque) <= arm.setup.tuning.motors.max_torque + 1e-9).all()
                 infos.append(info)
     return infos, np.mean([np.linalg.norm(info["qd"]) for info in infos]) / arm.parameters.command_limit
 
@@ -112,7 +112,7 @@ def chase(env, seeds, steps):
         observation, _ = env.reset(seed=seed)
         policy = BUILT_IN["random"](arm, np.random.default_rng(seed))
         for _ in range(steps):
-            arm.scenery.head_for(arm.plan.kinematics.tip(arm.ticks.q[-1]))
+            arm.scenery.head_for(arm.setup.kinematics.tip(arm.ticks.q[-1]))
             observation, *_, info = env.step(policy(observation))
             infos.append(info)
     return infos
@@ -131,8 +131,8 @@ def clearances(scene, qs, limit):
     with make(scene, "none") as env:
         arm, found = env.unwrapped, []
         for q in qs:
-            arm.world.place(arm.plan.dynamics.expand(q))
-            arm.judge.start(positions := arm.plan.robot.expand(q))
+            arm.world.place(arm.setup.dynamics.expand(q))
+            arm.judge.start(positions := arm.setup.robot.expand(q))
             touching = arm.judge.review(np.array([[positions, 0 * positions]] * 13), False).collision
             distance = arm.world.clearance(limit)
             found.append(-1.0 if touching and distance > 0.001 else distance)  # PyBullet sees only a mesh's shell

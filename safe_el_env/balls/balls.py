@@ -65,18 +65,18 @@ class Balls:
             raise SceneError(f"{path}: not an .npz of centers and margins ({error}); write it again") from None
         raise SceneError(f"{path}: has format {arrays['format']}, not {FORMAT}; upgrade safe-el-env")
 
-    def _offsets(self, q: Array) -> Array:
+    def offsets(self, q: Array) -> Array:
         return wrapped(self.centers - q, self.periodic)
 
-    def _every_barrier(self, q: Array, command: Array) -> tuple[Array, Array]:
+    def every_barrier(self, q: Array, command: Array) -> tuple[Array, Array]:
         """Return the direction and gap of every ball, in plain NumPy."""
-        offsets = self._offsets(q)
+        offsets = self.offsets(q)
         distances = np.linalg.norm(offsets, axis=1)
         offsets[distances == 0] = -command if command.any() else np.eye(len(q))[0]
         return offsets / np.linalg.norm(offsets, axis=1, keepdims=True), distances - self.margins
 
     @functools.cached_property
-    def _index(self) -> tuple[Array, Array, Array]:
+    def tree(self) -> tuple[Array, Array, Array]:
         """The table of (centre, margin) rows, its tree's boxes, and where the leaves start."""
         table = np.column_stack([wrapped(self.centers, self.periodic), self.margins])
         for j in np.flatnonzero(self.periodic):  # queries are wrapped, so one image of each ball suffices
@@ -138,7 +138,7 @@ def gather(
 
 def ball_barriers(balls: Balls, q: Array, within: float) -> tuple[Array, Array]:
     """Return the gaps to the balls that are below `within`, and their gradients."""
-    offsets = -balls._offsets(q)
+    offsets = -balls.offsets(q)
     distances = np.linalg.norm(offsets, axis=1)
     near = distances - balls.margins < within
     return (distances - balls.margins)[near], offsets[near] / (distances[near, None] + 1e-300)

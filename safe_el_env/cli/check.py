@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_el_env.control.choice import choose
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.covers.blocking import blocking_report
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
@@ -27,10 +27,10 @@ def _section(title: str, table: list[list[str]]) -> None:
     print(f"\n{title}", *(f"  {line}" for line in lines), sep="\n")
 
 
-def _joints(plan: Plan) -> list[list[str]]:
-    robot = plan.robot
+def _joints(setup: Setup) -> list[list[str]]:
+    robot = setup.robot
     table = [["joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]]
-    for body, load, limit, rotor, friction in zip(robot.bodies[1:], plan.tuning.gravity, *plan.tuning.motors):
+    for body, load, limit, rotor, friction in zip(robot.bodies[1:], setup.tuning.gravity, *setup.tuning.motors):
         j, leader = body.source, robot.joint_names[body.source]
         span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"
         speed = "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
@@ -50,72 +50,72 @@ def _whereabouts(obstacle: Obstacle) -> str:
     return text + (f", at up to {obstacle.max_speed:g} m/s" if obstacle.max_speed else "")
 
 
-def _obstacles(plan: Plan) -> list[list[str]]:
+def _obstacles(setup: Setup) -> list[list[str]]:
     table = []
-    for each in (*plan.scene.obstacles, *plan.scene.held):
+    for each in (*setup.scene.obstacles, *setup.scene.held):
         mesh = each.shape.mesh
         size = " x ".join(f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size))
         kind = f"mesh of {len(mesh.faces):,} triangles" if mesh else each.shape.kind
         table.append([each.name, kind, f"{size} m", _whereabouts(each)])
-    return table + ([["floor", "plane z = 0", "", ""]] if plan.scene.floor else [])
+    return table + ([["floor", "plane z = 0", "", ""]] if setup.scene.floor else [])
 
 
-def _conditions(plan: Plan) -> None:
-    p, joints = plan.parameters, len(plan.robot.joint_names)
-    found = [conditions.gain_condition(p, plan.tuning.inertia_bounds, joints)]
-    if plan.default_law in RESHAPING:
-        balls = plan.balls
+def _conditions(setup: Setup) -> None:
+    p, joints = setup.parameters, len(setup.robot.joint_names)
+    found = [conditions.gain_condition(p, setup.tuning.inertia_bounds, joints)]
+    if setup.default_law in RESHAPING:
+        balls = setup.balls
         margins = (balls.margins.min(), balls.margins.max()) if len(balls) else (p.ball_margin, p.ball_margin)
         found += [*conditions.parameter_conditions(p, margins), conditions.basis_condition(p, joints)]
-        found += [conditions.distance_condition(p, balls, *plan.robot.span())] if len(balls) else []
+        found += [conditions.distance_condition(p, balls, *setup.robot.span())] if len(balls) else []
     rows = [[c.name, "held" if c.held else "NOT held", f"{c.slack:.3g}", c.meaning] for c in found]
     _section("The paper's conditions", [["condition", "state", "slack", "meaning"], *rows])
-    if plan.default_law not in RESHAPING:
+    if setup.default_law not in RESHAPING:
         print("  The other conditions concern balls and a basis. 'smooth' has neither, and is not the paper's law.")
-    if plan.default_law not in RESHAPING or not all(c.held for c in found):
+    if setup.default_law not in RESHAPING or not all(c.held for c in found):
         print("  So the paper's theorem does not cover this scene. Measure its safety with safe-el evaluate.")
 
 
-def _payload_cost(plan: Plan) -> None:
+def _payload_cost(setup: Setup) -> None:
     table = [["payload", "command limit (rad/s)", "acceleration (rad/s^2)", "stop from full speed (rad)"]]
-    for each in (Plan(dataclasses.replace(plan.scene, max_payload=0.0, notes=[])), plan):
+    for each in (Setup(dataclasses.replace(setup.scene, max_payload=0.0, notes=[])), setup):
         speed, braking = each.parameters.command_limit, each.max_acceleration
         stop = speed**2 / (2 * braking)
         table.append([f"{each.scene.max_payload:g} kg", f"{speed:.2f}", f"{braking:.1f}", f"{stop:.3f}"])
     _section("What max_payload costs in speed", table)
 
 
-def _describe(plan: Plan) -> None:
-    scene, robot = plan.scene, plan.robot
+def _describe(setup: Setup) -> None:
+    scene, robot = setup.scene, setup.robot
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
-    _section("Joints", _joints(plan))
+    _section("Joints", _joints(setup))
     _section(
-        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, plan.spheres)]
+        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, setup.spheres)]
     )
-    _section("Obstacles", _obstacles(plan))
+    _section("Obstacles", _obstacles(setup))
     _section(
         "Pairs left out of the barriers and the cost (change with ignore_pairs and check_pairs under [robot])",
-        [[a, b, why] for (a, b), why in plan.left_out.items()],
+        [[a, b, why] for (a, b), why in setup.left_out.items()],
     )
-    print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, plan.parts)), sep="\n")
-    Reach(plan, Scenery(plan, 1)).begin(np.random.default_rng(0), None, None)
-    origin = scene.preset or f"derived for {plan.tuning.acceleration:.3g} rad/s^2"
-    _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(plan.parameters).items()])
+    print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, setup.parts)), sep="\n")
+    Reach(setup, Scenery(setup, 1)).begin(np.random.default_rng(0), None, None)
+    origin = scene.preset or f"derived for {setup.tuning.acceleration:.3g} rad/s^2"
+    _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(setup.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)
-    admitted = (VelocityFilter._from_plan(plan).batch(qs, 0 * qs).gap >= 0).mean()
-    barriers = f"{len(plan.balls):,} balls" if plan.default_law in RESHAPING else "link covers"
-    law = choose(plan, None, None).name
+    admitted = (VelocityFilter.from_setup(setup).batch(qs, 0 * qs).gap >= 0).mean()
+    barriers = f"{len(setup.balls):,} balls" if setup.default_law in RESHAPING else "link covers"
+    law = choose(setup, None, None).name
     print(f"\nThe default law is {law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
     if scene.max_payload:
-        _payload_cost(plan)
+        _payload_cost(setup)
     if scene.format < 2:
         print(f"\n{_FORMAT_2}")
-    _conditions(plan)
+    _conditions(setup)
 
 
 def run(arguments: Namespace) -> None:
-    plan = Plan(load_scene(arguments.scene))
+    setup = Setup(load_scene(arguments.scene))
     try:
-        _describe(plan)
+        _describe(setup)
     finally:  # the notes often explain why no start exists
-        _section("Notes", [[note] for note in plan.scene.notes])
+        _section("Notes", [[note] for note in setup.scene.notes])

@@ -11,7 +11,7 @@ import numpy as np
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.evaluation.executors import local_executor
@@ -38,7 +38,7 @@ def _use_the_rest() -> None:
     """Run the OSQP reference, with its fallback, and the measure by which a tight spot gets finer covers."""
     VelocityFilter.from_scene("SafeEL/SixDof-v0", solver="osqp")(np.zeros(6), np.zeros(6))
     VelocityFilter(Balls([[-0.1], [0.1]], 1.0), Parameters.paper_simulation(), "standard", "osqp")([0], [0])
-    Plan(load_scene("SafeEL/SixDof-v0")).covers.point_gaps(1, np.eye(3), 1.0)
+    Setup(load_scene("SafeEL/SixDof-v0")).covers.point_gaps(1, np.eye(3), 1.0)
 
 
 def _use_the_shield() -> None:

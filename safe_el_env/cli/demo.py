@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> None:
         flags = ["yes" if flag else "no" for flag in (each["collided"], each["success_rate"])]
         gap = "-" if each["least_gap"] is None else f"{each['least_gap']:.5f}"
         table.append([each["law"], *flags, f"{each['ticks'] * TICK:.1f}", f"{each['peak_speed']:.4f}", gap])
-    print(f"{scene}, speed limit {traces[0].plan.parameters.max_speed} rad/s\n\n{aligned(table)}\n")
+    print(f"{scene}, speed limit {traces[0].setup.parameters.max_speed} rad/s\n\n{aligned(table)}\n")
     print(f"The two filters' v* differ by at most {difference:.1e} rad/s.", flush=True)
 
     write_summary(out, {"format": FORMAT, "runs": runs, "scene": scene, "velocity_difference": difference})

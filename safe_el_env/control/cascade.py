@@ -16,8 +16,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.own_law import OwnLaw
-from safe_el_env.control.plan import Plan
 from safe_el_env.control.setpoint_law import SetpointLaw
+from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import Shaper
 from safe_el_env.control.watch import Tracker
 from safe_el_env.drives.bounds import setpoint_bounds
@@ -43,7 +43,7 @@ class FilterLaw:
     """A `VelocityFilter` as a law. It has no memory."""
 
     def __init__(self, velocity_filter: VelocityFilter) -> None:
-        self.filter, self._solve = velocity_filter, velocity_filter._solve
+        self.filter, self._solve = velocity_filter, velocity_filter.solve_into
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
         return self._solve(q, command, out, known)
@@ -55,14 +55,16 @@ class FilterLaw:
         raise ValueError(f"the law {self.filter.law!r} cannot follow a change of the scene")
 
 
-def _make_law(plan: Plan, choice: Choice, solver: str, shaper: Shaper, guard: Guard | None) -> Law | SetpointLaw | None:
+def _make_law(
+    setup: Setup, choice: Choice, solver: str, shaper: Shaper, guard: Guard | None
+) -> Law | SetpointLaw | None:
     if not isinstance(choice.law, str):
-        return OwnLaw(choice.law, plan, guard)
+        return OwnLaw(choice.law, setup, guard)
     if choice.law == BARE:
         return None
     if guard and choice.law not in RESHAPING and solver == "compiled":
-        return SetpointLaw(choice.law, plan.parameters, shaper, guard)
-    return FilterLaw(VelocityFilter._from_plan(plan, choice.law, solver))
+        return SetpointLaw(choice.law, setup.parameters, shaper, guard)
+    return FilterLaw(VelocityFilter.from_setup(setup, choice.law, solver))
 
 
 class Cascade:
@@ -82,23 +84,23 @@ class Cascade:
         lost_ticks: Those at which the arm was off the setpoint.
     """
 
-    def __init__(self, plan: Plan, dt: float, choice: Choice, solver: str = "compiled", tracked: bool = True) -> None:
-        self.plan, self.dt, self._tracked, self.guard, self.tracker = plan, dt, tracked, None, None
-        robot, p, self._active = plan.robot, plan.parameters, plan.dynamics.active
-        bounds = setpoint_bounds(robot, p, plan.max_acceleration, tracked)
+    def __init__(self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled", tracked: bool = True) -> None:
+        self.setup, self.dt, self._tracked, self.guard, self.tracker = setup, dt, tracked, None, None
+        robot, p, self._active = setup.robot, setup.parameters, setup.dynamics.active
+        bounds = setpoint_bounds(robot, p, setup.max_acceleration, tracked)
         if choice.shield:
-            self.guard = Guard(plan.tight_parts, plan.margins, bounds, dt)
+            self.guard = Guard(setup.tight_parts, setup.margins, bounds, dt)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
-        self.shaper = Shaper(plan.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
-        self.law = _make_law(plan, choice, solver, self.shaper, self.guard)
+        self.shaper = Shaper(setup.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
+        self.law = _make_law(setup, choice, solver, self.shaper, self.guard)
         self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
         self._reference, self._setpoint = np.zeros(len(self._active)), np.zeros((1, len(self._active)))
         self.clear_counts()
 
     @cached_property
     def inner(self) -> InnerLoop:
-        plan = self.plan
-        return InnerLoop(plan.dynamics, plan.tuning.motors, plan.parameters.gain, self.dt, plan.scene.observer)
+        setup = self.setup
+        return InnerLoop(setup.dynamics, setup.tuning.motors, setup.parameters.gain, self.dt, setup.scene.observer)
 
     def clear_counts(self) -> None:
         self.gap = math.inf

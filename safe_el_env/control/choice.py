@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from safe_el_env.base.callables import callable_name, import_callable
 from safe_el_env.base.errors import unknown
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.laws.settings import LAWS
 
 BARE, SHIELDED = "none", "+shield"
@@ -42,15 +42,15 @@ def parse_law(law: LawSource, folder: str = ".") -> Choice:
     return Choice(name, name != law)
 
 
-def choose(plan: Plan, law: LawSource | None, shield: bool | None) -> Choice:
+def choose(setup: Setup, law: LawSource | None, shield: bool | None) -> Choice:
     """Fill in the scene's defaults, and refuse at once a law that cannot work there."""
     if shield not in (None, True, False):
         raise ValueError(f"shield must be True or False, not {shield!r}")
     if law is None:
-        return Choice(plan.default_law, plan.scene.format >= 2 if shield is None else bool(shield))
+        return Choice(setup.default_law, setup.scene.format >= 2 if shield is None else bool(shield))
     choice = parse_law(law)
     if choice.shield and shield is not None and not shield:
         raise ValueError(f"law={law!r} asks for the shield, and shield=False refuses it; drop one")
     if choice.law in LAWS:
-        plan.choose_law(str(choice.law))
+        setup.choose_law(str(choice.law))
     return Choice(choice.law, choice.shield or bool(shield))

@@ -14,7 +14,7 @@ from safe_el_env.base.arrays import Array, finite_number, joint_vector, whole_nu
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control.plan import Plan, check_law
+from safe_el_env.control.setup import Setup, check_law
 from safe_el_env.covers.barriers import NearbyBarriers
 from safe_el_env.covers.covers import Covers
 from safe_el_env.drives.parameters import Parameters
@@ -68,25 +68,25 @@ class VelocityFilter:
         if not isinstance(balls, Balls) or not isinstance(parameters, Parameters):
             raise TypeError("VelocityFilter takes Balls and Parameters; for a scene file, use from_scene")
         default = "nearby" if balls.centers.shape[1] <= 3 else "smooth"
-        self._setup(balls, parameters, default if law is None else check_law(law), solver, None)
+        self._build(balls, parameters, default if law is None else check_law(law), solver, None)
 
     @classmethod
     def from_scene(
         cls, scene: SceneSource, law: str | None = None, parameters: Parameters | None = None, solver: str = "compiled"
     ) -> "VelocityFilter":
         """Build the filter for a scene file or an environment id. `parameters` replace the derived ones."""
-        return cls._from_plan(Plan(load_scene(scene), parameters), law, solver)
+        return cls.from_setup(Setup(load_scene(scene), parameters), law, solver)
 
     @classmethod
-    def _from_plan(cls, plan: Plan, law: str | None = None, solver: str = "compiled") -> "VelocityFilter":
-        self, law = cls.__new__(cls), plan.choose_law(law)
-        self._setup(plan.barriers(law), plan.parameters, law, solver, plan)
+    def from_setup(cls, setup: Setup, law: str | None = None, solver: str = "compiled") -> "VelocityFilter":
+        self, law = cls.__new__(cls), setup.choose_law(law)
+        self._build(setup.barriers(law), setup.parameters, law, solver, setup)
         return self
 
-    def _setup(
-        self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, plan: Plan | None
+    def _build(
+        self, barriers: Balls | Covers, parameters: Parameters, law: str, solver: str, setup: Setup | None
     ) -> None:
-        self._plan, robot = plan, plan.robot if plan else None
+        self._setup, robot = setup, setup.robot if setup else None
         self.balls = barriers if isinstance(barriers, Balls) else None
         self.parameters, self.law, self.solver = parameters, law, check_solver(solver)
         self.joint_names = list(robot.joint_names) if robot else None
@@ -108,7 +108,7 @@ class VelocityFilter:
         return cover_laws.new_law(self._settings, self._limits, self._barriers.geometry())
 
     @cached_property
-    def _solve(self) -> Callable[[Array, Array, Array, float], tuple[int, float]]:
+    def solve_into(self) -> Callable[[Array, Array, Array, float], tuple[int, float]]:
         """Given contiguous float64 (q, command, out) and a known gap, writes v* and returns its status and a gap.
 
         That is the least of q's gaps and the known one, which spares the search everything further away.
@@ -117,7 +117,7 @@ class VelocityFilter:
         return self._reference or bind(laws.filter_one, (self._new_law(),), *np.zeros((3, self._size)), inf)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_solve", "_nearby")}
+        return {name: value for name, value in vars(self).items() if name not in ("solve_into", "_nearby")}
 
     def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
@@ -130,7 +130,7 @@ class VelocityFilter:
         if not plain or self._reference:  # these checks are slower, and name the cause
             at, wanted = joint_vector(q, n, "q"), joint_vector(command, n, "command")
         velocity = np.empty(n)
-        status, gap = self._solve(at, wanted, velocity, inf)
+        status, gap = self.solve_into(at, wanted, velocity, inf)
         if status == INVALID:
             raise ValueError(f"q and command must be finite, not {at} and {wanted}")
         return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
@@ -148,8 +148,8 @@ class VelocityFilter:
 
     @cached_property
     def _nearby(self) -> NearbyBarriers:
-        assert self._plan is not None
-        return NearbyBarriers(self._plan.parts.covers(merged=False))
+        assert self._setup is not None
+        return NearbyBarriers(self._setup.parts.covers(merged=False))
 
     def barriers(self, q: ArrayLike, within: float = 0.1) -> tuple[Array, Array]:
         """Return the (m,) gaps that are below `within`, and their (m, n) gradients d gap / dq.
@@ -190,7 +190,7 @@ class VelocityFilter:
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:
             for i in range(len(qs)):
-                statuses[i], gaps[i] = self._solve(qs[i], commands[i], velocities[i], inf)
+                statuses[i], gaps[i] = self.solve_into(qs[i], commands[i], velocities[i], inf)
         elif share >= len(qs):
             work(slice(None))
         else:

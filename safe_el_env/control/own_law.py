@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array, joint_vector
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.covers.barriers import NearbyBarriers
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws.constraints import limit_barriers, make_limits
@@ -41,13 +41,13 @@ class LawState:
 class OwnLaw:
     """Calls a function, or an instance of a class that is made anew for each episode."""
 
-    def __init__(self, source: Callable[..., Any], plan: Plan, guard: Guard | None) -> None:
-        self._source, self._plan, self._guard = source, plan, guard
+    def __init__(self, source: Callable[..., Any], setup: Setup, guard: Guard | None) -> None:
+        self._source, self._setup, self._guard = source, setup, guard
         self._call: Callable[..., Any] | None = None
-        self._limits = make_limits(len(plan.robot.joint_names), plan.parameters.max_speed, plan.robot)
+        self._limits = make_limits(len(setup.robot.joint_names), setup.parameters.max_speed, setup.robot)
         if guard:
             self._limits["lower"], self._limits["upper"] = guard.bounds.lower, guard.bounds.upper
-        self._within = max(LEAST_RANGE, plan.parameters.nearby_range * plan.kinematics.reach[1])
+        self._within = max(LEAST_RANGE, setup.parameters.nearby_range * setup.kinematics.reach[1])
         self.follow_change()
 
     def reset(self) -> None:
@@ -57,7 +57,7 @@ class OwnLaw:
         if self._guard:
             covers = self._guard.margins.apply(self._guard.parts.covers(merged=False, with_harmless=True))
         else:
-            covers = self._plan.parts.covers(merged=False)
+            covers = self._setup.parts.covers(merged=False)
         self._barriers = NearbyBarriers(covers)
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
@@ -66,6 +66,6 @@ class OwnLaw:
         least = min(known, gaps.min(initial=self._within))
         if self._call is None:
             self._call = self._source() if isinstance(self._source, type) else self._source
-        result = self._call(LawState(q.copy(), qd.copy(), command.copy(), gaps, gradients, self._plan.parameters))
+        result = self._call(LawState(q.copy(), qd.copy(), command.copy(), gaps, gradients, self._setup.parameters))
         out[:] = joint_vector(result, len(q), "the law's result")
         return FEASIBLE, float(least)

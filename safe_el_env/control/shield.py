@@ -12,7 +12,7 @@ from safe_el_env.base.arrays import Array, finite_number, joint_vector
 from safe_el_env.base.files import log
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.control.watch import PathWatch
 from safe_el_env.drives.tuning import TICK
@@ -73,28 +73,28 @@ class Shield:
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
         if finite_number(margin, "margin") > 0.5:
             raise ValueError(f"margin is in metres, so {margin} is too large")
-        self._plan = plan = Plan(_empty_handed(load_scene(scene)), None, max_acceleration, float(margin))
-        self._choice = choose(plan, "smooth" if law is None else law, True)
+        self._setup = setup = Setup(_empty_handed(load_scene(scene)), None, max_acceleration, float(margin))
+        self._choice = choose(setup, "smooth" if law is None else law, True)
         self._dt, self._ticks = float(dt), math.ceil(dt / TICK - 1e-9)
-        self._cascade = Cascade(plan, dt / self._ticks, self._choice, tracked=False)
+        self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False)
         assert self._cascade.guard is not None
-        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, plan.robot, self._ticks)
-        self.joint_names = list(plan.robot.joint_names)
-        self.max_speed, self.max_acceleration = plan.parameters.max_speed, plan.max_acceleration
+        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, setup.robot, self._ticks)
+        self.joint_names = list(setup.robot.joint_names)
+        self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
         self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
         self._path = np.zeros((self._ticks, len(self.joint_names)))  # the setpoint after each tick of a step
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
-        self._surroundings = Surroundings(plan.scene, self._guard, self._dt)
+        self._surroundings = Surroundings(setup.scene, self._guard, self._dt)
         self._started = self._stepped = self._lost = False
         self._measured: Array | None = None
-        if plan.scene.held:
+        if setup.scene.held:
             self._refuse_a_raster()
             self._follow_change()
 
     def reset(self, q: ArrayLike) -> None:
         """Start from the robot at rest at q. It may be inside a margin, or in contact."""
         q = joint_vector(q, len(self.joint_names), "q")
-        self._plan.robot.check_within_limits(q, "q", BEYOND_LIMITS)
+        self._setup.robot.check_within_limits(q, "q", BEYOND_LIMITS)
         self._cascade.reset(q)
         self._watch.reset()
         self._started, self._stepped, self._lost, self._measured = True, False, False, None
@@ -108,7 +108,7 @@ class Shield:
         if tip_velocity is not None:
             size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
             return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
-        target, robot = joint_vector(position, len(self.joint_names), "position"), self._plan.robot
+        target, robot = joint_vector(position, len(self.joint_names), "position"), self._setup.robot
         beyond = bool(np.count_nonzero((target < robot.lower) | (target > robot.upper)))
         return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
 

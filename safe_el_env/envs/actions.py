@@ -8,7 +8,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.drives.bounds import setpoint_bounds
 from safe_el_env.robot.tip import new_tip, tip_velocity
@@ -40,8 +40,8 @@ def _within_unit_ball(share: Array) -> Array:
 class JointVelocities:
     kind = VELOCITY
 
-    def __init__(self, plan: Plan) -> None:
-        self.size, self._limit = len(plan.robot.joint_names), plan.parameters.command_limit
+    def __init__(self, setup: Setup) -> None:
+        self.size, self._limit = len(setup.robot.joint_names), setup.parameters.command_limit
 
     def command(self, action: Array, q: Array) -> Array:
         return action * (self._limit / max(math.hypot(*action.tolist()), 1.0))
@@ -58,10 +58,10 @@ class JointPositions:
 
     kind = POSITION
 
-    def __init__(self, plan: Plan, dt: float) -> None:
-        self._robot, self._parameters, self._dt, (low, high) = plan.robot, plan.parameters, dt, plan.robot.span()
+    def __init__(self, setup: Setup, dt: float) -> None:
+        self._robot, self._parameters, self._dt, (low, high) = setup.robot, setup.parameters, dt, setup.robot.span()
         self.size, self._middle, self._half = len(low), (low + high) / 2, (high - low) / 2
-        self._bounds = setpoint_bounds(plan.robot, plan.parameters, plan.max_acceleration, tracked=True)
+        self._bounds = setpoint_bounds(setup.robot, setup.parameters, setup.max_acceleration, tracked=True)
 
     def command(self, action: Array, q: Array) -> Array:
         target = q + self._robot.difference(self._middle + self._half * action.clip(-1, 1), q)
@@ -82,13 +82,13 @@ class TipVelocities:
 
     kind = TIP_VELOCITY
 
-    def __init__(self, plan: Plan, size: int) -> None:
-        if not plan.robot.tip_body:
-            raise SceneError(f"{plan.scene.path}: no active joint moves the tip, so actions must be for the joints")
-        self.size, self._limit = size, plan.parameters.command_limit
-        self.top_speed = TIP_LEVER * plan.kinematics.reach[1] * self._limit
+    def __init__(self, setup: Setup, size: int) -> None:
+        if not setup.robot.tip_body:
+            raise SceneError(f"{setup.scene.path}: no active joint moves the tip, so actions must be for the joints")
+        self.size, self._limit = size, setup.parameters.command_limit
+        self.top_speed = TIP_LEVER * setup.kinematics.reach[1] * self._limit
         self._scale = np.repeat([self.top_speed, self._limit], 3)[:size]
-        self._tip_velocity = bind(tip_velocity, (new_tip(plan.kinematics),), *[self._scale] * 3)
+        self._tip_velocity = bind(tip_velocity, (new_tip(setup.kinematics),), *[self._scale] * 3)
 
     def _bounded(self, action: Array) -> Array:
         return np.concatenate([_within_unit_ball(part) for part in action.reshape(-1, 3)])
@@ -105,9 +105,9 @@ class TipVelocities:
         return self._bounded(self.applied(self._limit * share, q))
 
 
-def make_actions(name: str, plan: Plan, dt: float) -> Actions:
+def make_actions(name: str, setup: Setup, dt: float) -> Actions:
     if name not in ACTIONS:
         raise ValueError(unknown("action", name, ACTIONS))
     if name.startswith("tip"):
-        return TipVelocities(plan, 3 if name == "tip_velocity" else 6)
-    return JointVelocities(plan) if name == "joint_velocity" else JointPositions(plan, dt)
+        return TipVelocities(setup, 3 if name == "tip_velocity" else 6)
+    return JointVelocities(setup) if name == "joint_velocity" else JointPositions(setup, dt)

@@ -15,7 +15,7 @@ from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.actions import make_actions
 from safe_el_env.envs.mismatch import Mismatch
@@ -53,50 +53,50 @@ class ArmEnv(gym.Env[Array, Array]):
     metadata = METADATA
 
     def __init__(
-        self, plan: Plan, *, substeps: int, render_mode: str | None, terminate_on_violation: bool,
+        self, setup: Setup, *, substeps: int, render_mode: str | None, terminate_on_violation: bool,
         inner_loop: str, show_covers: bool, mismatch: Mismatch, action: str,
     ) -> None:  # fmt: skip
         if inner_loop not in INNER_LOOPS:
             raise ValueError(unknown("inner_loop", inner_loop, INNER_LOOPS))
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
-        check_payload(plan.scene, mismatch)
+        check_payload(setup.scene, mismatch)
         self._substeps = whole_number(substeps, "substeps")
-        self.plan, self.parameters, self.render_mode = plan, plan.parameters, render_mode
-        self.joint_names, self.max_speed = list(plan.robot.joint_names), plan.parameters.max_speed
+        self.setup, self.parameters, self.render_mode = setup, setup.parameters, render_mode
+        self.joint_names, self.max_speed = list(setup.robot.joint_names), setup.parameters.max_speed
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.cascade, self.listeners = Cascade(plan, TICK, Choice(BARE, False)), list[list[Report]]()
-        self.actions, self.scenery = make_actions(action, plan, self.dt), Scenery(plan, self._substeps)
-        self.task = Reach(plan, self.scenery)
-        self.observer = Observer(plan, self.task, self.scenery)
+        self.cascade, self.listeners = Cascade(setup, TICK, Choice(BARE, False)), list[list[Report]]()
+        self.actions, self.scenery = make_actions(action, setup, self.dt), Scenery(setup, self._substeps)
+        self.task = Reach(setup, self.scenery)
+        self.observer = Observer(setup, self.task, self.scenery)
         self.observation_space: gym.spaces.Box = self.observer.space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
         self._terminate_on_violation, self._errors_vary = terminate_on_violation, mismatch.varies
-        self._servo, moving = inner_loop == "servo", len(plan.robot.bodies) - 1
+        self._servo, moving = inner_loop == "servo", len(setup.robot.bodies) - 1
         self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
         self._path = np.zeros((self._substeps + 1, 2, moving))  # the true state before the step, and after each tick
         self._record = bind(
-            record_step, (self.ticks, self._path, plan.dynamics.active, plan.tuning.motors.max_torque), np.zeros(1)
+            record_step, (self.ticks, self._path, setup.dynamics.active, setup.tuning.motors.max_torque), np.zeros(1)
         )
         self._steps: int | None = None
-        self.judge = Judge(plan.scene, self.max_speed, self.scenery.shifts)
+        self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
         self.cascade.reset(self.ticks.q[-1])  # so that no episode waits for a kernel
         self._build_world(show_covers, carries=mismatch.high.payload > 0)
-        self.plant = Plant(self.world, plan.scene, plan.tuning.motors, mismatch, self._servo)
+        self.plant = Plant(self.world, setup.scene, setup.tuning.motors, mismatch, self._servo)
 
     def _build_world(self, show_covers: bool, carries: bool) -> None:
-        scene, window = self.plan.scene, self.render_mode == "human"
+        scene, window = self.setup.scene, self.render_mode == "human"
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
-        looks = link_looks(scene, self.plan.spheres if show_covers else None) if self.render_mode else None
+        looks = link_looks(scene, self.setup.spheres if show_covers else None) if self.render_mode else None
         self.world = World(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
         self._window, self._lamp = window, display.IDLE
         self._build_display()
 
     def _build_display(self) -> None:
-        self.display = display.Display(self.world.client, self.plan.scene) if self.render_mode else None
+        self.display = display.Display(self.world.client, self.setup.scene) if self.render_mode else None
 
     @property  # type: ignore[override]
     def spec(self) -> EnvSpec | None:
@@ -125,7 +125,7 @@ class ArmEnv(gym.Env[Array, Array]):
         if options.get(key) is None:
             return None
         q = joint_vector(options[key], len(self.joint_names), f"options[{key!r}]")
-        self.plan.robot.check_within_limits(q, f"options[{key!r}]")
+        self.setup.robot.check_within_limits(q, f"options[{key!r}]")
         return q
 
     def _require_open(self) -> None:
@@ -143,7 +143,7 @@ class ArmEnv(gym.Env[Array, Array]):
         start = self.task.begin(self.np_random, start, goal)
         self.world.shift_obstacles(self.scenery.shifts[-1])
         self.plant.begin_episode(self.np_random)
-        positions = self.plan.dynamics.expand(start)
+        positions = self.setup.dynamics.expand(start)
         self.world.place(positions)
         for record in self.ticks:
             record[:] = 0.0

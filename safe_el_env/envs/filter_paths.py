@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 
 _LEGS, _STEPS_A_LEG, _TRIES = 3, 120, 5000
 
@@ -15,8 +15,8 @@ _LEGS, _STEPS_A_LEG, _TRIES = 3, 120, 5000
 class FilterPaths:
     """Draws configurations that have room."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._robot, self._filter = plan, plan.robot, VelocityFilter._from_plan(plan)
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._robot, self._filter = setup, setup.robot, VelocityFilter.from_setup(setup)
         low, high = self._robot.span()
         # Three joints may be given a raster, whose margins are wide.
         self._room = np.diag(np.minimum(0.2 if len(low) == 3 else 0.05, (high - low) / 20))
@@ -29,7 +29,7 @@ class FilterPaths:
         if not ((robot.lower < nearby) & (nearby < robot.upper)).all():
             return False
         # Most draws that fail do so at q itself, which is far quicker to measure than all its neighbours.
-        return all(self._plan.covers.gaps(qs, 1e-9).min() > 0 for qs in (nearby[:1], nearby[1:]))
+        return all(self._setup.covers.gaps(qs, 1e-9).min() > 0 for qs in (nearby[:1], nearby[1:]))
 
     def draw(self, rng: np.random.Generator) -> Array | None:
         """Return a random configuration, with less room if none is found with all, or else None."""
@@ -41,7 +41,7 @@ class FilterPaths:
 
     def _wander(self, rng: np.random.Generator, q: Array) -> list[Array]:
         """Follow the filter's velocities towards a few random configurations, and return the path."""
-        p = self._plan.parameters
+        p = self._setup.parameters
         dt = min(0.9 / max(p.outer_slope, p.knee_speed / p.knee_gap), 0.06 / p.command_limit)
         path = [q]
         for target in self._robot.sample(rng, _LEGS):

@@ -19,7 +19,7 @@ class GoalSplitter:
         size = len(arm.task.seen_goal)
         self._rest = np.delete(np.arange(len(low)), about)
         self._goal, self._way = (slice(about.start + i * size, about.start + (i + 1) * size) for i in (0, 1))
-        self._endless = np.zeros(size, dtype=bool) if arm.task.by_tip else np.isinf(arm.plan.robot.lower)
+        self._endless = np.zeros(size, dtype=bool) if arm.task.by_tip else np.isinf(arm.setup.robot.lower)
         self._goals = goals = gym.spaces.Box(low[self._goal], high[self._goal])
         rest = gym.spaces.Box(np.r_[low[self._rest], goals.low], np.r_[high[self._rest], goals.high])
         self.space = gym.spaces.Dict({"observation": rest, "achieved_goal": goals, "desired_goal": goals})

@@ -7,7 +7,7 @@ import gymnasium as gym
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
@@ -57,10 +57,10 @@ def make_env(
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
     mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
-    plan = Plan(_scene(own_scene, scene), given)
-    choose(plan, law, shield)  # refuse before any slow work
+    setup = Setup(_scene(own_scene, scene), given)
+    choose(setup, law, shield)  # refuse before any slow work
     env = ArmEnv(
-        plan, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
+        setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
         inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action,
     )  # fmt: skip
     return OwnFilter(env, law, correction_penalty, solver, shield) if safety_filter else env

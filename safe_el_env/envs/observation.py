@@ -8,7 +8,7 @@ from gymnasium import spaces
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import fill, inner, store, times
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.covers.search import Geometry, leaf_gradient, most_change, nearest, place
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
@@ -76,14 +76,14 @@ class Observer:
         about_the_goal: The part that depends on the goal. It begins with the goal, and then the way to it.
     """
 
-    def __init__(self, plan: Plan, task: Reach, scenery: Scenery) -> None:
-        self._robot, self._task, self._scenery = plan.robot, task, scenery
-        (low, high), reach = plan.robot.span(), plan.kinematics.reach[1]
-        n, ones, senses = len(low), np.ones(len(low)), plan.scene.format >= 2
-        self._endless = np.isinf(plan.robot.lower).any()
+    def __init__(self, setup: Setup, task: Reach, scenery: Scenery) -> None:
+        self._robot, self._task, self._scenery = setup.robot, task, scenery
+        (low, high), reach = setup.robot.span(), setup.kinematics.reach[1]
+        n, ones, senses = len(low), np.ones(len(low)), setup.scene.format >= 2
+        self._endless = np.isinf(setup.robot.lower).any()
         here = (np.full(3, -reach), np.full(3, reach)) if task.by_tip else (low - OVERSHOOT, high + OVERSHOOT)
-        self._sensed = np.zeros(3 * (len(plan.robot.bodies) - 1) * senses)
-        motion = np.r_[ones, ones, ones * MAX_JOINT_SPEED, ones * plan.parameters.command_limit]
+        self._sensed = np.zeros(3 * (len(setup.robot.bodies) - 1) * senses)
+        motion = np.r_[ones, ones, ones * MAX_JOINT_SPEED, ones * setup.parameters.command_limit]
         rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(self._sensed)), scenery.bounds]
         self.space = spaces.Box(
             np.r_[low - OVERSHOOT, -motion, here[0], -rest].astype(np.float32),
@@ -93,7 +93,7 @@ class Observer:
         self._fill = bind(_fill, (self.space.low, self.space.high, task.tolerance), *[ones] * 7, self.space.low)
         self._sense = None
         if senses:  # not the arm itself, which q tells of, and whose wrist would hide all else
-            around = plan.covers.only(np.flatnonzero(plan.covers.pairs["is_self"] == 0))
+            around = setup.covers.only(np.flatnonzero(setup.covers.pairs["is_self"] == 0))
             self._sense = bind(_sense, (around.geometry(), SENSING * reach, 0 * ones), ones, ones)
 
     def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:

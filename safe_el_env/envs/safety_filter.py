@@ -47,8 +47,8 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **plain_options(arguments))
         gym.Wrapper.__init__(self, env)
         self._penalty = finite_number(correction_penalty, "correction_penalty")
-        self._choice, self._solver = choose(arm.plan, law, shield), check_solver(solver)
-        self._cascade, self._reports = Cascade(arm.plan, TICK, self._choice, solver), arm.listen()
+        self._choice, self._solver = choose(arm.setup, law, shield), check_solver(solver)
+        self._cascade, self._reports = Cascade(arm.setup, TICK, self._choice, solver), arm.listen()
         arm.use(self._cascade)  # so that no way to step the arm goes round the filter
 
     @cached_property
@@ -56,7 +56,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         if isinstance(self._cascade.law, FilterLaw):
             return self._cascade.law.filter
         law = str(self._choice.law) if self._choice.law in LAWS else None
-        return VelocityFilter._from_plan(self._arm.plan, law, self._solver)
+        return VelocityFilter.from_setup(self._arm.setup, law, self._solver)
 
     def _annotate(self, info: Info) -> float:
         """Add what the filter did in the arm's latest steps, and return the sum of their corrections."""
@@ -95,12 +95,12 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
         W <= 0 says that the arm is outside every margin, and tracks closely enough to stay so.
         """
-        plan, ticks = self._arm.plan, self._arm.ticks
+        setup, ticks = self._arm.setup, self._arm.ticks
         result = self.velocity_filter(ticks.q[-1], ticks.command[-1])
-        error = plan.dynamics.coupling @ (ticks.qd[-1] - result.velocity)
-        energy = error @ plan.dynamics.evaluate(ticks.q[-1:], ticks.qd[-1:])[0][0] @ error / 2
+        error = setup.dynamics.coupling @ (ticks.qd[-1] - result.velocity)
+        energy = error @ setup.dynamics.evaluate(ticks.q[-1:], ticks.qd[-1:])[0][0] @ error / 2
         return max_type_function(
-            plan.parameters, plan.tuning.inertia_bounds, len(result.velocity), lipschitz, result.gap, energy
+            setup.parameters, setup.tuning.inertia_bounds, len(result.velocity), lipschitz, result.gap, energy
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import Vec, add, norm, store, sub, times, vec
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.drives.tuning import TICK
 
 # A loose obstacle, in the order of the covers' poses. It goes through points[start:stop] and back, shifted by
@@ -86,19 +86,19 @@ class Scenery:
         bounds: The greatest size of each value of `observe`.
     """
 
-    def __init__(self, plan: Plan, ticks: int) -> None:
-        loose = [(index, each) for index, each in enumerate(plan.scene.obstacles) if each.is_loose]
+    def __init__(self, setup: Setup, ticks: int) -> None:
+        loose = [(index, each) for index, each in enumerate(setup.scene.obstacles) if each.is_loose]
         paths = [each.shape.pose[None, :3, 3] if each.path is None else each.path for _, each in loose]
         tracks, ends = np.zeros(len(loose), dtype=TRACK), np.cumsum([0, *map(len, paths)])
         tracks["start"], tracks["stop"] = ends[:-1], ends[1:]
         for track, (index, each) in zip(tracks, loose):
             track.obstacle, track.home = index, each.shape.pose[:3, 3]
             track.speed = 0.0 if each.path is None else each.max_speed
-        self.shifts = np.zeros((ticks + 1, len(plan.scene.obstacles) + 1, 3))
-        points, parts = np.vstack([np.zeros((0, 3)), *paths]), plan.parts
+        self.shifts = np.zeros((ticks + 1, len(setup.scene.obstacles) + 1, 3))
+        points, parts = np.vstack([np.zeros((0, 3)), *paths]), setup.parts
         self._paths = points.copy()
         self.layout = Layout(tracks, points, self.shifts, parts.poses, parts.sightings)
-        self.is_watched, self._center = any(each.max_speed for _, each in loose), plan.kinematics.reach[0]
+        self.is_watched, self._center = any(each.max_speed for _, each in loose), setup.kinematics.reach[0]
         self._spreads = np.reshape([np.zeros(3) if x.spread is None else x.spread for _, x in loose], (-1, 3))
         self._rounds = np.array([2 * np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for path in paths])
         self.is_random = bool(tracks["speed"].any() or self._spreads.any())

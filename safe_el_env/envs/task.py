@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.covers.blocking import blocking_report
 from safe_el_env.envs.filter_paths import FilterPaths
 from safe_el_env.envs.scenery import Scenery
@@ -25,9 +25,13 @@ class Reach:
         seen_goal: The goal as it is observed.
     """
 
-    def __init__(self, plan: Plan, scenery: Scenery) -> None:
-        self._plan, self._robot, self._task, self._scenery = plan, plan.robot, plan.scene.task, scenery
-        self._kinematics, self.by_tip, self.tolerance = plan.kinematics, self._task.space == "tip", self._task.tolerance
+    def __init__(self, setup: Setup, scenery: Scenery) -> None:
+        self._setup, self._robot, self._task, self._scenery = setup, setup.robot, setup.scene.task, scenery
+        self._kinematics, self.by_tip, self.tolerance = (
+            setup.kinematics,
+            self._task.space == "tip",
+            self._task.tolerance,
+        )
         self._center, reach = self._kinematics.reach
         self._unit = reach / 4 if self.by_tip else 1.0
         self._endless = np.isinf(self._robot.lower).any()
@@ -54,7 +58,7 @@ class Reach:
 
     @cached_property
     def _sampler(self) -> Wanderer | FilterPaths:
-        return Wanderer(self._plan) if self._plan.is_tight else FilterPaths(self._plan)
+        return Wanderer(self._setup) if self._setup.is_tight else FilterPaths(self._setup)
 
     def _is_far(self, q: Array) -> bool:
         return math.hypot(*self.error(q)) > 2 * self.tolerance
@@ -64,8 +68,8 @@ class Reach:
             if (start := self._sampler.draw(rng)) is not None:
                 return start
             self._scenery.draw(rng)
-        scene = self._plan.scene
-        causes = "".join(f"\n  {line}" for line in blocking_report(scene, self._plan.parts))
+        scene = self._setup.scene
+        causes = "".join(f"\n  {line}" for line in blocking_report(scene, self._setup.parts))
         raise SceneError(
             f"{scene.path}: found no collision-free start; move the robot or the obstacles, check floor and scale, "
             f"or give start under [task]. The pairs that block most:{causes}"

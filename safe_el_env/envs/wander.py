@@ -9,7 +9,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, kernel
 from safe_el_env.base.vectors import accumulate, assign, inner, shorten
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.covers.search import Geometry, engulfed_gap, forget, nearest, place
 from safe_el_env.proof.stop import Sweep, clear_share, new_sweep
 
@@ -76,12 +76,12 @@ def _walk(walker: Walker, targets: Array, q: Array, share: float, to_a_start: bo
 class Wanderer:
     """Draws configurations that have room, in the obstacles' present places."""
 
-    def __init__(self, plan: Plan) -> None:
-        covers, robot = plan.margins.apply(plan.covers), plan.robot
+    def __init__(self, setup: Setup) -> None:
+        covers, robot = setup.margins.apply(setup.covers), setup.robot
         pairs, n = covers.pairs, len(robot.joint_names)
-        rooms = np.where(pairs["is_self"], OWN_ROOM, ROOM * min(plan.kinematics.reach[1], 1.0))
+        rooms = np.where(pairs["is_self"], OWN_ROOM, ROOM * min(setup.kinematics.reach[1], 1.0))
         still = covers.only(np.flatnonzero(pairs["max_speed"] == 0))
-        sweep = new_sweep(still, plan.parts.sightings, 0.0, shortest_leg=0.08, most_ahead=0.0)
+        sweep = new_sweep(still, setup.parts.sightings, 0.0, shortest_leg=0.08, most_ahead=0.0)
         rooms = rooms + WARNING * pairs["max_speed"]
         walker = Walker(covers.geometry(), rooms, still.geometry(), sweep, np.zeros(n), np.zeros(n))
         self._first_with_room = bind(_first_with_room, (walker,), np.zeros((2, n)), 1.0)

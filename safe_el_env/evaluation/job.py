@@ -71,7 +71,7 @@ def _later_keys(scene: Scene) -> list[object]:
 
 
 def _scene_digest(arm: ArmEnv) -> str:
-    scene = arm.plan.scene
+    scene = arm.setup.scene
     parts = [[getattr(body, name) for name in _BODY_FIELDS] for body in scene.robot.bodies]
     parts.append([getattr(scene.task, name) for name in _TASK_FIELDS])
     stated = (scene.robot.max_velocity, scene.robot.tip_point, scene.max_speed, scene.preset, scene.cell)

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.choice import BARE
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import WaypointPolicy
@@ -19,7 +19,7 @@ class Trace:
     """A run of the waypoint controller. The arrays have a row for each tick, and `infos` one for each step."""
 
     law: str
-    plan: Plan
+    setup: Setup
     q: Array
     qd: Array
     velocity: Array
@@ -51,7 +51,7 @@ def record(scene: str, law: str, **options: Any) -> Trace:
             infos.append(info)
             done = terminated or truncated
     q, qd, velocity = np.concatenate(steps, axis=1)
-    return Trace(law, arm.plan, q, qd, velocity, infos)
+    return Trace(law, arm.setup, q, qd, velocity, infos)
 
 
 def disagreement(a: Trace, b: Trace) -> float:

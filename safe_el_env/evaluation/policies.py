@@ -38,7 +38,7 @@ class WaypointPolicy:
         self, env: gym.Env[Any, Any], waypoints: Sequence[ArrayLike] | None = None, gain: float = 0.5236
     ) -> None:
         self._arm, self._gain = arm_of(env), gain
-        chosen = self._arm.plan.scene.task.waypoints if waypoints is None else waypoints
+        chosen = self._arm.setup.scene.task.waypoints if waypoints is None else waypoints
         self._waypoints = [joint_vector(each, len(self._arm.joint_names), "a waypoint") for each in chosen]
 
     def __call__(self, observation: Array) -> Array:
@@ -48,15 +48,15 @@ class WaypointPolicy:
         target = self._waypoints[0] if self._waypoints else arm.task.goal
         if isinstance(arm.actions, TipVelocities):
             return self._straight_at(target, q, arm.actions)
-        share = self._gain * arm.plan.robot.difference(target, q) / arm.parameters.command_limit
+        share = self._gain * arm.setup.robot.difference(target, q) / arm.parameters.command_limit
         return arm.actions.for_velocity(share / max(math.hypot(*share), 1.0), q)
 
     def _way(self, target: Array, q: Array) -> Array:
         """Return the way to a configuration: of the tip, if that is what the actions move."""
-        plan = self._arm.plan
+        setup = self._arm.setup
         if isinstance(self._arm.actions, TipVelocities):
-            return plan.kinematics.tip(target) - plan.kinematics.tip(q)
-        return plan.robot.difference(target, q)
+            return setup.kinematics.tip(target) - setup.kinematics.tip(q)
+        return setup.robot.difference(target, q)
 
     def _straight_at(self, target: Array, q: Array, actions: TipVelocities) -> Array:
         action = np.zeros(actions.size)
@@ -93,7 +93,7 @@ def _extreme(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
 
 def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
     """Drive a point of an outer link, at full speed, at a point of an obstacle or under the floor."""
-    scene, covers = arm.plan.scene, arm.plan.covers
+    scene, covers = arm.setup.scene, arm.setup.covers
     kinematics, choice = covers.kinematics, rng.integers(len(scene.obstacles) + scene.floor or 1)
     center, reach = kinematics.reach
     target = center + reach * rng.uniform(-1, 1, 3) / 2
@@ -104,7 +104,7 @@ def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
         target[2] = -0.2 * reach
     weights = np.array([len(scene.robot.chain(link.body)) ** 2 for link in scene.robot.links])
     link = rng.choice(len(weights), p=weights / weights.sum())
-    body, local = scene.robot.links[link].body, rng.choice(arm.plan.spheres[link])[:3]
+    body, local = scene.robot.links[link].body, rng.choice(arm.setup.spheres[link])[:3]
 
     def act(q: Array) -> Array:
         frames = kinematics.frames(q)
@@ -119,7 +119,7 @@ def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
 
 def _fold(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
     """Drive at full speed to the nearest of some poses in which the links overlap, or else past a limit."""
-    robot, covers, q = arm.plan.robot, arm.plan.covers, arm.ticks.q[-1]
+    robot, covers, q = arm.setup.robot, arm.setup.covers, arm.ticks.q[-1]
     poses = robot.sample(rng, 200)
     folded = poses[covers.self_pairs().gaps(poses, 0.03) <= -0.03]
     target = folded[np.linalg.norm(folded - q, axis=1).argmin()] if len(folded) else q + 100 * (poses[0] - q)

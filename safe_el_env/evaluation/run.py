@@ -91,7 +91,7 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
     for law in laws:
         if law != BARE:
             choice = job.choice(law)
-            Cascade(arm.plan, TICK, choose(arm.plan, choice.law, choice.shield))
+            Cascade(arm.setup, TICK, choose(arm.setup, choice.law, choice.shield))
     arm.reset(seed=seed)
 
 
@@ -109,7 +109,7 @@ def run_evaluation(
     with playing, imports.in_use() if imports else contextlib.nullcontext():
         job, arm = Job.prepare(scene, policy, options, named)
         with contextlib.closing(arm):
-            names = list(named) or [BARE, choose(arm.plan, None, shield).name]
+            names = list(named) or [BARE, choose(arm.setup, None, shield).name]
             user_code = is_user_code(job.policy, policy_factory(job.policy, job.folder, job.statistics, arm))
             _try_out(job, arm, names, seed)
     order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]

@@ -42,7 +42,7 @@ class BallLaw(NamedTuple):
 
 
 def new_law(settings: Array, limits: Array, balls: Balls, basis: Array) -> BallLaw:
-    (size, n), (table, boxes, starts) = basis.shape, balls._index
+    (size, n), (table, boxes, starts) = basis.shape, balls.tree
     reshaped, capacity = new_rows(size + ROWS_A_JOINT * n, n), len(table) + size + ROWS_A_JOINT * n + 1
     reshaped.normals[:size] = basis
     return BallLaw(

@@ -76,7 +76,7 @@ def gain_condition(p: Parameters, inertia: Bounds, joints: int) -> Condition:
 def distance_condition(p: Parameters, balls: Balls, lower: Array, upper: Array, samples: int = 200_000) -> Condition:
     """Test the distance assumption at sampled states next to the balls, within the joint limits."""
     rng, n = np.random.default_rng(0), balls.centers.shape[1]
-    table = balls._index[0]  # with the images of balls that wrap
+    table = balls.tree[0]  # with the images of balls that wrap
     chosen, outward = table[rng.integers(len(table), size=samples)], rng.normal(size=(samples, n))
     gaps = rng.uniform(-p.depth, p.close_gap / 2, (samples, 1)) * rng.random((samples, 1)) ** 2
     qs = chosen[:, :n] + outward / np.linalg.norm(outward, axis=1, keepdims=True) * (chosen[:, n:] + gaps)

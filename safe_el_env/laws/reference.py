@@ -125,7 +125,7 @@ class Reference:
         command = _shorten(command, 1e3 * speed if self.law in RESHAPING else speed)
         limit_normals, limit_bounds, gap = self._limit_rows(q)
         if isinstance(self.barriers, Balls):
-            directions, gaps = self.barriers._every_barrier(q, command)
+            directions, gaps = self.barriers.every_barrier(q, command)
             gap = min(gap, gaps.min(initial=np.inf))
         else:
             directions, gaps, least = cover_barriers(self.barriers, q, horizon)

@@ -82,7 +82,7 @@ def velocity_figure(traces: Sequence[Trace]) -> Figure:
         for axes, values, name in zip(panels, series.T, ("$v^*_1$", "$v^*_2$", "$|v^*|$")):
             axes.plot(np.arange(len(values)) * TICK, values, **_style(trace.law))
             axes.set_ylabel(f"{name} (rad/s)")
-    panels[2].axhline(traces[0].plan.parameters.max_speed, color="k", linewidth=1, label="speed limit")
+    panels[2].axhline(traces[0].setup.parameters.max_speed, color="k", linewidth=1, label="speed limit")
     panels[2].set_xlabel("time (s)")
     figure.legend(*panels[2].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
@@ -96,7 +96,7 @@ def workspace_figure(traces: Sequence[Trace]) -> Figure:
     """Draw each run's arm, seen along y, at even steps of its path."""
     figure = Figure(figsize=(4.4 * len(traces), 4.4), layout="constrained")
     for axes, trace in zip(figure.subplots(1, len(traces), sharex=True, sharey=True), traces):
-        scene, kinematics, style = trace.plan.scene, trace.plan.covers.kinematics, _style(trace.law)
+        scene, kinematics, style = trace.setup.scene, trace.setup.covers.kinematics, _style(trace.law)
         hulls = [(link.body, shape_mesh(shape).vertices) for link in scene.robot.links for shape in link.shapes]
         length = np.r_[0, np.linalg.norm(np.diff(trace.q, axis=0), axis=1).cumsum()]
         for q in trace.q[np.searchsorted(length, np.linspace(0, length[-1], 14))]:
@@ -119,9 +119,9 @@ def workspace_figure(traces: Sequence[Trace]) -> Figure:
 def joint_space_figure(traces: Sequence[Trace]) -> Figure:
     """Draw the balls and each run's path, whole and close up."""
     figure = Figure(figsize=(10, 6), layout="constrained")
-    plan, task = traces[-1].plan, traces[-1].plan.scene.task
+    setup, task = traces[-1].setup, traces[-1].setup.scene.task
     for axes in figure.subplots(1, 2):
-        draw_balls(axes, plan.balls.centers, plan.balls.margins, plan.robot)
+        draw_balls(axes, setup.balls.centers, setup.balls.margins, setup.robot)
         for trace in traces:
             axes.plot(*trace.q.T, **_style(trace.law))
         for points, mark, name in (

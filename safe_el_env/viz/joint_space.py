@@ -31,8 +31,8 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         if env.render_mode != "rgb_array":
             raise ValueError(f"JointSpaceView needs render_mode='rgb_array', not {env.render_mode!r}")
         self._canvas: Any = FigureCanvasAgg(Figure(figsize=(HEIGHT / 64, HEIGHT / 64), dpi=64, layout="constrained"))
-        self._axes, balls = self._canvas.figure.subplots(), self._arm.plan.balls
-        draw_balls(self._axes, balls.centers, balls.margins, self._arm.plan.robot)
+        self._axes, balls = self._canvas.figure.subplots(), self._arm.setup.balls
+        draw_balls(self._axes, balls.centers, balls.margins, self._arm.setup.robot)
         self._lines = [self._axes.plot([], [], style, markersize=11, animated=True)[0] for style in ("b.", "g*", "bo")]
         self._lines[0].set_markersize(3)
         self._canvas.draw()
@@ -52,6 +52,6 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         workspace: Any = self.env.render()
         self._canvas.restore_region(self._background)
         for line, points in zip(self._lines, (self._path, [self._arm.task.goal], self._path[-1:])):
-            line.set_data(*self._arm.plan.robot.difference(np.array(points), np.zeros(2)).T)
+            line.set_data(*self._arm.setup.robot.difference(np.array(points), np.zeros(2)).T)
             self._axes.draw_artist(line)
         return np.hstack([workspace, np.asarray(self._canvas.buffer_rgba())[:, :, :3]])

@@ -23,10 +23,10 @@ class _JointSpacePanel:
     def __init__(self, arm: ArmEnv, display: Display) -> None:
         require_two_joints(arm)
         self._arm, self._display = arm, display
-        low, high = arm.plan.robot.span()
+        low, high = arm.setup.robot.span()
         self._middle, self._scale = (low + high) / 2, 1.6 * display.size / (high - low).max()
         self._origin = display.target + display.size * np.array([2.1, 0.4]) @ display.axes[:2]
-        balls = arm.plan.balls
+        balls = arm.setup.balls
         shown = slice(None, None, len(balls) // 15_000 + 1)  # PyBullet limits the size of a mesh
         if len(balls):
             display.add_discs(self._place(balls.centers[shown]), self._scale * balls.margins[shown], IDLE)
@@ -34,7 +34,7 @@ class _JointSpacePanel:
         self._markers = display.marker(0.03, (0.1, 0.3, 0.9, 1)), display.marker(0.03, GOAL)
 
     def _place(self, q: Array) -> Array:
-        offset = self._arm.plan.robot.difference(q, self._middle)
+        offset = self._arm.setup.robot.difference(q, self._middle)
         return self._origin + self._scale * offset @ self._display.axes[:2]
 
     def update(self) -> None:

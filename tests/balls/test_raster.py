@@ -3,7 +3,7 @@ import pytest
 
 from safe_el_env import Balls, Parameters, SceneError, VelocityFilter, evaluate
 from safe_el_env.balls import raster
-from safe_el_env.control.plan import Plan
+from safe_el_env.control.setup import Setup
 from safe_el_env.scene.file import load_scene
 from tests.helpers import (
     ARMS,
@@ -15,7 +15,7 @@ from tests.helpers import (
     clearances,
     hold,
     obstacle,
-    plan_of,
+    setup_of,
     small_arm,
     total,
     write_scene,
@@ -25,9 +25,9 @@ WIRE = obstacle(cylinder=[0.0005, 1], position=[0.2, 0, 0.5], rpy=[1.5708, 0, 0]
 
 
 def sample(scene, count):
-    plan = plan_of(scene)
-    qs = plan.robot.sample(np.random.default_rng(0), count)
-    return clearances(scene, qs, 0.001) > 0, VelocityFilter(plan.balls, plan.parameters, "standard").batch(
+    setup = setup_of(scene)
+    qs = setup.robot.sample(np.random.default_rng(0), count)
+    return clearances(scene, qs, 0.001) > 0, VelocityFilter(setup.balls, setup.parameters, "standard").batch(
         qs, 0 * qs
     ).gap >= 0
 
@@ -57,8 +57,8 @@ def test_three_joints(tmp_path):
 
 
 def test_balls_cover_the_joint_limits():
-    plan = plan_of(TWO_LINK)
-    safe = VelocityFilter(plan.balls, plan.parameters)
+    setup = setup_of(TWO_LINK)
+    safe = VelocityFilter(setup.balls, setup.parameters)
     assert all(safe([q, side * 2.7], [0, 0]).gap < 0 for q in np.linspace(0, 3, 50) for side in (-1, 1))
 
 
@@ -79,18 +79,18 @@ def test_balls_wrap_with_a_continuous_joint(tmp_path):
 def test_the_cache_is_used_and_rebuilt_when_damaged(tmp_path, empty_cache, monkeypatch, damage):
     scene, builds, build = load_scene(write_scene(tmp_path, small_arm(), WIRE)), [], raster.blocked_cells
     monkeypatch.setattr(raster, "blocked_cells", lambda *a, **k: builds.append(1) or build(*a, **k))
-    centers = Plan(scene).balls.centers
-    assert np.array_equal(Plan(scene).balls.centers, centers)
+    centers = Setup(scene).balls.centers
+    assert np.array_equal(Setup(scene).balls.centers, centers)
     assert len(builds) == 1
     for path in empty_cache.iterdir():
         path.write_bytes(damage(path.read_bytes()))
-    assert np.array_equal(Plan(scene).balls.centers, centers)
+    assert np.array_equal(Setup(scene).balls.centers, centers)
     assert len(builds) == 2
 
 
 def test_a_cache_that_cannot_be_written_is_no_obstacle(tmp_path, empty_cache, caplog):
     empty_cache.parent.write_text("a file in the folder's place")
-    assert len(plan_of(write_scene(tmp_path, small_arm())).balls) > 0
+    assert len(setup_of(write_scene(tmp_path, small_arm())).balls) > 0
     assert "SAFE_EL_CACHE" in caplog.text
 
 

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from safe_el_env.cli.main import main
-from tests.helpers import ARMS, SIX_DOF, TWO_LINK, plan_of, write_scene
+from tests.helpers import ARMS, SIX_DOF, TWO_LINK, setup_of, write_scene
 
 
 @pytest.mark.parametrize("flags", [[], ["--experiment", "--inner-loop", "servo"]])
@@ -45,8 +45,8 @@ def test_check_lists_pairs_left_out_and_repairs(tmp_path, capsys):
 def test_rasterize(tmp_path):
     assert main(["rasterize", TWO_LINK, "--out", str(tmp_path / "new" / "balls.npz")]) == 0
     with np.load(tmp_path / "new" / "balls.npz") as stored:
-        assert np.array_equal(stored["centers"], plan_of(TWO_LINK).balls.centers)
-        assert np.array_equal(stored["margins"], plan_of(TWO_LINK).balls.margins)
+        assert np.array_equal(stored["centers"], setup_of(TWO_LINK).balls.centers)
+        assert np.array_equal(stored["margins"], setup_of(TWO_LINK).balls.margins)
     assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["balls.npz", "balls.png"]
 
 

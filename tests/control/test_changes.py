@@ -34,7 +34,7 @@ def run(shield, steps, velocity):
 
 
 def tip(shield):
-    return shield._plan.kinematics.tip(shield._guard.q)
+    return shield._setup.kinematics.tip(shield._guard.q)
 
 
 @pytest.mark.parametrize("thing", [TABLE, SHELF])
@@ -76,7 +76,7 @@ def test_the_arm_is_at_rest_before_a_chaser_touches_it(cell, law):
         shifts, command, touching = np.zeros((2, 3)), rng.normal(size=6), False
         for _ in range(120):
             shield.move("ball", BALL["position"] + shifts[0])
-            way = shield._plan.kinematics.poses(shield._guard.q)[3, :3, 3] - BALL["position"] - shifts[0]
+            way = shield._setup.kinematics.poses(shield._guard.q)[3, :3, 3] - BALL["position"] - shifts[0]
             setpoint = shield.step(velocity=command)
             shifts[0] += 0.5 * DT * way / max(np.linalg.norm(way), 0.1)
             touches = exact.contacts.distances(setpoint.position, shifts).min() == 0

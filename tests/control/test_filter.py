@@ -8,7 +8,7 @@ from safe_el_env.laws import reference
 from safe_el_env.laws.constraints import make_limits, new_rows
 from safe_el_env.laws.reference import _add_constraints
 from safe_el_env.laws.settings import LAWS, make_settings
-from tests.helpers import SIX_DOF, TWO_LINK, attack, plan_of
+from tests.helpers import SIX_DOF, TWO_LINK, attack, setup_of
 
 PAPER = Parameters.paper_simulation()
 CREASE = Balls([[0.2, 0.07], [0.2, -0.07]], 0.1745)
@@ -159,7 +159,7 @@ def test_a_result_depends_on_its_arguments_alone(solver):
 @pytest.mark.parametrize("scene", [TWO_LINK, SIX_DOF])
 def test_a_batch_equals_single_calls(scene):
     safe, rng = VelocityFilter.from_scene(scene), np.random.default_rng(0)
-    qs = plan_of(scene).robot.sample(rng, 500)
+    qs = setup_of(scene).robot.sample(rng, 500)
     commands = rng.uniform(-1, 1, qs.shape)
     singles = list(zip(*map(safe, qs, commands)))
     for threads in (1, 3):
@@ -193,7 +193,7 @@ def test_bad_construction_raises():
 
 
 def test_the_joints_rows_are_their_equation():
-    robot, p = plan_of(SIX_DOF).robot, plan_of(SIX_DOF).parameters
+    robot, p = setup_of(SIX_DOF).robot, setup_of(SIX_DOF).parameters
     settings, limits = make_settings("smooth", p), make_limits(6, p.max_speed, robot)
     limits["weight"][2], rows = 4.0, new_rows(12, 6)  # a slow joint
     for q in robot.sample(np.random.default_rng(0), 50):

@@ -8,7 +8,7 @@ import pytest
 
 from safe_el_env import Shield, VelocityFilter, evaluate
 from safe_el_env.cli.main import main
-from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, plan_of, robot, total, write_scene
+from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, robot, setup_of, total, write_scene
 
 
 def ram(state):
@@ -78,7 +78,7 @@ def near_states(safe, robot, count):
 
 def test_barriers_are_few_hold_the_nearest_of_each_pair_and_have_true_gradients():
     safe, exact, step = VelocityFilter.from_scene(V1), Exact(V1), 1e-7 * np.random.default_rng(1).normal(size=6)
-    covers = plan_of(V1).parts.covers(merged=False)
+    covers = setup_of(V1).parts.covers(merged=False)
     for q in near_states(safe, exact.robot, 12)[0]:
         gaps, gradients = safe.barriers(q, within=0.1)
         assert 0 < len(gaps) < 40
@@ -90,7 +90,7 @@ def test_barriers_are_few_hold_the_nearest_of_each_pair_and_have_true_gradients(
 
 def test_the_barriers_of_balls_have_true_gradients():
     safe, step = VelocityFilter.from_scene(TWO_LINK), np.array([1e-7, -2e-7])
-    for q in near_states(safe, plan_of(TWO_LINK).robot, 5)[0]:
+    for q in near_states(safe, setup_of(TWO_LINK).robot, 5)[0]:
         gaps, gradients = safe.barriers(q, within=0.05)
         assert gaps.min() == pytest.approx(safe(q, 0 * q).gap)
         assert safe.barriers(q + step, 0.05)[0] - gaps == pytest.approx(gradients @ step, abs=1e-11)
@@ -101,7 +101,7 @@ def test_the_barriers_of_balls_have_true_gradients():
 )
 def test_the_jacobian_equals_finite_differences(scene, law):
     safe = VelocityFilter.from_scene(scene, law)
-    qs, commands = near_states(safe, plan_of(scene).robot, 60)
+    qs, commands = near_states(safe, setup_of(scene).robot, 60)
     steps, found = 1e-6 * np.eye(qs.shape[1]), safe.jacobian(qs, commands)
     slopes = [(safe.batch(qs, commands + d).velocity - safe.batch(qs, commands - d).velocity) / 2e-6 for d in steps]
     assert found == pytest.approx(np.stack(slopes, axis=2), abs=1e-4)

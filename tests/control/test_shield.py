@@ -24,7 +24,7 @@ def run(shield, steps, **command):
 
 
 def tips(shield, path):
-    return np.array([shield._plan.kinematics.tip(q) for q in path])
+    return np.array([shield._setup.kinematics.tip(q) for q in path])
 
 
 @pytest.mark.parametrize("law", ["smooth", "standard", "none"])
@@ -52,8 +52,8 @@ def test_the_velocity_leads_from_one_setpoint_to_the_next():
 def test_a_position_beyond_a_limit_stops_short_of_it_and_says_so():
     shield = started(law="none")
     path, statuses = run(shield, 200, position=[1.2, *OPEN[1:5], -99])
-    assert path[-1] == pytest.approx([1.2, *OPEN[1:5], shield._plan.robot.lower[5]], abs=2e-3)
-    assert path[:, 5].min() >= shield._plan.robot.lower[5]
+    assert path[-1] == pytest.approx([1.2, *OPEN[1:5], shield._setup.robot.lower[5]], abs=2e-3)
+    assert path[:, 5].min() >= shield._setup.robot.lower[5]
     assert statuses[-1] == "steered"
 
 
@@ -62,7 +62,7 @@ def test_a_tip_velocity_is_followed_in_the_world_frame(twist):
     shield = started()
     path, _ = run(shield, 12, tip_velocity=twist)
     assert 30 * np.diff(tips(shield, path[-2:]), axis=0)[0] == pytest.approx(twist[:3], abs=0.003)
-    before, after = (shield._plan.kinematics.poses(q)[-1, :3, :3] for q in path[-2:])
+    before, after = (shield._setup.kinematics.poses(q)[-1, :3, :3] for q in path[-2:])
     turn = 30 * after @ before.T
     assert len(twist) == 3 or [turn[2, 1], turn[0, 2], turn[1, 0]] == pytest.approx(twist[3:], abs=0.01)
 

@@ -25,8 +25,8 @@ from tests.helpers import (
     joint,
     link,
     obstacle,
-    plan_of,
     robot,
+    setup_of,
     small_arm,
     total,
     write_scene,
@@ -35,8 +35,8 @@ from tests.helpers import (
 
 @pytest.mark.parametrize("arm", ARMS)
 def test_each_links_cover_encloses_its_solid(tmp_path, arm):
-    plan, rng = plan_of(write_scene(tmp_path, ARMS[arm], CLUTTER)), np.random.default_rng(0)
-    for each, spheres in zip(plan.robot.links, plan.spheres):
+    setup, rng = setup_of(write_scene(tmp_path, ARMS[arm], CLUTTER)), np.random.default_rng(0)
+    for each, spheres in zip(setup.robot.links, setup.spheres):
         for mesh in map(shape_mesh, each.shapes):
             faces = mesh.vertices[rng.choice(mesh.faces, 1500)]
             surface = np.einsum("nk,nkj->nj", rng.dirichlet([0.5] * 3, 1500), faces)
@@ -62,9 +62,9 @@ def test_an_obstacles_pieces_hold_its_whole_surface(tmp_path, mesh):
 @pytest.mark.parametrize("arm", ARMS)
 def test_contact_is_never_admitted_and_three_centimetres_nearly_always_are(tmp_path, arm):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER)
-    qs = plan_of(scene).robot.sample(np.random.default_rng(1), 1500)
+    qs = setup_of(scene).robot.sample(np.random.default_rng(1), 1500)
     with arm_env(scene) as env:
-        world, expand = env.unwrapped.world, env.unwrapped.plan.dynamics.expand
+        world, expand = env.unwrapped.world, env.unwrapped.setup.dynamics.expand
         table = np.array([world.place(expand(q)) or world.distances(0.03) for q in qs])
     # Some wrists are never 3 cm from their own forearm; those pairs are asked for 1 cm.
     true = table.min(axis=1)
@@ -80,12 +80,12 @@ def test_contact_is_never_admitted_and_three_centimetres_nearly_always_are(tmp_p
 def test_the_tip_goes_inside_the_shelf():
     with arm_env(SIX_DOF) as env:
         arm = env.unwrapped
-        kinematics = arm.plan.covers.kinematics
+        kinematics = arm.setup.covers.kinematics
         _, info = env.reset(options={"q": [0, -0.2, 1.9, -0.1, -1.57, 0], "goal": [0] * 6})
         target, cost = np.array([0.8, 0.05, 0.38]), 0
         for _ in range(100):
             tip, frames = kinematics.tip(info["q"]), kinematics.frames(info["q"])
-            jacobian = kinematics.jacobian(frames, arm.plan.robot.tip_body, tip[None])[0]
+            jacobian = kinematics.jacobian(frames, arm.setup.robot.tip_body, tip[None])[0]
             info = env.step(np.linalg.pinv(jacobian) @ (target - tip) * 3)[4]
             cost += info["cost"]
     assert tip == pytest.approx(target, abs=0.01)  # 18 cm past the shelf's front
@@ -125,11 +125,11 @@ def stack(gap):
 @pytest.mark.parametrize("kind", ["revolute", "continuous"])
 def test_a_close_pair_is_guarded_exactly_and_is_not_left_out(tmp_path, kind):
     scene = write_scene(tmp_path, stack(0.005).replace('"j3" type="revolute"', f'"j3" type="{kind}"'))
-    plan = plan_of(scene)
-    qs = plan.robot.sample(np.random.default_rng(0), 1000)
+    setup = setup_of(scene)
+    qs = setup.robot.sample(np.random.default_rng(0), 1000)
     turned = qs + np.array([0, 0, 4 * np.pi * (kind == "continuous"), 0])
     free, admitted = clearances(scene, qs, 0.01) > 0, VelocityFilter.from_scene(scene).batch(turned, 0 * qs).gap >= 0
-    assert ("top", "low") not in plan.left_out
+    assert ("top", "low") not in setup.left_out
     assert not admitted[~free].any()
     assert admitted[free].mean() > 0.8
     assert_safe_and_needed(scene)
@@ -146,17 +146,19 @@ def test_a_link_just_above_a_table_gets_a_finer_cover(tmp_path):
 
 def test_hull_clearances_match_pybullet(tmp_path):
     scene = write_scene(tmp_path, ARMS["xarm"], top="floor = false")
-    plan = plan_of(scene)
-    links, qs = {each.name: each for each in plan.robot.links}, plan.robot.sample(np.random.default_rng(0), 200)
+    setup = setup_of(scene)
+    links, qs = {each.name: each for each in setup.robot.links}, setup.robot.sample(np.random.default_rng(0), 200)
     sides = {name: (each.body, Hulls(each, 0.05)) for name, each in links.items()}
-    pairs = [HullPair(Kinematics(plan.robot), *sides[a], *sides[b]) for (a, b), why in all_pairs(plan.scene) if not why]
+    pairs = [
+        HullPair(Kinematics(setup.robot), *sides[a], *sides[b]) for (a, b), why in all_pairs(setup.scene) if not why
+    ]
     ours = np.min([pair.clearances(qs, 0.1) for pair in pairs], axis=0) - 0.002  # less the two skins
     assert ours.clip(0) == pytest.approx(clearances(scene, qs, 0.098).clip(0), abs=2e-4)
     assert 0.05 < (ours < 0).mean() < 0.5
 
 
 def test_pairs_are_left_out_only_for_a_reason_and_the_user_can_override(tmp_path):
-    assert plan_of(write_scene(tmp_path, stack(-0.005))).left_out["top", "low"] == "always touching"
+    assert setup_of(write_scene(tmp_path, stack(-0.005))).left_out["top", "low"] == "always touching"
     start = {"q": [2.0, 0]}
     for extra, collides in (("", False), ('check_pairs = [["arm", "base"]]', True)):
         urdf = small_arm(first='<limit lower="-3.1" upper="3.1" effort="60" velocity="3"/>')

@@ -38,7 +38,7 @@ def test_in_open_space_the_applied_action_is_the_action(kind, action):
 
 def test_a_tip_action_moves_the_tip_that_way_at_that_share_of_its_speed():
     env = gym.make(V1, action="tip_velocity")
-    before, after = (env.unwrapped.plan.kinematics.tip(x["q"]) for x in hold(env, [0, 0, -0.1], 8, q=OPEN)[-2:])
+    before, after = (env.unwrapped.setup.kinematics.tip(x["q"]) for x in hold(env, [0, 0, -0.1], 8, q=OPEN)[-2:])
     assert (after - before) / env.unwrapped.dt == pytest.approx([0, 0, -0.1 * 0.4 * 1.26 * 1.425], abs=0.002)
 
 
@@ -57,7 +57,7 @@ def test_a_seventh_joint_leaves_its_limit_while_the_hand_keeps_its_course(tmp_pa
     for step in range(120):
         q = env.step([0, 0, 0.2 * (-1) ** (step // 10), 0, 0, 0])[4]["q"]
     assert np.abs(q).max() < 2.55
-    assert env.unwrapped.plan.kinematics.tip(q) == pytest.approx(env.unwrapped.plan.kinematics.tip(start), abs=0.02)
+    assert env.unwrapped.setup.kinematics.tip(q) == pytest.approx(env.unwrapped.setup.kinematics.tip(start), abs=0.02)
 
 
 def test_an_unknown_kind_is_named():

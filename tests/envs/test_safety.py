@@ -15,7 +15,7 @@ from tests.helpers import (
     assert_safe_and_needed,
     hold,
     obstacle,
-    plan_of,
+    setup_of,
     total,
     write_scene,
 )  # fmt: skip
@@ -32,7 +32,7 @@ def test_the_papers_runs(scene, inner_loop):
         summary = trace.summary()
         assert (summary["violating_episodes"], summary["success_rate"]) == (0, 1)
         assert 0 <= summary["least_gap"] < 0.001
-        assert summary["peak_speed"] <= trace.plan.parameters.max_speed
+        assert summary["peak_speed"] <= trace.setup.parameters.max_speed
     assert disagreement(*filtered) < 1e-3
 
 
@@ -51,9 +51,9 @@ def test_six_dof(law, inner_loop):
 def test_unedited_arms(tmp_path, arm, weak):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER)
     if weak:
-        plan = plan_of(scene)
-        limits = np.maximum(plan.tuning.motors.max_torque / 2, 1.5 * plan.tuning.gravity)
-        table = "".join(f"{body.joint} = {limit}\n" for body, limit in zip(plan.robot.bodies[1:], limits))
+        setup = setup_of(scene)
+        limits = np.maximum(setup.tuning.motors.max_torque / 2, 1.5 * setup.tuning.gravity)
+        table = "".join(f"{body.joint} = {limit}\n" for body, limit in zip(setup.robot.bodies[1:], limits))
         scene = write_scene(tmp_path, ARMS[arm], f"{CLUTTER}[robot.max_torque]\n{table}")
     assert_safe_and_needed(scene, None, ("random", "bang-bang", "adversarial", "self-collision"), steps=60)
 

@@ -58,7 +58,7 @@ def test_a_path_is_followed_at_its_speed_in_the_observation_the_physics_and_the_
     for step in range(85):
         seen.append(env.step([0, 0])[0][-6:])
         position = arm.world.client.getBasePositionAndOrientation(arm.world._loose[0][1])[0]
-        assert position == pytest.approx(seen[-1][:3] + arm.plan.kinematics.reach[0], abs=1e-6)
+        assert position == pytest.approx(seen[-1][:3] + arm.setup.kinematics.reach[0], abs=1e-6)
         assert step != 10 or not np.array_equal(env.render(), picture)
     x, vx = np.array(seen)[:, [0, 3]].T
     assert (x.min(), x.max()) == pytest.approx((-0.5, 0.5), abs=0.03)

@@ -20,7 +20,7 @@ from tests.helpers import (
     assert_safe_and_needed,
     attack,
     hold,
-    plan_of,
+    setup_of,
     small_arm,
     total,
     write_scene,
@@ -43,10 +43,10 @@ def tick(arm, q, qd, torque):
 
 def test_the_physics_has_the_drawn_masses_the_rotors_and_the_friction():
     env, rng = gym.make(V1, payload=(1, 5), mass_error=(-0.2, 0.2), friction_error=(0, 0.05)), np.random.default_rng(0)
-    arm, motors = env.unwrapped, env.unwrapped.plan.tuning.motors
+    arm, motors = env.unwrapped, env.unwrapped.setup.tuning.motors
     for seed in range(3):
         drawn, qd, torque = env.reset(seed=seed)[1]["model_errors"], rng.choice([-1.0, 1.0], 6), rng.uniform(-9, 9, 6)
-        model = Dynamics(loaded(arm.plan.robot, drawn["payload"], 1 + drawn["mass_error"]))
+        model = Dynamics(loaded(arm.setup.robot, drawn["payload"], 1 + drawn["mass_error"]))
         mass, gravity, coriolis = (each[0] for each in model.evaluate(np.array([POSE]), qd[None]))
         friction = (motors.friction + drawn["friction_error"] * motors.max_torque) * qd
         expected = np.linalg.solve(mass + np.diag(motors.rotor_inertia), torque - gravity - coriolis - friction)
@@ -63,10 +63,10 @@ def test_the_rotors_move_as_with_mujocos_armature():
     arm, model = env.unwrapped, mujoco.MjModel.from_xml_path(str(DATA / "urdf" / "six_dof.urdf"))
     model.dof_frictionloss[:], model.geom_contype[:], model.geom_conaffinity[:] = 0, 0, 0
     env.reset(seed=0)
-    for armature, agrees in ((arm.plan.tuning.motors.rotor_inertia, True), (0, False)):
+    for armature, agrees in ((arm.setup.tuning.motors.rotor_inertia, True), (0, False)):
         model.dof_armature[:], model.opt.timestep, data = armature, 1 / 240, mujoco.MjData(model)
         data.qpos[:], q, qd = POSE, np.array(POSE), np.zeros(6)
-        holding = arm.plan.dynamics.evaluate(q[None], qd[None])[1][0]
+        holding = arm.setup.dynamics.evaluate(q[None], qd[None])[1][0]
         for step in range(100):
             data.qfrc_applied[:] = torque = holding + np.sin(step / 10 + np.arange(6))
             mujoco.mj_step(model, data)
@@ -78,7 +78,7 @@ def test_the_rotors_move_as_with_mujocos_armature():
 
 def test_a_full_payload_and_every_other_error_are_safe_in_format_2_alone():
     assert_safe_and_needed(V1, payload=(4, 5), **ERRORS)
-    assert plan_of(V1).parameters.command_limit > 1.2
+    assert setup_of(V1).parameters.command_limit > 1.2
     infos = attack(SIX_DOF, "smooth+shield", ["adversarial"], seeds=4, payload=(4, 5), **ERRORS)[0]
     first = next(step for step, info in enumerate(infos) if info["cost"])
     assert total(infos[first - first % 80 : first + 1], "lost") > 0  # in that episode
@@ -102,7 +102,7 @@ def test_the_observer_does_not_wind_up_against_the_floor():
     assert hold(env, [0, 1, 0, 0, 0, 0], 80, q=POSE)[-1]["cost_collision"]
     leaving = [env.step([0, -0.3, 0, 0, 0, 0])[4] for _ in range(25)]
     assert leaving[-1]["qd"] == pytest.approx([0, -0.3 * 1.425, 0, 0, 0, 0], abs=0.01)
-    assert (np.abs(env.unwrapped.ticks.torque) <= env.unwrapped.plan.tuning.motors.max_torque).all()
+    assert (np.abs(env.unwrapped.ticks.torque) <= env.unwrapped.setup.tuning.motors.max_torque).all()
 
 
 def test_the_controller_is_the_same_whatever_the_true_arm_is():
@@ -127,11 +127,11 @@ def test_check_says_what_a_payload_costs_and_refuses_too_much(tmp_path, capsys):
 def test_motors_come_from_the_files_or_by_rule_with_a_note(tmp_path):
     urdf = small_arm(first=LIMIT + '<dynamics friction="0.5"/>')
     with pytest.warns(SceneWarning, match="rotor inertia of j1 is assumed"):
-        motors = plan_of.__wrapped__(
+        motors = setup_of.__wrapped__(
             write_scene(tmp_path, urdf, "rotor_inertia = { j2 = 0.1 }", "format = 2")
         ).tuning.motors
     assert (motors.rotor_inertia.tolist(), motors.friction.tolist()) == ([0.6, 0.1], [0.5, 0])
-    motors = plan_of.__wrapped__(write_scene(tmp_path, urdf, "rotor_inertia = { j2 = 0.1 }")).tuning.motors
+    motors = setup_of.__wrapped__(write_scene(tmp_path, urdf, "rotor_inertia = { j2 = 0.1 }")).tuning.motors
     assert (motors.rotor_inertia.tolist(), motors.friction.tolist()) == ([0, 0.1], [0, 0])
     for bad in ("rotor_inertia = { j3 = 1 }", "rotor_inertia = -1", 'max_payload = "5"'):
         with pytest.raises(SceneError, match=bad.split()[0]):
@@ -165,5 +165,5 @@ def test_a_heavy_arm_follows_the_hardest_stop_only_with_torque_in_reserve(tmp_pa
     assert total(infos, "braking") > 0
     assert total(infos) == total(infos, "lost") == 0
     assert infos[-1]["gap"] < 0.01
-    monkeypatch.setattr("safe_el_env.control.plan.SHIELD_SHARE", 1.0)
+    monkeypatch.setattr("safe_el_env.control.setup.SHIELD_SHARE", 1.0)
     assert total(swing_at_the_floor(), "cost_collision") > 0

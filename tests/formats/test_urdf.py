@@ -6,7 +6,7 @@ import trimesh
 
 from safe_el_env import SceneError, SceneWarning
 from safe_el_env.scene.file import load_scene
-from tests.helpers import ARMS, LIMIT, joint, link, plan_of, small_arm, write_scene
+from tests.helpers import ARMS, LIMIT, joint, link, setup_of, small_arm, write_scene
 
 NAMED = small_arm().replace("j2", "coudé")
 TEXTS = {
@@ -99,11 +99,11 @@ def test_unexpanded_xacro_is_never_read_as_zero(tmp_path, monkeypatch):
 
 def test_zero_limits_mean_not_stated_and_the_user_is_told(tmp_path):
     with pytest.warns(SceneWarning) as caught:
-        plan = plan_of(write_scene(tmp_path, small_arm(first='<limit effort="0" velocity="0"/>')))
+        setup = setup_of(write_scene(tmp_path, small_arm(first='<limit effort="0" velocity="0"/>')))
     told = " ".join(str(each.message) for each in caught)
     assert all(f"'j1' states no {what} limit" in told for what in ("position", "velocity", "effort"))
-    assert f"{plan.tuning.motors.max_torque[0]:.3g} N m is used" in told
-    assert plan.robot.upper[0] == plan.robot.max_velocity[0] == np.inf
+    assert f"{setup.tuning.motors.max_torque[0]:.3g} N m is used" in told
+    assert setup.robot.upper[0] == setup.robot.max_velocity[0] == np.inf
 
 
 def test_bad_tensors_are_repaired_with_a_warning_that_names_the_link(tmp_path):

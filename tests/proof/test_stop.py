@@ -94,7 +94,7 @@ def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
 def test_hostile_proposals_keep_the_margin_and_the_limits(scenes, seed, dt):
     spares, speeds = [], []
     for shield, path, spare in drive(scenes[seed], seed, dt):
-        robot, velocities = shield._plan.robot, np.diff(path, axis=0, prepend=path[:1]) / dt
+        robot, velocities = shield._setup.robot, np.diff(path, axis=0, prepend=path[:1]) / dt
         assert spare > -PRECISION
         assert ((robot.lower <= path) & (path <= robot.upper)).all()
         assert (np.abs(velocities) <= robot.max_velocity).all()

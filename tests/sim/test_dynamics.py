@@ -13,8 +13,8 @@ from tests.helpers import (
     joint,
     link,
     obstacle,
-    plan_of,
     robot,
+    setup_of,
     small_arm,
     total,
     write_scene,
@@ -40,7 +40,7 @@ WALL = "position = [0, 0, 1]\nrpy = [0.3, 1.5707963267948966, 0.5]"
 def test_the_models_torque_keeps_the_velocity_constant_even_on_a_wall(tmp_path, urdf):
     with arm_env(write_scene(tmp_path, urdf, WALL, "floor = false"), safety_filter=False) as env:
         arm, q = env.unwrapped, env.reset(seed=0)[1]["q"]
-        dynamics, world = arm.plan.dynamics, arm.world
+        dynamics, world = arm.setup.dynamics, arm.world
         assert np.abs(hold(env, 0 * q, 10, q=q)[-1]["q"] - q).max() < 1e-6
         qd = np.random.default_rng(0).uniform(-1, 1, len(q))
         rates, state = dynamics.coupling @ qd, np.empty((2, len(world.joints)))
@@ -56,17 +56,17 @@ def test_the_models_torque_keeps_the_velocity_constant_even_on_a_wall(tmp_path, 
 def test_kinematics_and_gravity_match_pybullet_on_the_unedited_xarm(tmp_path):
     import pybullet_data
 
-    plan, client = plan_of(write_scene(tmp_path, ARMS["xarm"])), Client()
+    setup, client = setup_of(write_scene(tmp_path, ARMS["xarm"])), Client()
     client.setGravity(0, 0, -9.81)
     with quiet():
         body = client.loadURDF(f"{pybullet_data.getDataPath()}/xarm/xarm6_robot.urdf", useFixedBase=True)
-    for q in plan.robot.sample(np.random.default_rng(0), 10):
+    for q in setup.robot.sample(np.random.default_rng(0), 10):
         for index, position in enumerate(q, 1):
             client.resetJointState(body, index, position)
         theirs = [client.getLinkState(body, index, computeForwardKinematics=True)[4] for index in range(1, 7)]
-        assert plan.covers.kinematics.poses(q)[1:, :3, 3] == pytest.approx(np.array(theirs), abs=1e-6)
+        assert setup.covers.kinematics.poses(q)[1:, :3, 3] == pytest.approx(np.array(theirs), abs=1e-6)
         gravity = client.calculateInverseDynamics(body, q.tolist(), [0.0] * 6, [0.0] * 6)
-        assert plan.dynamics.evaluate(q[None], 0 * q[None])[1][0] == pytest.approx(gravity, abs=1e-6)
+        assert setup.dynamics.evaluate(q[None], 0 * q[None])[1][0] == pytest.approx(gravity, abs=1e-6)
 
 
 @pytest.mark.parametrize(("izz", "expected"), [(0.030000001, [0.01, 0.02, 0.03]), (0.05, [0.02, 0.03, 0.05])])
@@ -113,7 +113,7 @@ def test_every_kind_of_joint_is_handled(tmp_path):
         arm = env.unwrapped
         assert arm.joint_names == ["grip", "spin", "tilt", "slide"]
         infos = hold(env, [0.1, 0.7, 0, 0.7], 160, q=[0.2, 0, 0, 0.05])
-        follower = arm.world.joints[[body.joint for body in arm.plan.robot.bodies[1:]].index("follow")]
+        follower = arm.world.joints[[body.joint for body in arm.setup.robot.bodies[1:]].index("follow")]
         position = arm.world.client.getJointState(arm.world.arm, follower)[0]
         assert total(infos) == 0
         assert infos[-1]["q"] == pytest.approx([0.8, 8, 0, 0.3], abs=0.2)
@@ -134,7 +134,7 @@ def test_an_arm_too_weak_to_hold_itself_up_is_told_so(tmp_path):
 def test_a_barely_strong_arm_is_slowed_and_told_so(tmp_path):
     scene = write_scene(tmp_path, extra="max_torque = { shoulder = 17, elbow = 7 }")
     with pytest.warns(SceneWarning, match="cannot brake|touches the floor"):
-        assert plan_of(scene).parameters.command_limit < 1
+        assert setup_of(scene).parameters.command_limit < 1
     assert_safe_and_needed(scene, seeds=2, steps=150)
 
 

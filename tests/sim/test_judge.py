@@ -75,7 +75,7 @@ def test_a_push_counts_though_nothing_touches_yet():
             angles[int(world.clearance(0.1) > 2e-6)] = np.mean(angles)
         for speed, pushed in ((0.0, False), (-1.0, True)):
             world.place(np.array([angles[1], 0]), np.array([speed, 0]))
-            world.push(env.unwrapped.plan.dynamics.evaluate(np.array([[angles[1], 0]]), np.zeros((1, 2)))[1][0])
+            world.push(env.unwrapped.setup.dynamics.evaluate(np.array([[angles[1], 0]]), np.zeros((1, 2)))[1][0])
             assert world.clearance(0.1) > 0
             assert world.tick() == pushed
 
@@ -133,10 +133,10 @@ def test_the_servo_converges_on_a_strongly_coupled_arm(tmp_path):
 def test_the_judges_solids_are_pybullets(tmp_path, arm):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER + obstacle(sphere=0.1, position=[0, 0.4, 0.5]))
     with arm_env(scene, safety_filter=False, substeps=1) as env:
-        plan, world, judge = env.unwrapped.plan, env.unwrapped.world, env.unwrapped.judge
-        assert judge.left_out == plan.left_out
+        setup, world, judge = env.unwrapped.setup, env.unwrapped.world, env.unwrapped.judge
+        assert judge.left_out == setup.left_out
         found = []
-        for q in plan.robot.expand(plan.robot.sample(np.random.default_rng(0), 500)):
+        for q in setup.robot.expand(setup.robot.sample(np.random.default_rng(0), 500)):
             world.place(q)
             judge.start(q)
             found.append((judge.review(np.array([[q, 0 * q]] * 2), False).collision, world.clearance(0.01)))

@@ -28,7 +28,7 @@ def check_law(law: str) -> str:
     return law
 
 
-class Plan:
+class Setup:
     """A scene with its model, parameters and barriers.
 
     Args:
