@@ -52,6 +52,8 @@ class FilterResult(NamedTuple):
 class VelocityFilter:
     """Maps a joint-velocity command to the nearest safe one. A result depends on its arguments alone.
 
+    Several threads may use one filter at once.
+
     Args:
         balls: What to stay out of.
         parameters: The law's parameters.

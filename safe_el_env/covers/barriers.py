@@ -15,7 +15,7 @@ SPLITS = 2  # each link is cut in halves this many times, and each part has its 
 
 @entry
 def _list(
-    geometry: Geometry, ends: Array, leaves: Array, gaps: Array, gradients: Array, q: Array, within: float
+    geometry: Geometry, ends: Array, leaves: Array, q: Array, within: float, gaps: Array, gradients: Array
 ) -> int:
     """List each pair's nearest barrier, and those of its other parts that are within half the range.
 
@@ -65,12 +65,14 @@ class NearbyBarriers:
         split = covers.only([k for k, roots in enumerate(parts) for _ in roots])
         split.pairs["a"] = [root for roots in parts for root in roots]
         count, n = split.levers.shape
-        self._gaps, self._gradients = np.zeros(count + 1), np.zeros((count + 1, n))
+        self._rows = count + 1
         ends, leaves = np.cumsum([len(roots) for roots in parts], dtype=np.int64), np.zeros((count, 2), dtype=np.int64)
         geometry = replace(split, probes=covers.probes).geometry()
-        self._list = bind(_list, (geometry, ends, leaves, self._gaps, self._gradients), np.zeros(n), 1.0)
+        self._list = bind(_list, (geometry, ends, leaves), np.zeros(n), 1.0, np.zeros(1), np.zeros((1, n)))
 
     def __call__(self, q: Array, within: float) -> tuple[Array, Array]:
         """Return the gaps, in metres, and d gap / dq."""
-        count = self._list(q, within)
-        return self._gaps[:count].copy(), self._gradients[:count].copy()
+        # The kernel holds the GIL, so threads can share its scratch, but not what is read after it returns.
+        gaps, gradients = np.zeros(self._rows), np.zeros((self._rows, len(q)))
+        count = self._list(q, within, gaps, gradients)
+        return gaps[:count], gradients[:count]
