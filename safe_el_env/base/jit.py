@@ -6,19 +6,26 @@ reference counting, which would otherwise cost more than the arithmetic.
 
 import contextlib
 import functools
+import hashlib
 import importlib
 import os
+import pickle
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite
 import numba
 from numba.core import caching, event
 
 from safe_el_env.base.bundles import PLAIN_PYTHON, bundled, type_of
-from safe_el_env.base.files import cache_folder, code_digest, log
+from safe_el_env.base.files import atomic, cache_folder, code_digest, digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _njit: Any = numba.njit
+_SEAL_SIZE = hashlib.sha256().digest_size
+_one_at_a_time = threading.RLock()
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -61,13 +68,62 @@ def _kernel_folder(layer: str) -> str | None:
     return str(folder) if os.access(folder, os.W_OK) else None
 
 
+class _SealedFiles(caching.IndexDataCacheFile):
+    """A kernel's index and data files, each after a checksum. Damaged machine code would crash, not raise.
+
+    The checksum also covers where the file belongs, so a sound file in another's place counts as absent too.
+    """
+
+    def _seal(self, name: str, content: bytes) -> bytes:
+        layer = Path(self._cache_path).parent.name
+        place = digest(layer, name, self._source_stamp, numba.__version__, llvmlite.__version__)
+        return hashlib.sha256(place.encode() + content).digest()
+
+    def _load_data(self, name: str) -> Any:
+        try:
+            stored = Path(self._cache_path, name).read_bytes()
+        except OSError:
+            return None
+        seal, content = stored[:_SEAL_SIZE], stored[_SEAL_SIZE:]
+        return pickle.loads(content) if seal == self._seal(name, content) else None
+
+    def _save_data(self, name: str, data: Any) -> None:
+        content = self._dump(data)
+        with atomic(Path(self._cache_path, name)) as draft:
+            draft.write_bytes(self._seal(name, content) + content)
+
+    def _load_index(self) -> Any:
+        return self._load_data(self._index_name) or {}
+
+    def _save_index(self, overloads: Any) -> None:
+        self._save_data(self._index_name, overloads)
+
+    def save(self, key: Any, data: Any) -> None:
+        """Store the key too: two processes that start at once can give one file name to different signatures."""
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        return stored[1] if stored and stored[0] == key else None
+
+
 class _Cache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
-        except Exception:  # a damaged file: forget it, and compile again
-            self.flush()
+        except Exception:  # a sound file that this process cannot use: forget it, and compile again
+            with contextlib.suppress(OSError):
+                self.flush()
             return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # such as a full disk; the kernel still runs
+            super().save_overload(sig, data)
 
 
 def entry(function: Function, nogil: bool = False) -> Function:
@@ -106,13 +162,23 @@ def _bind_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tu
     return bind(getattr(importlib.import_module(module), name), leading, *trailing)
 
 
+def _uninterrupted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep other threads from a plain Python kernel's scratch, as the GIL does for a compiled one."""
+
+    def call(*arguments: Any) -> Any:
+        with _one_at_a_time:
+            return function(*arguments)
+
+    return call
+
+
 def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..., Any]:
     """Fix an entry's leading arguments, with its named tuples as bundles.
 
     A call then skips Numba's check of types, so its arguments must have exactly those of the examples in `trailing`.
     """
     fixed = [bundled(each) for each in leading]
-    compiled = function if PLAIN_PYTHON else function.compile(tuple(map(type_of, (*fixed, *trailing))))
+    compiled = _uninterrupted(function) if PLAIN_PYTHON else function.compile(tuple(map(type_of, (*fixed, *trailing))))
     bound = _Bound(compiled, *fixed)
     bound.origin = function.__module__, function.__name__, trailing
     return bound
