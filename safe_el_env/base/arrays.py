@@ -38,15 +38,26 @@ def joint_vector(value: ArrayLike, size: int, name: str) -> Array:
     return vector
 
 
+def plain_number(value: Any) -> Any:
+    """Return a NumPy number or flag, or an array of no dimensions, as Python's own; and anything else as it is."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, np.floating):
+        return float(value)  # `item` would leave a long double as it is
+    return value.item() if isinstance(value, np.integer | np.bool_) else value
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """Return `value`, or raise `ValueError` unless it is an integer of at least `least`."""
+    """Return `value` as an `int`, or raise `ValueError` unless it is an integer of at least `least`."""
+    value = plain_number(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)
 
 
 def finite_number(value: Any, name: str, least: float = 0.0) -> float:
-    """Return `value`, or raise `ValueError` unless it is a finite number of at least `least`."""
+    """Return `value` as a `float`, or raise `ValueError` unless it is a finite number of at least `least`."""
+    value = plain_number(value)
     if not isinstance(value, numbers.Real) or not least <= float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number, {least:g} or more, not {value!r}")
     return float(value)

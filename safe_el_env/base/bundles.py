@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 
+from safe_el_env.base.arrays import plain_number
 from safe_el_env.base.files import digest
 
 PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
@@ -81,7 +82,9 @@ class Bundle(int):
 
 
 def bundled(value: Any) -> Any:
-    """Return a named tuple as compiled kernels take it, and anything else as it is."""
+    """Return a named tuple or a NumPy number as compiled kernels take it, and anything else as it is."""
+    if isinstance(value, np.number):
+        return plain_number(value)
     return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") and not PLAIN_PYTHON else value
 
 

@@ -85,7 +85,9 @@ class Parameters:
 
         Braking at a barrier and following the command each get a share of that acceleration.
         """
-        if not finite_number(max_speed, "max_speed") * finite_number(max_acceleration, "max_acceleration"):
+        max_speed = finite_number(max_speed, "max_speed")
+        max_acceleration = finite_number(max_acceleration, "max_acceleration")
+        if not max_speed * max_acceleration:
             raise ValueError("max_speed and max_acceleration must be above zero")
         # Steeper slopes gain little, and would close too much of a gap in one tick of a 240 Hz loop.
         slope = min(0.6 * max_acceleration / max_speed, 14.0)
@@ -102,14 +104,16 @@ class Parameters:
 
     def alpha(self, gap: ArrayLike) -> Array:
         """Return how fast a gap may close."""
+        gap = np.asarray(gap, dtype=float)
         steep = np.clip(gap, 0.0, self.knee_gap)
-        return self.outer_slope * (np.asarray(gap) - steep) + self.knee_speed / self.knee_gap * steep
+        return self.outer_slope * (gap - steep) + self.knee_speed / self.knee_gap * steep
 
     def alpha_inverse(self, speed: ArrayLike) -> Array:
         """Return the gap that may close at `speed`."""
+        speed = np.asarray(speed, dtype=float)
         steep = np.clip(speed, 0.0, self.knee_speed)
-        return (np.asarray(speed) - steep) / self.outer_slope + self.knee_gap / self.knee_speed * steep
+        return (speed - steep) / self.outer_slope + self.knee_gap / self.knee_speed * steep
 
     def phi(self, cosine: ArrayLike) -> Array:
         """Return how much further off a ball counts as being, along a direction at `cosine` to it."""
-        return self.phi_slope * np.maximum(self.basis_cosine - np.asarray(cosine), 0.0)
+        return self.phi_slope * np.maximum(self.basis_cosine - np.asarray(cosine, dtype=float), 0.0)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_el_env.base.arrays import plain_number
 from safe_el_env.drives.parameters import Parameters
 
 
@@ -16,6 +17,9 @@ def _plain(value: Any) -> Any:
         return dataclasses.asdict(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return plain_options(value)
+    value = plain_number(value)
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from safe_el_env.base.arrays import Array, finite_number
+from safe_el_env.base.arrays import Array, finite_number, plain_number
 from safe_el_env.control.cascade import Cascade, FilterLaw
 from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.filter import VelocityFilter, check_solver
@@ -95,7 +95,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
         W <= 0 says that the arm is outside every margin, and tracks closely enough to stay so.
         """
-        setup, ticks = self._arm.setup, self._arm.ticks
+        setup, ticks, lipschitz = self._arm.setup, self._arm.ticks, plain_number(lipschitz)
         result = self.velocity_filter(ticks.q[-1], ticks.command[-1])
         error = setup.dynamics.coupling @ (ticks.qd[-1] - result.velocity)
         energy = error @ setup.dynamics.evaluate(ticks.q[-1:], ticks.qd[-1:])[0][0] @ error / 2

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from safe_el_env.base.arrays import whole_number
+from safe_el_env.base.arrays import plain_number, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
 from safe_el_env.control.cascade import Cascade
@@ -100,9 +100,10 @@ def run_evaluation(
     workers: int | None, executor: Executor | None, folder: Path | None, options: dict[str, Any],
 ) -> tuple[dict[str, Any], list[Row]]:  # fmt: skip
     """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
-    seeds = range(whole_number(seed, "seed", 0), seed + whole_number(episodes, "episodes"))
+    seed = whole_number(seed, "seed", 0)
+    seeds = range(seed, seed + whole_number(episodes, "episodes"))
     workers = usable_cores() if workers is None else whole_number(workers, "workers")
-    options = dict(options)
+    options = {name: plain_number(value) for name, value in options.items()}
     shield = options.pop("shield", None)
     named = name_laws([laws] if isinstance(laws, str) or callable(laws) else laws or (), shield)
     imports = imports_for(policy, named.values())
