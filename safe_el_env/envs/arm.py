@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from safe_el_env.base.arrays import Array, joint_vector, whole_number
+from safe_el_env.base.arrays import Array, joint_vector, plain_number, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
@@ -37,6 +37,11 @@ SUBSTEPS = 12
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
 COSTS = ("cost_collision", "cost_joint_limit", "cost_speed", "cost_at_fault")
 INNER_LOOPS = ("torque", "servo")
+_CLOSED = "this environment, its window or its connection to PyBullet was closed"
+
+
+class _ClosedCopyError(gym.error.ClosedEnvironmentError, ValueError):
+    """A closed environment cannot be copied. Callers written for release 0.2 catch that as a `ValueError`."""
 
 
 class ArmEnv(gym.Env[Array, Array]):
@@ -113,6 +118,8 @@ class ArmEnv(gym.Env[Array, Array]):
         return list(zip(itertools.count(), path, ticks.command, ticks.velocity, ticks.torque, path[1:]))
 
     def __getstate__(self) -> dict[str, Any]:
+        if not self.world.client.is_open():
+            raise _ClosedCopyError(_CLOSED)
         return {name: value for name, value in vars(self).items() if name not in ("_rows", "display")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -130,7 +137,7 @@ class ArmEnv(gym.Env[Array, Array]):
 
     def _require_open(self) -> None:
         if not self.world.client.is_open():
-            raise gym.error.ClosedEnvironmentError("this environment, or its window, was closed")
+            raise gym.error.ClosedEnvironmentError(_CLOSED)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         """Start an episode at rest. `options` may set the start "q" and the "goal", both as joint vectors."""
@@ -139,7 +146,7 @@ class ArmEnv(gym.Env[Array, Array]):
             if key not in ("q", "goal"):
                 raise ValueError(unknown("option", key, ("q", "goal")))
         start, goal = self._option(options or {}, "q"), self._option(options or {}, "goal")
-        super().reset(seed=seed)
+        super().reset(seed=plain_number(seed))
         start = self.task.begin(self.np_random, start, goal)
         self.world.shift_obstacles(self.scenery.shifts[-1])
         self.plant.begin_episode(self.np_random)
@@ -238,6 +245,8 @@ class ArmEnv(gym.Env[Array, Array]):
 
     def clearance(self, limit: float) -> float:
         """Return PyBullet's least distance, up to `limit`, between pairs that must stay apart."""
+        self._require_open()
+        limit = plain_number(limit)
         return self.world.clearance(limit, self.judge.within(max(limit, 0.0) + 0.002))
 
     def listen(self) -> list[Report]:

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import threading
+import uuid
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -62,25 +63,61 @@ def window_problem() -> str | None:
     return None
 
 
+class _Connection:
+    """An id of PyBullet's, for as long as it is ours, and -1 from then on.
+
+    Anyone can disconnect an id, and the next `connect` gets it again. So ours is known by a token stored in its world.
+    """
+
+    def __init__(self, number: int) -> None:
+        self.id = number
+        self._mark: tuple[int, bytes] | None = None
+
+    def mark(self, body: int) -> None:
+        token = uuid.uuid4().hex
+        self._mark = bullet.addUserData(body, "safe_el_env", token, physicsClientId=self.id), token.encode()
+
+    def is_ours(self) -> bool:
+        connected = self.id >= 0 and bullet.isConnected(self.id)
+        if not connected or (self._mark and bullet.getUserData(self._mark[0], self.id) != self._mark[1]):
+            self.id = -1
+        return self.id >= 0
+
+    def close(self) -> None:
+        if self.is_ours():
+            with quiet(), contextlib.suppress(bullet.error):
+                bullet.disconnect(self.id)
+        self.id = -1
+
+
 class Client:
-    """PyBullet's functions, bound to one connection. Ids are reused, so a closed one is forgotten."""
+    """PyBullet's functions, bound to one connection. Once it is closed, by anyone, they raise `bullet.error`."""
 
     def __init__(self, window: bool = False) -> None:
         with quiet():
-            self.id = bullet.connect(bullet.GUI if window else bullet.DIRECT)
-        self._disconnect = weakref.finalize(self, _disconnect, self.id)
+            self._connection = _Connection(bullet.connect(bullet.GUI if window else bullet.DIRECT))
+        weakref.finalize(self, self._connection.close)
         if window:
             _windows.add(self)
+
+    @property
+    def id(self) -> int:
+        """For direct calls of PyBullet, which are quicker. Ask `is_open` before a run of them."""
+        return self._connection.id
+
+    def mark(self, body: int) -> None:
+        """Store a token on a body that is never removed, to tell this connection from a later one with its id."""
+        self._connection.mark(body)
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("a connection to PyBullet cannot be copied")
 
     def __getattr__(self, name: str) -> Any:
-        return functools.partial(getattr(bullet, name), physicsClientId=self.id)
+        return functools.partial(getattr(bullet, name), physicsClientId=self.id if self.is_open() else -1)
 
     def is_open(self) -> bool:
-        """Return False once closed, by `close` or by the user closing the window."""
-        return self.id >= 0 and bool(bullet.isConnected(self.id))
+        """Return False once closed, by `close`, by `pybullet.disconnect` or by the user closing the window."""
+        return self._connection.is_ours()
 
     @contextlib.contextmanager
     def until_closed(self) -> Iterator[None]:
@@ -92,10 +129,4 @@ class Client:
                 raise
 
     def close(self) -> None:
-        self._disconnect()
-        self.id = -1
-
-
-def _disconnect(client: int) -> None:
-    with quiet(), contextlib.suppress(bullet.error):
-        bullet.disconnect(client)
+        self._connection.close()

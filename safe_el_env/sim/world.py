@@ -1,5 +1,6 @@
 """The physics: an arm driven by torques among obstacles."""
 
+import contextlib
 import itertools
 import struct
 import tempfile
@@ -59,11 +60,14 @@ class World:
         client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
         client.setGravity(0, 0, -GRAVITY)
         client.setPhysicsEngineParameter(fixedTimeStep=dt, deterministicOverlappingPairs=1, enableFileCaching=0)
-        with tempfile.TemporaryDirectory() as folder, quiet():
+        with tempfile.TemporaryDirectory() as folder, quiet(), contextlib.ExitStack() as until_marked:
+            until_marked.callback(client.close)  # later, its id could not be told from another's
             exporter = Exporter(Path(folder))
             path, names = exporter.robot(scene.robot, looks or {}, carries)
             flags = _FLAGS | (0 if self._drawn else bullet.URDF_IGNORE_VISUAL_SHAPES)
             self.arm = client.loadURDF(path, useFixedBase=True, flags=flags)
+            client.mark(self.arm)
+            until_marked.pop_all()
             parts = {each.name: (self._add(each.shape, each.color, exporter), -1) for each in scene.obstacles}
             if scene.floor:
                 parts[FLOOR] = self._add(self._floor(scene), (0.92, 0.92, 0.9, 1.0), exporter), -1
