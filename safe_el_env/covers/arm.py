@@ -19,8 +19,9 @@ from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links, covers_of, link_tree
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.covers.obstacles import obstacle_tree
-from safe_el_env.covers.pairs import EXACT_WASTE, WASTE, never_touches, room_needed
+from safe_el_env.covers.pairs import EXACT_WASTE, WASTE, never_touches, room_needed, stay_level
 from safe_el_env.covers.shrink import shrunk
+from safe_el_env.covers.spheres import AFFORDABLE, excess
 from safe_el_env.formats.geometry import transform
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
@@ -73,6 +74,8 @@ class _Builder:
         self.by_spheres = [pair for pair, why in all_pairs(scene) if not why]
         self.close: dict[Pair, HullPair] = {}
         self.touching: list[Pair] = []
+        self.spared: set[Pair] = set()  # these stay level, and finer spheres for them would not fit the budget
+        self.excess: dict[str, float] = {}  # how much further than was asked each link's spheres stand out
         self.qs = scene.robot.sample(np.random.default_rng(0), POSES)
 
     def tree(self, name: str) -> Array:
@@ -80,8 +83,14 @@ class _Builder:
         return shrunk(tree) if self.tight else tree  # format 1 keeps its order of search, and so its exact results
 
     def add_cover(self, name: str, tree: Array) -> None:
-        self.covers[name] = LinkCover(name, self.links[name].body, tree, self.kinematics)
-        self.roots[name] = self.forest.add(tree)
+        """Take a link's cover. A refinement that ran out of budget can be coarser than the first, which then stays."""
+
+        def excess_of(link: LinkCover) -> float:
+            return excess(self.hulls[name], self.tolerances[name], link.spheres - [0, 0, 0, SKIN])
+
+        new = LinkCover(name, self.links[name].body, tree, self.kinematics)
+        self.covers[name] = best = min(new, self.covers.get(name, new), key=excess_of)
+        self.roots[name], self.excess[name] = self.forest.add(best.tree), excess_of(best)
 
     def body(self, name: str) -> int:
         return self.links[name].body if name in self.links else 0
@@ -137,27 +146,51 @@ class _Builder:
         finer, nodes = {}, self.forest.nodes()
         for pair in list(self.by_spheres):
             alone, fatness = self.alone(nodes, pair), 2 * (1.3 * max(self.tolerance.values()) + SKIN)
+            fatness += sum(self.excess.get(name, 0.0) for name in pair)
             gaps = alone.gaps(self.qs, fatness)
             if (gaps < 0).any() and self.settle(pair, gaps < 0):
                 self.by_spheres.remove(pair)
                 continue
             measure = functools.partial(self.distances, alone, pair, 2 * fatness)
-            for name, room in zip(pair, room_needed(gaps, fatness, measure)):
-                wanted = np.maximum(0.3 * (room - TOUCH), FINEST)
-                finer[name] = self.tolerances[name] = np.minimum(self.tolerances[name], wanted)
+            rooms = room_needed(gaps, fatness, measure)
+            wanted = {name: np.maximum(0.3 * (room - TOUCH), FINEST) for name, room in zip(pair, rooms)}
+            is_costly = any(each.min() < AFFORDABLE * self.hulls[name].spacing for name, each in wanted.items())
+            if is_costly and self.stays_level(pair):
+                self.spared.add(pair)
+                continue
+            for name, each in wanted.items():
+                if not self.excess[name]:  # else its budget has run out already
+                    finer[name] = self.tolerances[name] = np.minimum(self.tolerances[name], each)
         return list(finer)
 
-    def balls(self, pair: Pair) -> Array:
+    def stays_level(self, pair: Pair) -> bool:
+        a, b = pair
+        corners = {name: [mesh.vertices for mesh in self.hulls[name].meshes] for name in pair if name in self.links}
+        is_own = b in self.links or b == FLOOR
+        return is_own and stay_level(self.kinematics, self.body(a), corners[a], self.body(b), corners.get(b))
+
+    def balls(self, pair: Pair) -> tuple[Array, bool]:
+        """Return a close pair's tree, and whether its budget ran out."""
+        if self.stays_level(pair):
+            return make_nodes(SPHERE, 0), False
         (a, b), cell = (self.links[name] for name in pair), 0.35 * coarse_tolerance(self.kinematics)
         robot, solids = self.scene.robot, [(x.body, [shape.content() for shape in x.shapes]) for x in (a, b)]
-        key = robot.lower, robot.upper, robot.linkage(), solids, cell
-        make = functools.partial(close_pairs.ball_tree, robot, self.close[pair], cell)
-        return cached("balls", key, lambda: {"tree": make()})["tree"].view(NODE)
+
+        def make() -> dict[str, Array]:
+            tree, ran_out = close_pairs.ball_tree(robot, self.close[pair], cell)
+            return {"tree": tree, "ran out": np.array(ran_out)}
+
+        stored = cached("balls", (robot.lower, robot.upper, robot.linkage(), solids, cell), make)
+        return stored["tree"].view(NODE), bool(stored["ran out"])
 
     def is_harmless(self, nodes: Array, pair: Pair) -> bool:
-        return never_touches(self.alone(nodes, pair), self.qs)
+        # Format 1 keeps its exact results, and so its barriers, wherever its covers are as fine as was asked.
+        by_hulls = self.tight or pair in self.spared or any(self.excess.get(name) for name in pair)
+        return (by_hulls and self.stays_level(pair)) or never_touches(self.alone(nodes, pair), self.qs)
 
     def build(self) -> dict[str, Array]:
+        """Return the covers as arrays. "coarse links" and "coarse pairs" name those whose budget ran out."""
+        coarse_pairs = []
         with ThreadPoolExecutor(usable_cores()) as pool, progress("covering the arm", len(self.links), "part") as bar:
             for name, tree in zip(self.links, pool.map(self.tree, self.links)):
                 self.add_cover(name, tree)
@@ -169,12 +202,20 @@ class _Builder:
                 self.add_cover(name, tree)
                 bar.update()
             arrays = {f"link {k}": self.covers[name].tree for k, name in enumerate(self.links)}
-            for k, (tree, exact) in enumerate(zip(balls, self.close.values())):
+            for k, ((tree, ran_out), (pair, exact)) in enumerate(zip(balls, self.close.items())):
+                if ran_out:
+                    coarse_pairs.append(pair)
                 arrays[f"balls {k}"], arrays[f"levers {k}"] = tree, exact.levers
                 bar.update()
             proofs = pool.map(functools.partial(self.is_harmless, self.forest.nodes()), self.by_spheres)
             harmless = list(itertools.compress(self.by_spheres, proofs))
-        named = {"close": list(self.close), "harmless": harmless, "touching": self.touching}
+        named = {
+            "close": list(self.close),
+            "harmless": harmless,
+            "touching": self.touching,
+            "coarse pairs": coarse_pairs,
+        }
+        arrays["coarse links"] = np.array([name for name, amount in self.excess.items() if amount], dtype=str)
         return arrays | {key: np.array(pairs, dtype=str) for key, pairs in named.items()}
 
 

@@ -20,16 +20,20 @@ from safe_el_env.scene.pairs import TOUCH
 
 MAX_JOINTS = 2
 _MAX_CELLS_A_SIDE = 1000
+MAX_CHECKS = 1_000_000  # the budget of cells to classify; the pairs of ordinary arms take about 10,000
 
 
-def ball_tree(robot: Robot, pair: HullPair, cell: float) -> Array:
-    """Return a tree of balls that cover where the pair touches, in the plane of its scaled joints."""
+def ball_tree(robot: Robot, pair: HullPair, cell: float) -> tuple[Array, bool]:
+    """Return a tree of balls that cover where the pair touches, in the plane of its scaled joints.
+
+    Also return whether the budget ran out. The balls then cover all the cells that were still in doubt.
+    """
     joints = np.flatnonzero(pair.levers)
     scale = pair.levers[joints]
     low, high = (ends[joints] * scale for ends in robot.span())
     cell = max(min(cell, (high - low).max() / 100), (high - low).max() / _MAX_CELLS_A_SIDE)
     shape = np.ceil((high - low) / cell).astype(np.int64)
-    side = (high - low) / shape
+    side, checks = (high - low) / shape, 0
 
     def gaps(points: Array, reach: float) -> Array:
         qs = np.zeros((len(points), len(pair.levers)))
@@ -37,6 +41,10 @@ def ball_tree(robot: Robot, pair: HullPair, cell: float) -> Array:
         return pair.clearances(qs, TOUCH + 2 * reach) - TOUCH
 
     def classify(centers: Array, half: Array) -> Array:
+        nonlocal checks
+        checks += len(centers)
+        if checks > MAX_CHECKS:
+            return np.full(len(centers), BLOCKED)
         found = gaps(centers, half.sum())
         states = np.select([found > half.sum(), found > 0], [FREE, CENTER_FREE], CENTER_BLOCKED)
         if cell < half.max() <= 4 * cell:  # give up on a small cell that touches at every corner too
@@ -53,4 +61,4 @@ def ball_tree(robot: Robot, pair: HullPair, cell: float) -> Array:
         images[:, j] -= np.copysign(high[j] - low[j], centers[:, j])
         centers, radii = np.vstack([centers, images]), np.tile(radii, 2)
     balls = make_nodes(SPHERE, len(radii), center=np.pad(centers, ((0, 0), (0, 3 - len(joints)))), radius=radii)
-    return plant(balls)
+    return plant(balls), checks > MAX_CHECKS

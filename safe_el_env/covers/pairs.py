@@ -6,6 +6,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.covers.covers import CENTER_BLOCKED, FREE, Covers
+from safe_el_env.formats.geometry import transform
+from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.pairs import TOUCH
 
 # The share of its contact-free poses that a pair's covers may block: before it gets balls of its own,
@@ -27,6 +29,33 @@ def never_touches(pair: Covers, samples: Array, budget: int = 6000) -> bool:
         step = np.eye(len(half))[(pair.levers[0] * half).argmax()] * half / 2
         centers, half = (np.vstack([centers[states != FREE] + step, centers[states != FREE] - step]), half - step)
     return False
+
+
+def stay_level(kinematics: Kinematics, body_a: int, a: list[Array], body_b: int, b: list[Array] | None) -> bool:
+    """Try to prove that two solids lie at different heights along a direction in which no joint can move them.
+
+    That holds for a turret over the floor, or the links of a SCARA, however large they are and at any joint values.
+    `a` and `b` are the corners of each hull, in their bodies' frames. A `b` of None is the floor.
+    """
+    robot = kinematics.robot
+    poses, between = kinematics.poses(np.mean(robot.span(), axis=0)), {*robot.chain(body_a)} ^ {*robot.chain(body_b)}
+    axes = [(poses[i, :3, :3] @ robot.bodies[i].axis, robot.bodies[i].prismatic) for i in sorted(between)]
+
+    def heights(body: int, hulls: list[Array], up: Array) -> Array:
+        along = [transform(poses[body], corners) @ up for corners in hulls]
+        return np.array([[each.min(), each.max()] for each in along])
+
+    def gap(up: Array) -> float:
+        ours, theirs = heights(body_a, a, up), np.array([[-np.inf, 0.0]]) if b is None else heights(body_b, b, up)
+        apart = np.maximum(ours[:, :1] - theirs[:, 1], theirs[:, 0] - ours[:, 1:]).min()
+        # Axes that are off by `tilt` in all turn `up` by twice that at most in any body's frame, and a slide's
+        # direction by three times. Each side is no longer than the reach, and a slide travels twice its length.
+        tilt = sum(abs(axis @ up) if slides else np.linalg.norm(np.cross(axis, up)) for axis, slides in axes)
+        return float(apart - 12 * tilt * kinematics.reach[1])
+
+    turning = [axis for axis, slides in axes if not slides]
+    ups = [np.eye(3)[2]] if b is None else turning[:1] or [*poses[body_a, :3, :3].T, *poses[body_b, :3, :3].T]
+    return max(map(gap, ups)) > TOUCH
 
 
 def room_needed(gaps: Array, fatness: float, distances: Callable[[int], list[Array]]) -> list[Array]:

@@ -3,6 +3,7 @@
 A group of a mesh's triangles is replaced by a box that encloses it, if that box stays close to the
 mesh. So the number of pieces follows the shape, not the tessellation, and a flat face has no seams
 for the arm to catch on. Safety rests on the enclosure alone; closeness is only sampled.
+The search for boxes has a budget. The triangles that are left when it runs out are pieces themselves.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from safe_el_env.formats.shapes import Mesh
 from safe_el_env.scene.model import SKIN, Obstacle
 from safe_el_env.shapes.solids import build_solid
 
+MAX_FITS = 20_000  # boxes to try for one mesh
 _ON_BOX = np.array([p for p in np.ndindex(3, 3, 3) if p != (1, 1, 1)]) - 1.0
 
 
@@ -68,7 +70,9 @@ def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
     part = components(edges_of(mesh.faces), len(mesh.vertices))[mesh.faces[:, 0]]
     pieces, pending = [], [(np.arange(len(corners)), True)]
     with progress("covering a mesh", len(corners), "triangle") as bar:
-        while pending:
+        for _ in range(MAX_FITS):
+            if not pending:
+                break
             chosen, planes_untried = pending.pop()
             box = _fit_box(corners[chosen], normals[chosen])
             center, half, axes = box["center"][0], box["half"][0], box["axes"][0]
@@ -85,6 +89,7 @@ def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
             if not 1 < len(groups) <= 200:
                 groups = _by_position(corners[chosen])
             pending += [(chosen[group], planes_untried) for group in groups]
+    pieces += [make_nodes(TRIANGLE, len(chosen), axes=corners[chosen]) for chosen, _ in pending]
     return np.concatenate(pieces)
 
 

@@ -2,6 +2,7 @@
 
 The link's hulls are cut into tetrahedra, and each is bisected until it lies within one sphere.
 Where that fails, spheres are added by a greedy set cover, and the proof goes on from there.
+That work has a budget. If it runs out, the proof starts again with larger spheres.
 """
 
 import math
@@ -16,6 +17,11 @@ from safe_el_env.covers.hulls import Hulls
 
 MARGIN = 0.2  # of the tolerance, added to each sphere after the proof
 _SEEDS, _TARGETS = 250, 2500
+# The budget of one attempt: rounds of adding spheres, spheres, and tests of a tetrahedron against a sphere.
+# A link of an ordinary arm takes up to 40 rounds and 700 spheres.
+MAX_ROUNDS, MAX_SPHERES, MAX_TESTS = 150, 5000, 2_000_000_000
+MAX_ATTEMPTS = 6
+AFFORDABLE = 0.2  # of the spacing of a large link's surface points: finer tolerances seldom fit the budget
 
 
 @inlined
@@ -25,20 +31,20 @@ def _holds(sphere: Array, p: Vec) -> bool:
 
 
 @threaded_entry
-def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int, int]:
-    """Work through the stack of tetrahedra. Return how many are left, and how many have failed.
+def _prove(spheres: Array, pending: Array, top: int, failed: Array, tests: int) -> tuple[int, int, int]:
+    """Work through the stack of tetrahedra. Return how many are left, how many have failed, and the `tests` left.
 
     A tetrahedron fails if its middle is not well inside any sphere. That bounds the bisection.
     """
     failures, last = 0, 0
-    while top and failures < len(failed) and top < len(pending):
+    while top and failures < len(failed) and top < len(pending) and tests > 0:
         t = pending[top - 1]
         a, b, c, d = vec(t[0]), vec(t[1]), vec(t[2]), vec(t[3])
         middle = times(add(add(a, b), add(c, d)), 0.25)
         enclosed = promising = False
         for step in range(len(spheres)):
             k = step + last - (len(spheres) if step + last >= len(spheres) else 0)
-            s = spheres[k]
+            s, tests = spheres[k], tests - 1
             if _holds(s, middle):
                 if _holds(s, a) and _holds(s, b) and _holds(s, c) and _holds(s, d):
                     enclosed, last = True, k
@@ -61,7 +67,7 @@ def _prove(spheres: Array, pending: Array, top: int, failed: Array) -> tuple[int
             store(copy[second], halfway)
         top += 1 if promising else -1
         failures += not promising
-    return top, failures
+    return top, failures, tests
 
 
 @threaded_entry
@@ -84,6 +90,13 @@ def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array
     accumulate(radii, deciding, -MARGIN)
 
 
+def _fitted(hulls: Hulls, centers: Array, tolerances: Array) -> Array:
+    """Return rows (centre, radius, tolerance) of the largest spheres that the tolerances allow."""
+    fits = np.full((2, len(centers)), np.inf)
+    _fit_radii(hulls.surface, hulls.normals, hulls.spacing, tolerances, np.ascontiguousarray(centers.T), fits)
+    return np.column_stack([centers, fits.T])
+
+
 def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
     """Return rows (centre, radius, tolerance) of spheres ever deeper below the seeds."""
     nearest = cdist(seeds, hulls.surface, "sqeuclidean").argmin(axis=1)
@@ -99,10 +112,7 @@ def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
             found.append(points)
             step = step * 1.6
     centers = np.vstack(found)
-    centers = centers[hulls.distances(centers)[0] < 1e-9]
-    fits = np.full((2, len(centers)), np.inf)
-    _fit_radii(hulls.surface, hulls.normals, hulls.spacing, tolerances, np.ascontiguousarray(centers.T), fits)
-    return np.column_stack([centers, fits.T])
+    return _fitted(hulls, centers[hulls.distances(centers)[0] < 1e-9], tolerances)
 
 
 @threaded_entry
@@ -139,19 +149,46 @@ def _choose(candidates: Array, targets: Array) -> Array:
     return candidates[chosen]
 
 
-def cover(hulls: Hulls, tolerances: Array) -> Array:
-    """Return rows (x, y, z, radius) of spheres whose union holds the whole solid, with a margin.
-
-    The spheres stand out from each point of `hulls.surface` by about its tolerance.
-    """
+def _attempt(hulls: Hulls, tolerances: Array) -> Array | None:
+    """Return a proved cover that keeps the tolerances, or None if the budget runs out first."""
     rng = np.random.default_rng(0)
-    spheres, unproved = np.zeros((0, 5)), hulls.tetrahedra()
+    spheres, unproved, tests = np.zeros((0, 5)), hulls.tetrahedra(), MAX_TESTS
     targets, failed = hulls.surface, np.empty((_TARGETS, 4, 3))
-    while len(unproved):
+    for _ in range(MAX_ROUNDS):
         seeds = rng.permutation(targets)[:_SEEDS]
         spheres = np.vstack([spheres, _choose(_candidates(hulls, seeds, tolerances), targets)])
         pending = np.vstack([unproved, np.empty((200, 4, 3))])
-        left, failures = _prove(spheres, pending, len(unproved), failed)
+        left, failures, tests = _prove(spheres, pending, len(unproved), failed, tests)
         unproved = np.vstack([failed[:failures], pending[:left]])
+        if not len(unproved):
+            return np.column_stack([spheres[:, :3], spheres[:, 3] + MARGIN * spheres[:, 4]])
+        if tests <= 0 or len(spheres) > MAX_SPHERES:
+            break
         targets = failed[:failures].mean(axis=1) if failures else targets
-    return np.column_stack([spheres[:, :3], spheres[:, 3] + MARGIN * spheres[:, 4]])
+    return None
+
+
+def _around(corners: Array, tolerance: float) -> Array:
+    """Return one sphere that holds some corners, and so their hull."""
+    center = (corners.min(axis=0) + corners.max(axis=0)) / 2
+    return np.append(center, np.linalg.norm(corners - center, axis=1).max() + MARGIN * tolerance)
+
+
+def cover(hulls: Hulls, tolerances: Array) -> Array:
+    """Return rows (x, y, z, radius) of spheres whose union holds the whole solid, with a margin.
+
+    The spheres stand out from each point of `hulls.surface` by about its tolerance, or by more if the budget does not
+    reach. The last resort is one sphere for each hull.
+    """
+    for _ in range(MAX_ATTEMPTS):
+        if (spheres := _attempt(hulls, tolerances)) is not None:
+            return spheres
+        tolerances = np.maximum(tolerances, max(2 * tolerances.min(), AFFORDABLE * hulls.spacing))
+    return np.array([_around(mesh.vertices, tolerances.min()) for mesh in hulls.meshes])
+
+
+def excess(hulls: Hulls, tolerances: Array, spheres: Array) -> float:
+    """Return how much further than the tolerances allow a cover stands out. It is 0 unless the budget ran out."""
+    allowed = _fitted(hulls, spheres[:, :3], tolerances)
+    most = float((spheres[:, 3] - allowed[:, 3] - MARGIN * allowed[:, 4]).max())
+    return most if most > 1e-6 else 0.0
