@@ -184,9 +184,11 @@ class _Builder:
         return stored["tree"].view(NODE), bool(stored["ran out"])
 
     def is_harmless(self, nodes: Array, pair: Pair) -> bool:
-        # Format 1 keeps its exact results, and so its barriers, wherever its covers are as fine as was asked.
-        by_hulls = self.tight or pair in self.spared or any(self.excess.get(name) for name in pair)
-        return (by_hulls and self.stays_level(pair)) or never_touches(self.alone(nodes, pair), self.qs)
+        alone = self.alone(nodes, pair)
+        # Hulls are asked only where spheres do badly, so that ordinary arms keep their barriers and exact results.
+        is_coarse = pair in self.spared or any(self.excess.get(name) for name in pair)
+        by_hulls = is_coarse or (self.tight and np.median(alone.gaps(self.qs, CLOSE)) < CLOSE)
+        return (bool(by_hulls) and self.stays_level(pair)) or never_touches(alone, self.qs)
 
     def build(self) -> dict[str, Array]:
         """Return the covers as arrays. "coarse links" and "coarse pairs" name those whose budget ran out."""
