@@ -74,8 +74,8 @@ class _Connection:
         self._mark: tuple[int, bytes] | None = None
 
     def mark(self, body: int) -> None:
-        token = uuid.uuid4().hex
-        self._mark = bullet.addUserData(body, "safe_el_env", token, physicsClientId=self.id), token.encode()
+        handle = bullet.addUserData(body, "safe_el_env", uuid.uuid4().hex, physicsClientId=self.id)
+        self._mark = handle, bullet.getUserData(handle, self.id)
 
     def is_ours(self) -> bool:
         connected = self.id >= 0 and bullet.isConnected(self.id)
