@@ -11,7 +11,7 @@ from safe_el_env.evaluation.job import make
 
 # A compiled kernel's time counts for the function that calls it.
 PARTS = {
-    "the shaper, the law and the check": ("plan_ticks", "propose"),
+    "the shaper, the law and the check": ("take_ticks", "propose"),
     "PyBullet's step and its contacts": ("tick",),
     "reading the state": ("read",),
     "the motors, and handing over torques": ("push",),

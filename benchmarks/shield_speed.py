@@ -49,7 +49,7 @@ def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
         shield.reset(start)
         for action in actions:
             cascade.shaper.aim(VELOCITY, shield.max_speed * action, 1.0)
-            times.append(timings(cascade.plan_ticks, [(shield._path, shield._shaped, shield._safe)] * 12))
+            times.append(timings(cascade.take_ticks, [(shield._path, shield._shaped, shield._safe)] * 12))
     return np.concatenate(times)
 
 

@@ -88,6 +88,8 @@ def _payload_cost(setup: Setup) -> None:
 def _describe(setup: Setup) -> None:
     scene, robot = setup.scene, setup.robot
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
+    hand = [link.name for link in robot.links if link.body in robot.branch(robot.palm)]
+    print(f"The hand, which may touch what it carries: {', '.join(hand) or 'none'} (change with hand under [robot])")
     _section("Joints", _joints(setup))
     _section(
         "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, setup.spheres)]

@@ -23,7 +23,8 @@ from safe_el_env.control.watch import Tracker
 from safe_el_env.drives.bounds import setpoint_bounds
 from safe_el_env.drives.inner_loop import InnerLoop
 from safe_el_env.laws.settings import FEASIBLE, RESHAPING
-from safe_el_env.proof.guard import BRAKED, TAKEN, Guard
+from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.tick import BRAKED, TAKEN
 
 SETTLING = 1 / 30  # s; a real arm ends a move to a position with this time constant, and a setpoint in one tick
 
@@ -34,9 +35,6 @@ class Law(Protocol):
 
     def reset(self) -> None:
         """Begin an episode."""
-
-    def follow_change(self) -> None:
-        """Take in the guard's new surroundings."""
 
 
 class FilterLaw:
@@ -50,9 +48,6 @@ class FilterLaw:
 
     def reset(self) -> None:
         """There is nothing to forget."""
-
-    def follow_change(self) -> None:
-        raise ValueError(f"the law {self.filter.law!r} cannot follow a change of the scene")
 
 
 def _make_law(
@@ -74,7 +69,9 @@ class Cascade:
     torque, hand what `velocity` returns to `inner.torque`.
 
     Args:
-        tracked: Whether our inner loop drives the arm. If not, only `plan_ticks` is used, and needs the shield.
+        tracked: Whether our inner loop drives the arm. If not, only `take_ticks` is used, and needs the shield.
+        ticks: How many ticks lie between two setpoints that such a robot is sent.
+        delay: How late it may be, in seconds.
 
     Attributes:
         gap: The least gap that the law has found since `clear_counts`.
@@ -84,12 +81,15 @@ class Cascade:
         lost_ticks: Those at which the arm was off the setpoint.
     """
 
-    def __init__(self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled", tracked: bool = True) -> None:
+    def __init__(
+        self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled", tracked: bool = True, ticks: int = 1,
+        delay: float = 0.0,
+    ) -> None:  # fmt: skip
         self.setup, self.dt, self._tracked, self.guard, self.tracker = setup, dt, tracked, None, None
         robot, p, self._active = setup.robot, setup.parameters, setup.dynamics.active
         bounds = setpoint_bounds(robot, p, setup.max_acceleration, tracked)
         if choice.shield:
-            self.guard = Guard(setup.tight_parts, setup.margins, bounds, dt)
+            self.guard = Guard(setup.tight_parts, setup.margins, bounds, dt, ticks, delay)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
         self.shaper = Shaper(setup.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
         self.law = _make_law(setup, choice, solver, self.shaper, self.guard)
@@ -114,9 +114,10 @@ class Cascade:
     def take_over(self, other: "Cascade", q: Array, qd: Array) -> None:
         """Go on from another cascade's command, with the arm at (q, qd)."""
         self.reset(q)
-        self.shaper.shaped[:], self.inner = other.shaper.shaped, other.inner
+        self.shaper.resume(other.shaper.shaped)
+        self.inner = other.inner
         if self.guard:
-            self.guard.v[:] = qd
+            self.guard.reset(q, qd)
 
     def reset(self, q: Array) -> None:
         """Start with the arm at rest at q."""
@@ -138,10 +139,10 @@ class Cascade:
         else:
             safe[:] = shaped
 
-    def plan_ticks(self, path: Array, shaped: Array, safe: Array) -> None:
+    def take_ticks(self, path: Array, shaped: Array, safe: Array) -> None:
         """Move the guard's setpoint on by a tick for each row of `path`. Also writes the last v_c and v*."""
         if isinstance(self.law, SetpointLaw):
-            infeasible, changed, braked = self.law.plan(path, shaped, safe)
+            infeasible, changed, braked = self.law.take_ticks(path, shaped, safe)
             self.infeasible_ticks += infeasible
             self.changed_ticks += changed
             self.braking_ticks += braked
@@ -149,7 +150,8 @@ class Cascade:
         assert self.guard is not None
         for position in path:
             self.shaper.advance(self.guard.q, shaped)
-            self.propose(self.guard.q, self.guard.v, shaped, safe)
+            if not self.guard.is_lost:  # a law that keeps failing must not hold up the stop
+                self.propose(self.guard.q, self.guard.v, shaped, safe)
             outcome = self.guard.advance(shaped, safe)
             self.changed_ticks += outcome != TAKEN
             self.braking_ticks += outcome == BRAKED
@@ -158,7 +160,7 @@ class Cascade:
     def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
         """Take a tick. Writes v_c and v*, and returns the velocity that the arm is to track."""
         if self.tracker:
-            self.plan_ticks(self._setpoint, shaped, safe)
+            self.take_ticks(self._setpoint, shaped, safe)
             self.lost_ticks += self.tracker.track(state, self._reference)
             return self._reference
         if self._coupled:

@@ -48,16 +48,15 @@ class OwnLaw:
         if guard:
             self._limits["lower"], self._limits["upper"] = guard.bounds.lower, guard.bounds.upper
         self._within = max(LEAST_RANGE, setup.parameters.nearby_range * setup.kinematics.reach[1])
-        self.follow_change()
+        self._follow_change()
+        if guard:
+            guard.listeners.append(self._follow_change)
 
     def reset(self) -> None:
         self._call = None
 
-    def follow_change(self) -> None:
-        if self._guard:
-            covers = self._guard.margins.apply(self._guard.parts.covers(merged=False, with_harmless=True))
-        else:
-            covers = self._setup.parts.covers(merged=False)
+    def _follow_change(self) -> None:
+        covers = self._guard.all_covers(merged=False) if self._guard else self._setup.parts.covers(merged=False)
         self._barriers = NearbyBarriers(covers)
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:

@@ -24,8 +24,10 @@ from safe_el_env.laws.cover_laws import CoverLaw, is_out_of_range, new_law
 from safe_el_env.laws.cover_rows import add_broken_rows, write_row
 from safe_el_env.laws.row_laws import solve_rows
 from safe_el_env.laws.settings import make_settings
-from safe_el_env.proof.guard import BRAKED, TAKEN, Guard, Motion, accepts, must_brake, take_tick
+from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.state import State, must_brake
 from safe_el_env.proof.stop import Sweep
+from safe_el_env.proof.tick import BRAKED, TAKEN, accepts, take_tick
 from safe_el_env.robot.kinematics import move_bodies
 from safe_el_env.robot.tip import Tip
 
@@ -41,7 +43,7 @@ NEW_ROWS = 4  # the most that a pair adds in a turn; with that many, its next tu
 KEPT_ROWS, MOST_ROWS, RETRIES = 192, 256, 4  # these bound a tick's time, even with an obstacle inside the arm
 
 
-class Proposer(NamedTuple):
+class WarmLaw(NamedTuple):
     """The law, its last solution, the joints' recent speeds, and for each pair the ticks until its turn."""
 
     law: CoverLaw
@@ -52,12 +54,12 @@ class Proposer(NamedTuple):
 
 
 @inlined
-def _set_reserves(proposer: Proposer, motion: Motion, sweep: Sweep) -> None:
-    law, speeds = proposer.law, proposer.speeds
+def _set_reserves(warm: WarmLaw, state: State, sweep: Sweep) -> None:
+    law, speeds = warm.law, warm.speeds
     settings, geometry = law.settings[0], law.geometry
     for j in range(len(speeds)):
-        speeds[j] += (abs(motion.v[j]) - speeds[j]) * motion.dt / SMOOTHING
-    wanted = math.sqrt(max(inner(law.command, law.command), inner(motion.v, motion.v)))
+        speeds[j] += (abs(state.v[j]) - speeds[j]) * state.dt / SMOOTHING
+    wanted = math.sqrt(max(inner(law.command, law.command), inner(state.v, state.v)))
     speed = max(math.sqrt(inner(speeds, speeds)), PRESSING * wanted)
     settings.reserve, settings.tolerance = LINEAR * speed, TOLERANCE * speed
     for k in range(len(geometry.pairs)):
@@ -65,7 +67,8 @@ def _set_reserves(proposer: Proposer, motion: Motion, sweep: Sweep) -> None:
         pair.reserve = QUADRATIC * (most_change(geometry, k, speeds) / pair.lever) ** 2 / settings.max_speed
         if pair.max_speed > 0:  # what the check will grow the obstacle by
             age = sweep.sightings[pair.body_b - len(geometry.joints)].age
-            pair.standoff = pair.max_speed * (age + sweep.pinned + wanted / motion.bounds.max_acceleration)
+            late = age + sweep.delay + sweep.spread + sweep.shortest_move
+            pair.standoff = pair.max_speed * (late + wanted / state.bounds.max_acceleration)
 
 
 @inlined
@@ -80,16 +83,16 @@ def _renew_rows(law: CoverLaw, v: Array) -> int:
 
 
 @kernel
-def _search(proposer: Proposer, solved: bool) -> bool:
+def _search(warm: WarmLaw, solved: bool) -> bool:
     """Add rows of the pairs whose turn it is, and solve again after each. Return whether the law has a solution."""
-    law, v, waits = proposer.law, proposer.last, proposer.waits
+    law, v, waits = warm.law, warm.last, warm.waits
     settings, geometry, count = law.settings[0], law.geometry, law.listed[0]
     move_bodies(geometry.joints, v, geometry.frames)
     for k in range(len(waits)):
         waits[k] -= 1
         if waits[k] > 0 or count >= MOST_ROWS:
             continue
-        waits[k] = proposer.ticks_a_round
+        waits[k] = warm.ticks_a_round
         if is_out_of_range(settings, geometry, k, v):
             continue
         found = add_broken_rows(settings, geometry, k, law.rows, count, count + NEW_ROWS)
@@ -102,30 +105,30 @@ def _search(proposer: Proposer, solved: bool) -> bool:
 
 
 @inlined
-def _propose(proposer: Proposer, motion: Motion, sweep: Sweep, command: Array) -> bool:
+def _propose(warm: WarmLaw, state: State, sweep: Sweep, command: Array) -> bool:
     """Leave the proposal in `last`. Return whether the law had a solution."""
-    law, v = proposer.law, proposer.last
+    law, v = warm.law, warm.last
     settings = law.settings[0]
     assign(law.command, command, 1.0)
     shorten(law.command, settings.top_speed)
-    _set_reserves(proposer, motion, sweep)
-    place(law.geometry, motion.q)
-    law.listed[0] = add_constraints(settings, law.limits, motion.q, law.rows, _renew_rows(law, v))[0]
-    return _search(proposer, solve_rows(settings, law.rows, law.listed[0], law.command, v, law.scratch))
+    _set_reserves(warm, state, sweep)
+    place(law.geometry, state.q)
+    law.listed[0] = add_constraints(settings, law.limits, state.q, law.rows, _renew_rows(law, v))[0]
+    return _search(warm, solve_rows(settings, law.rows, law.listed[0], law.command, v, law.scratch))
 
 
 @inlined
-def _think_again(proposer: Proposer, motion: Motion, solved: bool) -> bool:
+def _think_again(warm: WarmLaw, state: State, solved: bool) -> bool:
     """Search every pair exactly, a few times over."""
-    law = proposer.law
+    law = warm.law
     settings = law.settings[0]
-    place(law.geometry, motion.q)
+    place(law.geometry, state.q)
     detail, settings.detail = settings.detail, 0.0
     for _ in range(RETRIES):
         before = law.listed[0]
-        for k in range(len(proposer.waits)):
-            proposer.waits[k] = 0
-        solved = _search(proposer, solved)
+        for k in range(len(warm.waits)):
+            warm.waits[k] = 0
+        solved = _search(warm, solved)
         if law.listed[0] == before:
             break
     settings.detail = detail
@@ -133,23 +136,23 @@ def _think_again(proposer: Proposer, motion: Motion, solved: bool) -> bool:
 
 
 @entry
-def _plan(
-    ramp: Ramp, tip: Tip, proposer: Proposer, motion: Motion, sweep: Sweep, path: Array, shaped: Array, safe: Array
+def _take_ticks(
+    ramp: Ramp, tip: Tip, warm: WarmLaw, state: State, sweep: Sweep, path: Array, shaped: Array, safe: Array
 ) -> tuple[int, int, int]:
     """Take a tick for each row of `path`. Return how many were infeasible, changed the command, and braked."""
-    geometry, infeasible, changed, braked = proposer.law.geometry, 0, 0, 0
+    geometry, infeasible, changed, braked = warm.law.geometry, 0, 0, 0
     for tick in range(len(path)):
-        advance_ramp(ramp, tip, motion.q, shaped)
-        solved = _propose(proposer, motion, sweep, shaped)
-        accepted = accepts(motion, geometry, sweep, proposer.last)
-        if not (accepted or must_brake(motion)):
-            solved = _think_again(proposer, motion, solved)
-            accepted = accepts(motion, geometry, sweep, proposer.last)
-        outcome = take_tick(motion, geometry, sweep, accepted, shaped, safe)
+        advance_ramp(ramp, tip, state.q, shaped)
+        solved = _propose(warm, state, sweep, shaped)
+        accepted = accepts(state, geometry, sweep, warm.last)
+        if not (accepted or must_brake(state)):
+            solved = _think_again(warm, state, solved)
+            accepted = accepts(state, geometry, sweep, warm.last)
+        outcome = take_tick(state, geometry, sweep, accepted, shaped, safe)
         infeasible += not solved
         changed += outcome != TAKEN
         braked += outcome == BRAKED
-        assign(path[tick], motion.q, 1.0)
+        assign(path[tick], state.q, 1.0)
     return infeasible, changed, braked
 
 
@@ -157,7 +160,8 @@ class SetpointLaw:
     """A law that shares a guard's geometry and its known gaps.
 
     Attributes:
-        plan: Given (path, shaped, safe), takes ticks of the shaper, the law and the guard. See `_plan`.
+        take_ticks: Given (path, shaped, safe), takes a tick of the shaper, the law and the guard for each row
+            of `path`. Returns how many were infeasible, changed the command, and braked.
     """
 
     def __init__(self, name: str, p: Parameters, shaper: Shaper, guard: Guard) -> None:
@@ -168,19 +172,18 @@ class SetpointLaw:
         settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
         self._shaper, self._guard, self._law = shaper, guard, new_law(settings, limits, guard.geometry)
         self._last, self._speeds, self._ticks_a_round = np.zeros(n), np.zeros(n), max(round(ROUND / guard.dt), 1)
-        self.follow_change()
+        self._follow_change()
+        guard.listeners.append(self._follow_change)
 
     def reset(self) -> None:
         self._law.listed[0], self._last[:], self._speeds[:] = 0, 0.0, 0.0
         self._waits[:] = 1 + np.arange(len(self._waits)) % self._ticks_a_round
 
-    def follow_change(self) -> None:
+    def _follow_change(self) -> None:
         """Take in the guard's surroundings."""
-        q, (motion, geometry, sweep) = self._guard.q, self._guard.bundles
+        q, (state, geometry, sweep) = self._guard.q, self._guard.bundles
         self._law.listed[0] = 0  # the rows' keys were those of other trees
-        self._law, self._waits = (
-            self._law._replace(geometry=geometry),
-            np.zeros(len(self._guard.covers.pairs), np.int64),
-        )
-        proposer = Proposer(self._law, self._last, self._speeds, self._waits, self._ticks_a_round)
-        self.plan = bind(_plan, (self._shaper.ramp, self._shaper.tip, proposer, motion, sweep), q[None], q, q)
+        self._law = self._law._replace(geometry=geometry)
+        self._waits = np.zeros(len(self._guard.covers.pairs), np.int64)
+        warm = WarmLaw(self._law, self._last, self._speeds, self._waits, self._ticks_a_round)
+        self.take_ticks = bind(_take_ticks, (self._shaper.ramp, self._shaper.tip, warm, state, sweep), q[None], q, q)

@@ -98,6 +98,10 @@ class Shaper:
         self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
         self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
 
+    def resume(self, shaped: Array) -> None:
+        """Go on from a command that was shaped before."""
+        self.shaped[:] = shaped
+
     def reset(self) -> None:
         self.shaped[:] = 0.0
         self.aim(VELOCITY, self.shaped, 1.0)

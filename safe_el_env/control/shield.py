@@ -1,7 +1,7 @@
 """The shield: setpoints that are proved clear, for any robot or simulator."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,13 +18,14 @@ from safe_el_env.control.watch import PathWatch
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.proof.margins import DEFAULT_MARGIN
+from safe_el_env.proof.step import take_step
 from safe_el_env.proof.surroundings import Surroundings
 from safe_el_env.scene.file import SceneSource, load_scene
-from safe_el_env.scene.model import Scene
+from safe_el_env.scene.model import BEYOND_LIMITS, Scene
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
-PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit, tried in turn until the straight way is clear too
-BEYOND_LIMITS = 0.1  # rad or m; a robot may be switched on this far outside its position limits
+LONGEST_DELAY = 5.0
+ROUNDING = 1e-6  # of a dt that is given in 32 bits
 
 
 class Setpoint(NamedTuple):
@@ -58,6 +59,7 @@ class Shield:
         law: What proposes velocities: "smooth", "standard", "reshaped", "nearby", "none" or a callable.
         max_acceleration: The bound on the norm of the setpoints' acceleration. The default is three quarters
             of what the URDF's motors give in any pose.
+        delay: The most seconds by which the robot follows late. It is then at rest before a moving obstacle arrives.
 
     Attributes:
         joint_names: The joints of every vector, in URDF order.
@@ -67,29 +69,29 @@ class Shield:
 
     def __init__(
         self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
-        max_acceleration: float | None = None,
+        max_acceleration: float | None = None, delay: float = 0.0,
     ) -> None:  # fmt: skip
-        if not SHORTEST_DT <= finite_number(dt, "dt") <= LONGEST_DT + 1e-9:
+        dt, margin, delay = finite_number(dt, "dt"), finite_number(margin, "margin"), finite_number(delay, "delay")
+        if not SHORTEST_DT * (1 - ROUNDING) <= dt <= LONGEST_DT * (1 + ROUNDING):
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
-        if finite_number(margin, "margin") > 0.5:
+        if margin > 0.5:
             raise ValueError(f"margin is in metres, so {margin} is too large")
-        self._setup = setup = Setup(_empty_handed(load_scene(scene)), None, max_acceleration, float(margin))
+        if delay > LONGEST_DELAY:
+            raise ValueError(f"delay is in seconds, so {delay} is too large")
+        self._setup = setup = Setup(_empty_handed(load_scene(scene)), None, max_acceleration, margin)
         self._choice = choose(setup, "smooth" if law is None else law, True)
-        self._dt, self._ticks = float(dt), math.ceil(dt / TICK - 1e-9)
-        self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False)
+        self._dt, self._ticks = dt, math.ceil(dt / TICK * (1 - ROUNDING))
+        self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False, ticks=self._ticks, delay=delay)
         assert self._cascade.guard is not None
-        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, setup.robot, self._ticks)
+        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, setup.robot)
         self.joint_names = list(setup.robot.joint_names)
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
         self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
         self._path = np.zeros((self._ticks, len(self.joint_names)))  # the setpoint after each tick of a step
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
         self._surroundings = Surroundings(setup.scene, self._guard, self._dt)
-        self._started = self._stepped = self._lost = False
-        self._measured: Array | None = None
         if setup.scene.held:
             self._refuse_a_raster()
-            self._follow_change()
 
     def reset(self, q: ArrayLike) -> None:
         """Start from the robot at rest at q. It may be inside a margin, or in contact."""
@@ -97,7 +99,6 @@ class Shield:
         self._setup.robot.check_within_limits(q, "q", BEYOND_LIMITS)
         self._cascade.reset(q)
         self._watch.reset()
-        self._started, self._stepped, self._lost, self._measured = True, False, False, None
 
     def _command(self, position: Any, velocity: Any, tip_velocity: Any) -> tuple[int, Array, bool]:
         """Return a command's kind and target, and whether that had to be brought within the joint limits."""
@@ -127,17 +128,18 @@ class Shield:
         self._require_reset("step")
         kind, target, beyond = self._command(position, velocity, tip_velocity)
         measured = None if measured is None else joint_vector(measured, len(self.joint_names), "measured")
-        if not self._stepped and self._guard.parts.loose:  # they may have been put elsewhere since the reset
-            self._guard.reset(self._guard.q)
-        if not (measured is None or self._lost or self._watch.accepts(measured)):
+        guard = self._guard
+        if guard.parts.loose and not guard.has_ticked:  # they may have been put elsewhere since the reset
+            guard.look_afresh()
+        if not (measured is None or guard.is_lost or self._watch.accepts(measured)):
             self._lose("the robot has strayed from the setpoints by more than the margin allows")
-        start = self._guard.q.copy() if self._ticks > 1 else None
-        steered = self._plan_path(kind, target)
-        self._watch.add(self._path)
-        self._stepped, self._measured = True, measured
+        start = guard.q.copy() if self._ticks > 1 else None
+        steered = self._take_step(kind, target)
+        guard.forget_earlier_versions()
+        self._watch.add(self._path, measured)
         braked = self._cascade.braking_ticks > 0
-        status = "lost" if self._lost else "braking" if braked else "steered" if steered or beyond else "free"
-        end = self._guard.q.copy()
+        status = "lost" if guard.is_lost else "braking" if braked else "steered" if steered or beyond else "free"
+        end = guard.q.copy()
         return Setpoint(end, self._safe.copy() if start is None else (end - start) / self._dt, status)
 
     def move(
@@ -148,15 +150,13 @@ class Shield:
         If it has gone faster than that since the last step, the shield is lost. Between `reset` and the first
         step, it may be put anywhere. Without a `velocity`, the law estimates one from the last two poses.
         """
-        kept_its_speed = self._surroundings.move(name, position, rpy, velocity)
-        if self._stepped and not kept_its_speed:
+        if not self._surroundings.move(name, position, rpy, velocity):
             self._lose(f"{name!r} has moved faster than its max_speed")
 
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
         """Replace the obstacles by dicts with the keys of a scene file. The cloud and what is carried stay."""
         self._refuse_a_raster()
         self._surroundings.set_obstacles(obstacles)
-        self._follow_change()
 
     def set_points(self, cloud: ArrayLike, radius: float = 0.01) -> int:
         """Replace the cloud by up to two million (N, 3) points in the world frame, each a ball of `radius`.
@@ -166,80 +166,59 @@ class Shield:
             the robot. That is where it was last measured, or else at its setpoint; before `reset`, nowhere.
         """
         self._refuse_a_raster()
-        q = self._guard.q if self._measured is None else self._measured
-        dropped = self._surroundings.set_points(cloud, radius, q if self._started else None)
-        self._follow_change()
-        return dropped
+        return self._surroundings.set_points(cloud, radius, self._watch.last_seen() if self._guard.is_started else None)
 
     def attach(self, name: str, link: str) -> None:
         """Carry an obstacle, from where it is now, with a link. The hand may touch it, and all else may not."""
         self._refuse_a_raster()
-        self._require_reset("attach")
-        self._surroundings.attach(name, link)
-        self._follow_change()
+        self._surroundings.attach(name, link, self._robot_pose("attach"))
 
     def detach(self, name: str) -> None:
         """Leave a carried object where it is now, as an obstacle."""
-        self._require_reset("detach")
-        self._surroundings.detach(name)
-        self._follow_change()
+        self._surroundings.detach(name, self._robot_pose("detach"))
+
+    def _robot_pose(self, call: str) -> Array:
+        self._require_reset(call)
+        if self._watch.may_be_elsewhere():
+            log.warning("safe-el: %s takes the robot to be at the setpoint, though it may be late; pass measured", call)
+        return self._watch.whereabouts()
 
     def _require_reset(self, before: str) -> None:
-        if not self._started:
+        if not self._guard.is_started:
             raise RuntimeError(f"call reset(q) before {before}")
 
     def _refuse_a_raster(self) -> None:
         if self._choice.law in RESHAPING:
             raise ValueError(f"the law {self._choice.law!r} needs a raster, which cannot follow a change; use 'smooth'")
 
-    def _follow_change(self) -> None:
-        self._watch.follow_change()
-        if self._cascade.law:
-            self._cascade.law.follow_change()
-
     def _lose(self, reason: str) -> None:
-        if not self._lost:
+        if not self._guard.is_lost:
             log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
-        self._lost = self._guard.flags["halted"] = True
+        self._guard.lose()
 
-    def _run(self, kind: int, target: Array, pace: float) -> bool:
+    def _take_ticks(self, kind: int, target: Array, pace: float) -> None:
+        self._cascade.clear_counts()
+        self._cascade.shaper.aim(kind, target, pace)
+        self._cascade.take_ticks(self._path, self._shaped, self._safe)
+
+    def _take_step(self, kind: int, target: Array) -> bool:
         """Take a step's ticks, and return whether any velocity was not the command's."""
         cascade = self._cascade
-        cascade.clear_counts()
-        cascade.shaper.aim(kind, target, pace)
-        cascade.plan_ticks(self._path, self._shaped, self._safe)
-        return cascade.changed_ticks > 0 or pace < 1
+        if self._ticks == 1 and isinstance(self._choice.law, str):  # it is straight, and cannot fail
+            self._take_ticks(kind, target, 1.0)
+            return cascade.changed_ticks > 0
+        shaped, tries = cascade.shaper.shaped.copy(), 0
 
-    def _plan_path(self, kind: int, target: Array) -> bool:
-        """Take a step's ticks, such that the straight line between two setpoints is clear as well."""
-        if self._ticks == 1 and isinstance(self._choice.law, str):
-            return self._run(kind, target, 1.0)
-        guard = self._guard
-        memory = [*guard.memory(), self._cascade.shaper.shaped]
-        before = _snapshot(memory)
-        for pace in PACES:
-            try:
-                steered = self._run(kind, target, pace)
-            except BaseException:  # a user's law failed
-                _restore(memory, before)
-                raise
-            if self._ticks == 1 or self._cascade.braking_ticks == self._ticks:  # braking is straight
-                return steered
-            after = _snapshot(memory)
-            _restore(memory, before)
-            if guard.is_straight_way_clear(self._path[-1], self._dt):
-                _restore(memory, after)
-                return steered
-        guard.flags["halted"] = True
-        steered = self._run(kind, target, 1.0)
-        guard.flags["halted"] = self._lost
-        return steered
+        def try_pace(pace: float) -> int:
+            nonlocal tries
+            tries += 1
+            cascade.shaper.resume(shaped)
+            self._take_ticks(kind, target, pace)
+            return cascade.braking_ticks
 
-
-def _snapshot(arrays: Sequence[Array]) -> list[Array]:
-    return [array.copy() for array in arrays]
-
-
-def _restore(arrays: Sequence[Array], snapshot: Sequence[Array]) -> None:
-    for array, saved in zip(arrays, snapshot):
-        array[:] = saved
+        try:
+            take_step(self._guard, try_pace)
+        except BaseException:
+            cascade.shaper.resume(shaped)
+            raise
+        return cascade.changed_ticks > 0 or tries > 1

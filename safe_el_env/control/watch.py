@@ -1,7 +1,7 @@
 """The watch on the proof's assumption, that the robot stays within the margin of the setpoints."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import add, clamp, dot, norm, rotate, shorten, sub, vec
 from safe_el_env.covers.search import Geometry, most_change, nearest, place
-from safe_el_env.proof.guard import Guard, Motion
+from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.state import State, pause
 from safe_el_env.robot.kinematics import place_bodies, relative_pose
 from safe_el_env.scene.model import Robot
 
 LEAST_LEVER = 0.05  # m; a joint that moves the arm less than this for a radian is watched as if it moved it this much
-MEMORY = 0.5  # s; a robot may be this far behind
+MEMORY = 0.5  # s; a robot may be this far behind, beside its stated delay
 RETURN_RATE = 20.0  # 1/s; how fast our torque loop brings the arm back to the setpoint
 
 
@@ -91,19 +92,22 @@ def _is_on_path(
     return False
 
 
+@kernel
+def _gap_at(geometry: Geometry, pair: Any, q: Array, cutoff: float) -> float:
+    place(geometry, q)
+    return nearest(geometry.nodes, geometry.frames, pair, cutoff, -math.inf, geometry.stack)[0]
+
+
 @entry
 def _is_near_and_clear(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> bool:
     if not is_within_margin(geometry, comparison, q, measured):
         return False
-    place(geometry, measured)
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
-        touching = -pair.margin - pair.depth
-        if (
-            pair.max_speed == 0
-            and nearest(geometry.nodes, geometry.frames, pair, touching, touching, geometry.stack)[0] < touching
-        ):
-            return False
+        if pair.max_speed == 0:  # a setpoint that is inside a margin gives the robot that much more
+            touching = min(_gap_at(geometry, pair, q, 0.0), 0.0) - pair.margin
+            if _gap_at(geometry, pair, measured, touching) < touching:
+                return False
     return True
 
 
@@ -114,26 +118,45 @@ class PathWatch:
     accepted too, however far off the path, but only while it is itself clear of everything.
     """
 
-    def __init__(self, guard: Guard, robot: Robot, ticks: int) -> None:
-        self._guard, self._robot, self._ticks = guard, robot, ticks
-        calls = math.ceil(MEMORY / (ticks * guard.dt)) + 1
-        self._path, self._newest = np.zeros(((calls + 1) * ticks, len(guard.q))), ticks - 1
+    def __init__(self, guard: Guard, robot: Robot) -> None:
+        self._guard, self._robot, self._ticks = guard, robot, guard.ticks
+        calls = math.ceil((MEMORY + guard.delay) / (guard.ticks * guard.dt)) + 1
+        self._path, self._newest = np.zeros(((calls + 1) * guard.ticks, len(guard.q))), guard.ticks - 1
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER)
-        self._comparison, self._endless = bundled(_comparison(guard)), bool(np.isinf(robot.lower).any())
-        self.follow_change()
+        self._endless = bool(np.isinf(robot.lower).any())
+        self._measured: Array | None = None
+        self._follow_change()
+        guard.listeners.append(self._follow_change)
 
-    def follow_change(self) -> None:
-        """Take in the guard's surroundings."""
+    def _follow_change(self) -> None:
         q, (_, geometry, _) = self._guard.q, self._guard.bundles
-        both = geometry, self._comparison
+        both = geometry, bundled(_comparison(self._guard))
         self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
         self._is_near_and_clear = bind(_is_near_and_clear, both, q, q)
 
     def reset(self) -> None:
-        self._path[:] = self._guard.q
+        self._path[:], self._measured = self._guard.q, None
 
-    def add(self, positions: Array) -> None:
-        """Remember the setpoints of a step's ticks."""
+    def last_seen(self) -> Array:
+        """Return where the robot was last measured, or else the setpoint."""
+        return self._guard.q if self._measured is None else self._measured
+
+    def whereabouts(self) -> Array:
+        """Return where the robot is now. If it was on time when it was measured, it has since made the last step."""
+        if self._measured is None:
+            return self._guard.q
+        before = self._path[self._newest - self._ticks]
+        step, error = self._guard.q - before, self._robot.difference(self._measured, before)
+        return self._measured + step if np.linalg.norm(error) < np.linalg.norm(step) / 2 else self._measured
+
+    def may_be_elsewhere(self) -> bool:
+        """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
+        late = math.ceil(self._guard.delay / self._guard.dt)
+        return self._measured is None and bool((self._path[self._newest - np.arange(late + 1)] != self._guard.q).any())
+
+    def add(self, positions: Array, measured: Array | None) -> None:
+        """Remember the setpoints of a step's ticks, and where the robot was before them."""
+        self._measured = measured
         first = (self._newest + 1) % len(self._path)
         self._path[first : first + self._ticks], self._newest = positions, first + self._ticks - 1
 
@@ -156,23 +179,24 @@ class PathWatch:
 
 @entry
 def _track(
-    motion: Motion, geometry: Geometry, comparison: Comparison, alarms: Array, active: Array, max_speed: float,
-    before: Array, measured: Array, state: Array, reference: Array,
+    state: State, geometry: Geometry, comparison: Comparison, alarms: Array, active: Array, max_speed: float,
+    before: Array, measured: Array, sensed: Array, reference: Array,
 ) -> bool:  # fmt: skip
     """The rows of `alarms` are the least and greatest position, and the greatest velocity, that raise none."""
     near, squared_speed = True, 0.0
     for j in range(len(reference)):
-        before[j] = motion.q[j] - motion.dt * motion.v[j]
-        measured[j], velocity = state[0, active[j]], state[1, active[j]]
-        room = alarms[0, j] - motion.bounds.lower[j] if math.isfinite(alarms[0, j]) else 0.0
+        before[j] = state.q[j] - state.dt * state.v[j]
+        measured[j], velocity = sensed[0, active[j]], sensed[1, active[j]]
+        room = alarms[0, j] - state.bounds.lower[j] if math.isfinite(alarms[0, j]) else 0.0
         near &= min(alarms[0, j], before[j] + room) <= measured[j] <= max(alarms[1, j], before[j] - room)
         near &= abs(velocity) <= alarms[2, j]
         squared_speed += velocity**2
-        fastest = motion.bounds.max_velocity[j]
-        reference[j] = clamp(motion.v[j] + RETURN_RATE * (before[j] - measured[j]), -fastest, fastest)
-    shorten(reference, 1.005 * motion.bounds.max_speed)
+        fastest = state.bounds.max_velocity[j]
+        reference[j] = clamp(state.v[j] + RETURN_RATE * (before[j] - measured[j]), -fastest, fastest)
+    shorten(reference, 1.005 * state.bounds.max_speed)
     lost = not (near and squared_speed <= max_speed**2 and is_within_margin(geometry, comparison, before, measured))
-    motion.flags[0].halted = lost
+    if lost:
+        pause(state)
     return lost
 
 
@@ -187,9 +211,14 @@ class Tracker:
     """
 
     def __init__(self, guard: Guard, robot: Robot, active: Array, max_speed: float) -> None:
-        bounds, n = guard.bounds, len(active)
+        bounds = guard.bounds
         ours = np.array([bounds.lower, bounds.upper, bounds.max_velocity])
         alarms = 0.3 * ours + 0.7 * np.array([robot.lower, robot.upper, robot.max_velocity])
-        too_fast = 0.3 * bounds.max_speed + 0.7 * max_speed
-        leading = guard.motion, guard.geometry, _comparison(guard), alarms, active, too_fast, np.zeros(n), np.zeros(n)
+        self._guard, self._limits = guard, (alarms, active, 0.3 * bounds.max_speed + 0.7 * max_speed)
+        self._follow_change()
+        guard.listeners.append(self._follow_change)
+
+    def _follow_change(self) -> None:
+        n, (state, geometry, _) = len(self._guard.q), self._guard.bundles
+        leading = state, geometry, _comparison(self._guard), *self._limits, np.zeros(n), np.zeros(n)
         self.track = bind(_track, leading, np.zeros((2, n)), np.zeros(n))

@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from safe_el_env.covers.shrink import shrunk
 from safe_el_env.covers.spheres import AFFORDABLE, excess
 from safe_el_env.formats.geometry import transform
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.model import FLOOR, SKIN, Body, Scene
+from safe_el_env.scene.model import BEYOND_LIMITS, FLOOR, SKIN, Body, Link, Scene
 from safe_el_env.scene.pairs import POSES, TOUCH, Pair, all_pairs, may_always_touch
 
 FINEST = 0.0005
@@ -45,6 +46,7 @@ class ArmCovers:
         harmless: The pairs that are proved unable to touch.
         touching: The pairs that always touch, and are left out.
         key: All that they depend on, for the cache.
+        beyond: The joints for which they hold beyond the limits too.
     """
 
     kinematics: Kinematics
@@ -56,6 +58,40 @@ class ArmCovers:
     harmless: set[Pair]
     touching: list[Pair]
     key: object
+    beyond: Array
+    _source: tuple[Scene, dict[str, Array]]
+    _wider: dict[bytes, "ArmCovers"] = field(default_factory=dict)
+    _exact: dict[Pair, HullPair] = field(default_factory=dict)
+
+    @property
+    def coarse_links(self) -> list[str]:
+        """The links whose covers are coarser than usual, since their budget ran out."""
+        return list(self._source[1]["coarse links"].tolist())
+
+    @property
+    def coarse_pairs(self) -> list[Pair]:
+        """Likewise, the close pairs."""
+        return [(a, b) for a, b in self._source[1]["coarse pairs"].tolist()]
+
+    def clearance(self, names: Pair, q: Array) -> float:
+        """Return the exact distance between two links at q, or infinity if the names are not those of two."""
+        robot = self._source[0].robot
+        links = {link.name: link for link in robot.links}
+        if not links.keys() >= set(names):
+            return math.inf
+        if names not in self._exact:
+            self._exact[names] = _hull_pair(Kinematics(robot), *(links[name] for name in names))
+        return float(self._exact[names].clearances(q[None], 1.0)[0]) - TOUCH
+
+    def reaching(self, q: Array) -> "ArmCovers":
+        """Return covers whose levers and balls hold at q, which may be `BEYOND_LIMITS` outside the joint limits."""
+        scene, arrays = self._source
+        beyond = (q < scene.robot.lower) | (q > scene.robot.upper)
+        if not beyond.any():
+            return self
+        if beyond.tobytes() not in self._wider:
+            self._wider[beyond.tobytes()] = _assemble(*_widened(scene, arrays, beyond), self.key, beyond)
+        return self._wider[beyond.tobytes()]
 
 
 class _Builder:
@@ -173,15 +209,7 @@ class _Builder:
         """Return a close pair's tree, and whether its budget ran out."""
         if self.stays_level(pair):
             return make_nodes(SPHERE, 0), False
-        (a, b), cell = (self.links[name] for name in pair), 0.35 * coarse_tolerance(self.kinematics)
-        robot, solids = self.scene.robot, [(x.body, [shape.content() for shape in x.shapes]) for x in (a, b)]
-
-        def make() -> dict[str, Array]:
-            tree, ran_out = close_pairs.ball_tree(robot, self.close[pair], cell)
-            return {"tree": tree, "ran out": np.array(ran_out)}
-
-        stored = cached("balls", (robot.lower, robot.upper, robot.linkage(), solids, cell), make)
-        return stored["tree"].view(NODE), bool(stored["ran out"])
+        return _balls(self.kinematics, self.links[pair[0]], self.links[pair[1]], self.close[pair])
 
     def is_harmless(self, nodes: Array, pair: Pair) -> bool:
         alone = self.alone(nodes, pair)
@@ -229,11 +257,46 @@ def _without_obstacles(scene: Scene, tight: bool) -> Scene:
     return replace(scene, obstacles=kept, ignore_pairs=ignored, check_pairs=checked)
 
 
+def _hull_pair(kinematics: Kinematics, a: Link, b: Link) -> HullPair:
+    return HullPair(kinematics, a.body, Hulls(a, LARGE), b.body, Hulls(b, LARGE))
+
+
+def _widened(scene: Scene, arrays: dict[str, Array], beyond: Array) -> tuple[Scene, dict[str, Array]]:
+    """Move some joints' limits out, and rasterize anew the close pairs that they move."""
+    more = BEYOND_LIMITS * beyond
+    robot = replace(scene.robot, lower=scene.robot.lower - more, upper=scene.robot.upper + more)
+    kinematics, links, arrays = Kinematics(robot), {link.name: link for link in robot.links}, dict(arrays)
+    for k, names in enumerate(arrays["close"].tolist()):
+        if arrays[f"levers {k}"][beyond].any():
+            a, b = (links[name] for name in names)
+            exact = _hull_pair(kinematics, a, b)
+            arrays[f"balls {k}"] = _balls(kinematics, a, b, exact)[0]
+            arrays[f"levers {k}"] = exact.levers
+    return replace(scene, robot=robot), arrays
+
+
+def _balls(kinematics: Kinematics, a: Link, b: Link, exact: HullPair) -> tuple[Array, bool]:
+    robot, cell = kinematics.robot, 0.35 * coarse_tolerance(kinematics)
+    solids = [(link.body, [shape.content() for shape in link.shapes]) for link in (a, b)]
+
+    def make() -> dict[str, Array]:
+        tree, ran_out = close_pairs.ball_tree(robot, exact, cell)
+        return {"tree": tree, "ran out": np.array(ran_out)}
+
+    stored = cached("balls", (robot.lower, robot.upper, robot.linkage(), solids, cell), make)
+    return stored["tree"].view(NODE), bool(stored["ran out"])
+
+
 def cover_arm(scene: Scene, tight: bool) -> ArmCovers:
     """Return the covers of a scene's arm: the tight ones of format 2, or the coarse ones of format 1."""
     scene, robot = _without_obstacles(scene, tight), scene.robot
-    key = scene.geometry_digest(), tight and robot.tip_body
+    key = scene.geometry_digest(), tight and (robot.tip_body, robot.palm)
     arrays = cached("arm", key, lambda: _Builder(scene, tight).build())
+    return _assemble(scene, arrays, key, np.zeros(len(robot.joint_names), dtype=bool))
+
+
+def _assemble(scene: Scene, arrays: dict[str, Array], key: object, beyond: Array) -> ArmCovers:
+    robot = scene.robot
     close, harmless, touching = (list(map(tuple, arrays[name].tolist())) for name in ("close", "harmless", "touching"))
     plain, forest = Kinematics(robot), Forest()
     links = {
@@ -258,5 +321,6 @@ def cover_arm(scene: Scene, tight: bool) -> ArmCovers:
         by_balls.append(Barrier(pair, ends, (parent, 0), levers, is_self=True, lever=levers.max()))
     kinematics = Kinematics(replace(robot, bodies=bodies))
     return ArmCovers(
-        kinematics, list(links.values()), forest.nodes(), roots, by_spheres, by_balls, set(harmless), touching, key
-    )
+        kinematics, list(links.values()), forest.nodes(), roots, by_spheres, by_balls, set(harmless), touching, key,
+        beyond, (scene, arrays),
+    )  # fmt: skip

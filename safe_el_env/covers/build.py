@@ -19,8 +19,21 @@ from safe_el_env.scene.model import FLOOR, Scene
 from safe_el_env.scene.pairs import POSES, TOUCHING, Pair, all_pairs
 from safe_el_env.shapes.solids import join_solids
 
-# No obstacle can have these names: that of the point cloud, and the start of that of several obstacles in one tree.
-CLOUD, GROUP = "\0cloud", "\0group"
+# No obstacle can have these names: that of the point cloud, the start of that of several obstacles in one tree, and
+# that of earlier versions of either.
+CLOUD, GROUP, EARLIER = "\0cloud", "\0group", "\0earlier"
+# For a link's name, and whether they are of the cloud: earlier versions of things, which that link keeps clear of too.
+Earlier = dict[tuple[str, bool], list[ObstacleTree]]
+
+
+def _earlier_barriers(earlier: Earlier, links: list[LinkCover], forest: Forest, roots: dict[str, int]) -> list[Barrier]:
+    trees = {id(each): each for versions in earlier.values() for each in versions}  # links share most of them
+    added, by_name = {key: forest.add(each.nodes) for key, each in trees.items()}, {x.name: x for x in links}
+    barriers = []
+    for (name, _), versions in earlier.items():
+        root = forest.join([added[id(each)] for each in versions])
+        barriers.append(against_world(by_name[name], EARLIER, {name: roots[name], EARLIER: root}))
+    return barriers
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,34 +70,40 @@ class Parts:
         sightings["anchor"] = self.poses["origin"]
         return sightings
 
-    def _counts(self, a: str, b: str) -> bool:
+    def counts(self, a: str, b: str) -> bool:
         return frozenset((a, b)) not in self.ignored
 
-    def _carried_barriers(self, roots: dict[str, int]) -> list[Barrier]:
+    def _carried_barriers(self, carried: Sequence[LinkCover], arm: ArmCovers, roots: dict[str, int]) -> list[Barrier]:
         barriers = []
-        for k, thing in enumerate(self.carried):
-            if self.floor and self._counts(thing.name, FLOOR):
+        for k, thing in enumerate(carried):
+            if self.floor and self.counts(thing.name, FLOOR):
                 barriers.append(against_world(thing, FLOOR, roots))
-            others = [each for each in (*self.arm.links, *self.carried[:k]) if each.body != thing.body]
-            barriers += [between_links(thing, each, roots) for each in others if self._counts(thing.name, each.name)]
+            others = [each for each in (*arm.links, *carried[:k]) if each.body != thing.body]
+            barriers += [between_links(thing, each, roots) for each in others if self.counts(thing.name, each.name)]
         return barriers
 
-    def covers(self, merged: bool = True, with_harmless: bool = False) -> Covers:
+    def covers(
+        self, merged: bool = True, with_harmless: bool = False, arm: ArmCovers | None = None,
+        earlier: Earlier | None = None,
+    ) -> Covers:  # fmt: skip
         """Put the parts together.
 
         Args:
             merged: Give each link one tree of all the fixed obstacles, so that distant ones cost nothing.
             with_harmless: Keep the pairs that are proved unable to touch.
+            arm: The same arm with other joint limits.
         """
-        arm, forest = self.arm, Forest(self.arm.nodes)
+        arm = arm or self.arm
+        forest = Forest(arm.nodes)
+        carried = self.carried if arm is self.arm else [replace(x, kinematics=arm.kinematics) for x in self.carried]
         dropped: Collection[Pair] = () if with_harmless else arm.harmless
-        roots = arm.roots | {each.name: forest.add(each.tree) for each in self.carried}
+        roots = arm.roots | {each.name: forest.add(each.tree) for each in carried}
         roots |= {each.name: forest.add(each.nodes) for each in self.obstacles}
         bodies = {each.name: len(arm.kinematics.joints) + k for k, each in enumerate(self.loose)}
-        links = sorted((each for each in (*arm.links, *self.carried) if each.body), key=lambda link: -link.body)
+        links = sorted((each for each in (*arm.links, *carried) if each.body), key=lambda link: -link.body)
         barriers = []
         for link in links:
-            near = [x for x in self.obstacles if self._counts(link.name, x.name) and (link.name, x.name) not in dropped]
+            near = [x for x in self.obstacles if self.counts(link.name, x.name) and (link.name, x.name) not in dropped]
             grouped = [x.name for x in near if merged and x.pose is None and x.name != CLOUD]
             group = "\0".join([GROUP, *grouped])
             if grouped and group not in roots:
@@ -93,19 +112,22 @@ class Parts:
                 barriers.append(against_world(link, group, roots))
             apart = [x for x in near if x.name not in grouped]
             barriers += [against_world(link, x.name, roots, bodies.get(x.name, 0), x.max_speed) for x in apart]
-        barriers += [each for each in arm.by_spheres if each.names not in dropped] + self._carried_barriers(roots)
+        barriers += _earlier_barriers(earlier or {}, links, forest, roots)
+        barriers += [each for each in arm.by_spheres if each.names not in dropped]
+        barriers += self._carried_barriers(carried, arm, roots)
         # A search soon finds a small gap if it takes the cheap floor first, and outer links before inner ones.
         barriers.sort(key=lambda x: (x.names[1] != FLOOR, x.is_self, -(max(x.bodies) if x.is_self else x.bodies[0])))
         closed = [(each.name, each.solid) for each in self.obstacles if each.solid]
         probes = [
             (link.body, sphere[:3], sphere[3], mesh, bodies.get(name, 0))
-            for link in (*arm.links, *self.carried)
+            for link in (*arm.links, *carried)
             for mesh, (name, _) in enumerate(closed)
-            if link.body and self._counts(link.name, name)
+            if link.body and self.counts(link.name, name)
             for sphere in link.clumps
         ]
         return replace(
             covers_of(arm.kinematics, forest.nodes(), barriers + arm.by_balls),
+            trees=forest.starts(),
             poses=self.poses,
             probes=np.array(probes, dtype=PROBE),
             solids=join_solids([solid for _, solid in closed]),
@@ -136,5 +158,13 @@ def scene_parts(scene: Scene, tight: bool) -> Parts:
     for link, other in parts.arm.touching:
         if other == FLOOR:
             add_note(scene, f"{scene.path}: link {link!r} touches the floor in every pose, so that contact is ignored")
+    for link in parts.arm.coarse_links:
+        add_note(
+            scene, f"{scene.path}: link {link!r} is too large to cover finely, so it keeps further from everything"
+        )
+    for a, b in parts.arm.coarse_pairs:
+        add_note(
+            scene, f"{scene.path}: {a!r} and {b!r} could not be rasterized finely, so some clear poses are blocked"
+        )
     _note_jams(scene, parts)
     return parts

@@ -56,6 +56,7 @@ class Covers:
     Attributes:
         levers: For each pair, a bound on how much a unit move of each joint changes its gap.
         names: For each pair, the link and what it is kept from. That may be several obstacles in one tree.
+        trees: Where the nodes of the arm and the floor begin, and then those of each obstacle, and their end.
         poses: The frames of the obstacles that can be moved, which whoever moves them writes to.
     """
 
@@ -64,6 +65,7 @@ class Covers:
     pairs: Array
     levers: Array
     names: list[Pair]
+    trees: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     poses: Array = field(default_factory=lambda: np.zeros(0, dtype=FRAME))
     probes: Array = field(default_factory=lambda: np.zeros(0, dtype=PROBE))
     solids: Solids = field(default_factory=lambda: join_solids([]))
@@ -72,8 +74,8 @@ class Covers:
         """Return what kernels take, with fresh working memory."""
         frames = self.kinematics.new_frames(len(self.poses))
         clear, clear_ahead = np.full((2, len(self.pairs)), -np.inf)
-        shared = (self.kinematics.joints, self.nodes, self.pairs, self.levers, self.poses, self.probes, self.solids)
-        return Geometry(*shared, frames, clear, clear_ahead, new_stack())
+        shared = self.nodes, self.trees, self.pairs, self.levers, self.poses, self.probes, self.solids
+        return Geometry(self.kinematics.joints, *shared, frames, clear, clear_ahead, new_stack())
 
     def frames(self, q: Array) -> Array:
         """Return the frames that the pairs' bodies index."""

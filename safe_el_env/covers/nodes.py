@@ -97,6 +97,10 @@ class Forest:
     def nodes(self) -> Array:
         return concatenate(self._parts, NODE)
 
+    def starts(self) -> Array:
+        """Return where the first nodes begin, and each tree that was added, and where the last one ends."""
+        return np.array([0, *self._roots, self._size], dtype=np.int64)
+
     def _append(self, nodes: Array) -> int:
         root = self._size
         self._parts.append(nodes)

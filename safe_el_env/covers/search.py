@@ -14,12 +14,15 @@ from safe_el_env.shapes.solids import Solids, is_inside, solid_at
 #   lever      bounds the norm of the gap's gradient, so gap / lever is a distance in joint space
 #   margin     is taken off every gap
 #   max_speed  bounds the speed of b, if that is an obstacle that moves
-#   depth      is how far into the margin the pair may stay, having started there
+#   standout   is how deep the covers must overlap for the solids to count as overlapping
+#   holds      says that a sphere inside the margin may stay where it is, as behind the shield
+#   depth      is how far into the margin a pair whose solids overlap may be
+#   overlapped is the range of b's nodes that this holds for, which are those of one obstacle
 #   standoff   is the further room that a law leaves to a moving obstacle
 #   reserve    is what a law takes off the speed at which the gap may close, beside its own reserve
 PAIR = record_type(
-    a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", depth="f8",
-    standoff="f8", reserve="f8",
+    a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", standout="f8",
+    holds="i8", depth="f8", overlapped=("i8", 2), standoff="f8", reserve="f8",
 )  # fmt: skip
 # One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
 PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
@@ -28,7 +31,8 @@ PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_bo
 #   age        of its pose, in seconds
 #   still_for  is how long it was seen to stay at `anchor`
 #   overdraft  is how much further it has gone than its max_speed allows
-SIGHTING = record_type(age="f8", still_for="f8", anchor=("f8", 3), overdraft="f8")
+#   backing_out says that the arm is slowly leaving it, and takes it for fixed meanwhile
+SIGHTING = record_type(age="f8", still_for="f8", anchor=("f8", 3), overdraft="f8", backing_out="i8")
 
 
 class Geometry(NamedTuple):
@@ -42,6 +46,7 @@ class Geometry(NamedTuple):
 
     joints: Array
     nodes: Array
+    trees: Array
     pairs: Array
     levers: Array
     poses: Array
@@ -88,15 +93,13 @@ def node_gap(pair: Any, a: Any, b: Any, x: Vec) -> tuple[float, float, Vec]:
 
 
 @inlined
-def room(pair: Any, gap: float, is_leaf: bool) -> float:
-    """Return how much of a gap may be used up, by a pair that may stay as deep in its margin as it started.
-
-    Between two links, any of their spheres may be that deep. A tree of obstacles may hold many, so there
-    only the pieces that are inside the margin already may stay.
-    """
-    if pair.is_self or (is_leaf and gap < 0):
-        return gap + pair.depth
-    return gap if gap >= 0 else min(gap + pair.depth, 0.0)
+def room(pair: Any, gap: float, j: int, is_leaf: bool) -> float:
+    """Return how much of a gap to node j may be used up. For inner nodes, that is no more than for any leaves below."""
+    if not pair.holds:
+        return gap
+    if pair.is_self or (is_leaf and pair.overlapped[0] <= j < pair.overlapped[1]):
+        return max(gap + pair.depth, 0.0)
+    return max(gap, 0.0)
 
 
 @inlined

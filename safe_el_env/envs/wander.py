@@ -63,7 +63,7 @@ def _walk(walker: Walker, targets: Array, q: Array, share: float, to_a_start: bo
         accumulate(move, at, -1.0)
         shorten(move, LEG)
         forget(walker.still)
-        done = clear_share(walker.still, walker.sweep, at, move, 0.0)
+        done = clear_share(walker.still, walker.sweep, at, move, 0.0, 0.0)
         done *= 1.0 if done == 1 else 0.8
         accumulate(at, move, done)
         travelled += done * math.sqrt(inner(move, move))
@@ -77,7 +77,7 @@ class Wanderer:
     """Draws configurations that have room, in the obstacles' present places."""
 
     def __init__(self, setup: Setup) -> None:
-        covers, robot = setup.margins.apply(setup.covers), setup.robot
+        covers, robot = setup.margins.apply(setup.covers, setup.parts.arm), setup.robot
         pairs, n = covers.pairs, len(robot.joint_names)
         rooms = np.where(pairs["is_self"], OWN_ROOM, ROOM * min(setup.kinematics.reach[1], 1.0))
         still = covers.only(np.flatnonzero(pairs["max_speed"] == 0))

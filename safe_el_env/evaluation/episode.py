@@ -61,7 +61,7 @@ class Runner:
         self._times: list[int] = []
         if law != BARE:
             cascade = self.arm.cascade
-            outer_loop = "plan_ticks" if cascade.guard else "propose"
+            outer_loop = "take_ticks" if cascade.guard else "propose"
             setattr(cascade, outer_loop, self._timed(getattr(cascade, outer_loop)))
 
     def _timed(self, solve: Callable[..., Any]) -> Callable[..., Any]:

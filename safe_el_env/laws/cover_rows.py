@@ -40,7 +40,9 @@ def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int)
     a, b = nodes[leaves // len(nodes)], nodes[leaves % len(nodes)]
     gap, away = leaf_gradient(geometry.joints, frames, pair, a, b, normal)
     assign(normal, normal, -1 / pair.lever)
-    bound = pair_limit(settings, pair, room(pair, gap, True) - _standoff(pair, frames)) / pair.lever
+    bound = (
+        pair_limit(settings, pair, room(pair, gap, leaves % len(nodes), True) - _standoff(pair, frames)) / pair.lever
+    )
     length = math.sqrt(inner(normal, normal))
     bound += pair.reserve * max(1 - 2 * length, 0.0)  # a gap that the joints hardly change needs none of it
     if pair.max_speed > 0:
@@ -94,7 +96,7 @@ def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count
         x, is_leaf = add(shift, rotate(rotation, vec(a.center))), not (a.left or b.left)
         gap, distance, away = node_gap(pair, a, b, x)
         velocity = add(drift, cross(omega, x))
-        allowed = pair_limit(settings, pair, room(pair, gap, is_leaf) - standoff) + tolerated - spin * a.spread
+        allowed = pair_limit(settings, pair, room(pair, gap, j, is_leaf) - standoff) + tolerated - spin * a.spread
         broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if broken and not is_leaf:
             rough = a.spread + b.spread < settings.detail * gap

@@ -1,5 +1,6 @@
 """The margin that each pair keeps behind the shield."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached, code_digest
-from safe_el_env.covers.build import Parts
+from safe_el_env.covers.arm import ArmCovers
+from safe_el_env.covers.build import CLOUD, EARLIER, Parts
 from safe_el_env.covers.covers import Covers
+from safe_el_env.covers.fineness import HAND, standout, tight_tolerances
 from safe_el_env.covers.pairs import never_touches
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Scene
@@ -18,25 +21,24 @@ DEFAULT_MARGIN = 0.005
 
 
 def _judge_own_pairs(scene: Scene, parts: Parts, margin: float) -> dict[str, Array]:
-    """Return the margin of each of the arm's own pairs, or NaN for one that needs no barrier."""
+    """Return the margin of each pair of two links, or a link and the floor, and whether it needs a barrier at all."""
     own = replace(parts, obstacles=[]).covers(with_harmless=True)
     qs, cramped = scene.robot.sample(np.random.default_rng(0), POSES), 1.25 * margin + 0.001
-    margins = np.full(len(own.names), margin)
+    margins, needless = np.full(len(own.names), margin), np.zeros(len(own.names), dtype=bool)
     for k, names in enumerate(own.names):
         pair = own.only([k])
         gaps = pair.gaps(qs, 2 * cramped)
         apart = gaps[gaps > 0]
         is_cramped = not (len(apart) and np.median(apart) > cramped)
         pair.pairs["margin"] = margin
-        if names in parts.arm.harmless and (is_cramped or never_touches(pair, qs)):
-            margins[k] = np.nan
-        elif is_cramped:
+        needless[k] = names in parts.arm.harmless and (is_cramped or never_touches(pair, qs))
+        if is_cramped:
             margins[k] = min(float(np.percentile(apart, 10)) / 2, margin) if len(apart) else 0.0
-    return {"names": np.array(own.names, dtype=str), "margins": margins}
+    return {"names": np.array(own.names, dtype=str), "margins": margins, "needless": needless}
 
 
 class Margins:
-    """Every pair keeps the one margin, but for the arm's own pairs that are built too close for it.
+    """Every pair keeps the one margin, but for a link that is built too close to another, or to the floor.
 
     Such a pair is inside the margin in most poses, so the margin would lock the arm. It keeps half
     of its usual least gap instead, with a note; or nothing, if it is proved unable to touch. A pair
@@ -44,23 +46,34 @@ class Margins:
     """
 
     def __init__(self, scene: Scene, parts: Parts, margin: float) -> None:
-        self.margin, self._reduced, self._dropped = margin, dict[Pair, float](), set[Pair]()
-        key = parts.arm.key, margin, code_digest("proof/margins")
+        self.margin, key = margin, (parts.arm.key, margin, code_digest("proof/margins"))
         judged = cached("margins", key, lambda: _judge_own_pairs(scene, parts, margin))
-        for (a, b), kept in zip(judged["names"].tolist(), judged["margins"].tolist()):
-            if math.isnan(kept):
-                self._dropped.add((a, b))
-            elif kept < margin:
-                self._reduced[a, b] = kept
+        names = [(a, b) for a, b in judged["names"].tolist()]
+        self._needless = set(itertools.compress(names, judged["needless"]))
+        self.reduced = {pair: kept for pair, kept in zip(names, judged["margins"].tolist()) if kept < margin}
+        tolerances = tight_tolerances(parts.arm.kinematics)
+        self._standout = {name: standout(tolerance) for name, tolerance in tolerances.items()}
+        self._standout |= dict.fromkeys(parts.arm.coarse_links, math.inf)
+        for (a, b), kept in self.reduced.items():
+            if (a, b) not in self._needless:
                 add_note(
                     scene,
                     f"{scene.path}: {a!r} and {b!r} are usually too close for a margin of {1000 * margin:g} mm, "
                     f"so the shield keeps {1000 * kept:.1f} mm between them",
                 )
 
-    def apply(self, covers: Covers) -> Covers:
-        """Return a copy of some covers whose gaps are measured from the margins."""
-        kept = covers.only([k for k, names in enumerate(covers.names) if names not in self._dropped])
+    def _standout_of(self, names: Pair) -> float:
+        """A cloud is many things in one tree, so an overlap with it earns no allowance."""
+        link, other = names
+        if other in (CLOUD, EARLIER):
+            return math.inf
+        return self._standout.get(link, standout(HAND)) + self._standout.get(other, 0.0)
+
+    def apply(self, covers: Covers, arm: ArmCovers) -> Covers:
+        """Return a copy of some covers of an arm, whose gaps are measured from the margins."""
+        unproved = (covers.levers @ arm.beyond).tolist()  # no barrier is needless beyond the limits
+        kept = covers.only([k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless])
         # A nanometre more keeps rounding on the safe side.
-        kept.pairs["margin"] = [self._reduced.get(names, self.margin) + 1e-9 for names in kept.names]
+        kept.pairs["margin"] = [self.reduced.get(names, self.margin) + 1e-9 for names in kept.names]
+        kept.pairs["standout"] = [self._standout_of(names) for names in kept.names]
         return replace(kept, probes=covers.probes)

@@ -20,9 +20,9 @@ from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import add, cross, dot, norm, rotate, vec
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.search import Geometry, most_change, node_gap, place, push_children, relative_motion, room
+from safe_el_env.proof.inside import level_room, stands_still
 from safe_el_env.robot.kinematics import move_bodies, relative_pose
 
-STILL = 0.5  # s; an obstacle that has stood this long against the arm lets it back out
 AHEAD = 8  # the check tries to prove enough for this many more shifts like the last
 
 
@@ -32,7 +32,10 @@ class Sweep(NamedTuple):
     Attributes:
         chains: For each pair, the bodies whose joints lie between its trees, from a's end; then zeros.
         sightings: One for each of the geometry's `poses`.
-        pinned: A gap below max_speed times this leaves no time for any move.
+        middle: The arm's frames with each joint in the middle of its range.
+        delay: How late the robot may be, in seconds.
+        spread: How much later than its ticks a step's chord may pass a point: the step's length, less a tick.
+        shortest_move: The seconds that a move needs to get anywhere.
         shortest_leg: A check that gains less than this share of the move at a time gives up.
         most_ahead: The most, in metres, that it tries to prove beyond the need.
         ends: The two ends of the last move.
@@ -41,7 +44,10 @@ class Sweep(NamedTuple):
 
     chains: Array
     sightings: Array
-    pinned: float
+    middle: Array
+    delay: float
+    spread: float
+    shortest_move: float
     shortest_leg: float
     most_ahead: float
     ends: Array
@@ -51,8 +57,9 @@ class Sweep(NamedTuple):
 
 
 def new_sweep(
-    covers: Covers, sightings: Array, dt: float, shortest_leg: float = 0.02, most_ahead: float = 0.012
-) -> Sweep:
+    covers: Covers, sightings: Array, dt: float, ticks: int = 1, delay: float = 0.0, shortest_leg: float = 0.02,
+    most_ahead: float = 0.012,
+) -> Sweep:  # fmt: skip
     robot = covers.kinematics.robot
     chain = [robot.chain(body) for body in range(len(robot.bodies))] + [[]] * len(covers.poses)
     chains = np.zeros((len(covers.pairs), len(robot.bodies)), dtype=np.int64)
@@ -61,12 +68,8 @@ def new_sweep(
         row[: len(between)] = between
     n = covers.levers.shape[1]
     memory = np.zeros((2, n)), np.zeros(n), np.zeros(n), np.zeros(len(chains))
-    return Sweep(chains, sightings, 4 * dt, shortest_leg, most_ahead, *memory)
-
-
-@inlined
-def stands_still(sighting: Any) -> bool:
-    return sighting.still_for >= STILL > sighting.age
+    middle, times = covers.kinematics.frames(np.mean(robot.span(), axis=0)), (delay, (ticks - 1) * dt, 4 * dt)
+    return Sweep(chains, sightings, middle, *times, shortest_leg, most_ahead, *memory)
 
 
 @inlined
@@ -110,17 +113,21 @@ def _first_zero(spare: float, slope: float, bend: float) -> float:
 
 
 @kernel
-def _proved_share(geometry: Geometry, sweep: Sweep, k: int, move: Array, start: float, duration: float) -> float:
+def _proved_share(
+    geometry: Geometry, sweep: Sweep, k: int, move: Array, start: float, late: float, duration: float
+) -> float:
     """Return how much of the move from `start` on keeps the gaps of pair k. From 0, it renews the known gaps."""
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
     omega, drift = relative_motion(first, second, pair.is_self != 0)
     least_bend, bend_a_metre = _bend(geometry, pair, sweep.chains[k], move)
-    grown, growth, may_back_out = 0.0, pair.max_speed * duration, True
-    if pair.max_speed > 0:  # it may be anywhere that it has had time to get to
+    grown, growth, is_fixed = 0.0, 0.0, True
+    if pair.max_speed > 0:
         sighting = sweep.sightings[pair.body_b - len(geometry.joints)]
-        grown, may_back_out = pair.max_speed * sighting.age + start * growth, stands_still(sighting)
+        is_fixed = pair.holds != 0 and stands_still(sighting)  # while the arm backs out from it
+        if not is_fixed:  # it may be anywhere that it has had time to get to
+            grown, growth = pair.max_speed * (sighting.age + late + start * duration), pair.max_speed * duration
     remembers = start == 0 and pair.max_speed == 0 and pair.depth == 0
     wanted = min(AHEAD * most_change(geometry, k, sweep.shift), sweep.most_ahead) if remembers else 0.0
     share, clear, clear_ahead = 1 - start, math.inf, math.inf
@@ -133,7 +140,12 @@ def _proved_share(geometry: Geometry, sweep: Sweep, k: int, move: Array, start: 
         gap, _, away = node_gap(pair, a, b, x)
         slope, is_leaf = dot(away, add(drift, cross(omega, x))), not (a.left or b.left)
         bend = least_bend + bend_a_metre * norm(vec(a.center))
-        spare = gap - grown if pair.max_speed > 0 else room(pair, gap, is_leaf)
+        spare = gap - grown
+        if is_fixed and is_leaf:
+            spare = room(pair, gap, j, is_leaf)
+            spare = max(spare, level_room(geometry, sweep.middle, pair, a, b, gap)) if gap < 0 else spare
+        elif pair.is_self:
+            spare += pair.depth
         least = min(spare, spare + share * (slope - growth - share * bend))
         if least < wanted:
             if not is_leaf:
@@ -141,16 +153,13 @@ def _proved_share(geometry: Geometry, sweep: Sweep, k: int, move: Array, start: 
                 continue
             wanted = 0.0  # that much is not to be had
         if least < 0:
-            if may_back_out and spare < pair.max_speed * sweep.pinned:  # no deeper than it is, or started
-                share = min(share, _first_zero(max(gap + pair.depth, 0.0) if gap < 0 else 0.0, slope, bend))
-            else:
-                share = min(share, _first_zero(spare, slope - growth, bend))
+            share = min(share, _first_zero(spare, slope - growth, bend))
             if share < min(sweep.shortest_leg, 1 - start):
                 return 0.0
         clear, clear_ahead = min(clear, gap), min(clear_ahead, least)
     if start == 0:
         geometry.clear[k] = max(geometry.clear[k], clear)
-    if remembers and share == 1:
+    if remembers and share == 1 and clear >= 0:
         geometry.clear_ahead[k] = clear_ahead
     return share
 
@@ -172,8 +181,8 @@ def _shift_to(geometry: Geometry, sweep: Sweep, q: Array, move: Array) -> None:
 
 
 @kernel
-def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duration: float) -> float:
-    """Return up to what s every gap is proved to hold from q to q + s move, which is reached by s `duration`.
+def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, late: float, duration: float) -> float:
+    """Return up to what s every gap is proved to hold from q to q + s move, which is passed by `late` + s `duration`.
 
     The bend grows with the square of the length, so a long move is proved in legs.
     """
@@ -190,7 +199,7 @@ def clear_share(geometry: Geometry, sweep: Sweep, q: Array, move: Array, duratio
         end = 1.0
         for k in range(len(proved)):
             if proved[k] <= start:
-                share = _proved_share(geometry, sweep, k, move, start, duration)
+                share = _proved_share(geometry, sweep, k, move, start, late, duration)
                 if share == 0:
                     return start
                 proved[k] = 1.0 if share >= 1 - start else start + share

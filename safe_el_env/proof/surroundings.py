@@ -61,6 +61,7 @@ class Surroundings:
         self._trees = {each.name: each for each in guard.parts.obstacles}
         self._carried = {each.name: self._held(each) for each in scene.held}
         self._movers: dict[str, Callable[..., bool]] = {}
+        self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
         if scene.held:
             self._rebuild()
 
@@ -73,7 +74,8 @@ class Surroundings:
 
     def _rebuild(self, placed_anew: Iterable[str] = ()) -> None:
         old, carried = self._guard.parts, self._carried.values()
-        ignored = self._scene.ignore_pairs.union(*(each.gripping for each in carried))
+        stated = {pair for pair in self._scene.ignore_pairs if not pair & self._unnamed}
+        ignored = stated.union(*(each.gripping for each in carried))
         new = replace(old, obstacles=list(self._trees.values()), carried=[x.cover for x in carried], ignored=ignored)
         rows = {each.name: row for row, each in enumerate(old.loose) if each.name not in placed_anew}
         for row, each in enumerate(new.loose):
@@ -100,21 +102,27 @@ class Surroundings:
         return self._movers[name]
 
     def move(self, name: str, position: ArrayLike, rpy: ArrayLike | None, velocity: ArrayLike | None) -> bool:
-        """Return whether the obstacle has kept to its `max_speed`."""
-        return (self._movers.get(name) or self._mover(name))(
+        """Return whether the obstacle has kept to its `max_speed`. Until the first tick, it may be put anywhere."""
+        kept_its_speed = (self._movers.get(name) or self._mover(name))(
             joint_vector(position, 3, "position"),
             _NOT_GIVEN if rpy is None else joint_vector(rpy, 3, "rpy"),
             _NOT_GIVEN if velocity is None else joint_vector(velocity, 3, "velocity"),
         )
+        if self._guard.has_ticked:
+            return kept_its_speed
+        self._guard.parts.sightings["overdraft"] = 0.0
+        return True
 
     def set_obstacles(self, entries: Iterable[Mapping[str, Any]]) -> None:
         notes: list[str] = []
         obstacles = obstacles_from_python(entries, self._scene, notes)
-        held, free = [x for x in obstacles if x.held_by], [x for x in obstacles if not x.held_by]
+        held, free = [x for x in obstacles if x.held_by], [replace(x, spread=None) for x in obstacles if not x.held_by]
         taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - {x.name for x in held}]
         check_names(obstacles, taken, "set_obstacles")
         trees = {each.name: obstacle_tree(each, tight=True) for each in free}
         self._carried |= {each.name: self._held(each) for each in held}
+        still_carried = self._carried.keys() - {each.name for each in held}
+        self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
         self._obstacles = {each.name: each for each in free}
         self._trees = trees | {name: tree for name, tree in self._trees.items() if name == CLOUD}
         self._rebuild(placed_anew=trees)
@@ -124,15 +132,16 @@ class Surroundings:
     def set_points(self, cloud: ArrayLike, radius: float, q: Array | None) -> int:
         """Return how many points were dropped: those that are no point, and those on the robot at q."""
         points, parts = _checked_points(cloud), self._guard.parts
-        if finite_number(radius, "radius") > 1:
+        radius = finite_number(radius, "radius")
+        if radius > 1:
             raise ValueError(f"radius is in metres, so {radius} is too large")
+        padding = min(max(radius, self._guard.margins.margin), ON_THE_ROBOT)
         kept = np.einsum("ij,ij->i", points, points) <= FURTHEST_POINT**2  # NaN is not
         if q is not None:
-            within = min(max(radius, self._guard.margins.margin), ON_THE_ROBOT)
-            kept &= ~near_links(points, [*parts.arm.links, *parts.carried], parts.arm.kinematics.frames(q), within)
+            kept &= ~near_links(points, [*parts.arm.links, *parts.carried], parts.arm.kinematics.frames(q), padding)
         self._trees.pop(CLOUD, None)
-        if kept.any():
-            self._trees[CLOUD] = ObstacleTree(CLOUD, cloud_tree(points.compress(kept, axis=0), float(radius)))
+        if kept.any():  # the arm keeps the padding from them, or it could come near enough to drop them next time
+            self._trees[CLOUD] = ObstacleTree(CLOUD, cloud_tree(points.compress(kept, axis=0), max(radius, padding)))
         self._rebuild()
         return len(points) - int(np.count_nonzero(kept))
 
@@ -146,21 +155,23 @@ class Surroundings:
         body, frame = link_frame(self._scene.robot, obstacle.held_by, f"{obstacle.name}: held_by")
         return self._carry(obstacle, body, frame @ obstacle.shape.pose)
 
-    def attach(self, name: str, link: str) -> None:
+    def attach(self, name: str, link: str, q: Array) -> None:
+        """Carry an obstacle, which the robot takes hold of at q."""
         obstacle, (body, _) = self._obstacle(name), link_frame(self._scene.robot, link, "attach")
         if not body:
             raise SceneError(f"attach: no active joint moves {link!r}, so it cannot carry {name!r}")
-        holder = self._guard.parts.arm.kinematics.poses(self._guard.q)[body]
+        holder = self._guard.parts.arm.kinematics.poses(q)[body]
         self._carried[name] = self._carry(obstacle, body, np.linalg.solve(holder, self._pose(name)))
         del self._obstacles[name], self._trees[name]
         self._rebuild()
 
-    def detach(self, name: str) -> None:
+    def detach(self, name: str, q: Array) -> None:
+        """Leave a carried object where the robot holds it at q."""
         if not isinstance(name, str) or name not in self._carried:
             raise ValueError(unknown("carried object", name, self._carried))
         obstacle, cover, _ = self._carried[name]
-        holder = self._guard.parts.arm.kinematics.poses(self._guard.q)[cover.body]
-        self._obstacles[name] = put_down = replace(obstacle.at(holder @ obstacle.shape.pose), held_by="")
+        holder = self._guard.parts.arm.kinematics.poses(q)[cover.body]
+        self._obstacles[name] = put_down = replace(obstacle.at(holder @ obstacle.shape.pose), held_by="", spread=None)
         self._trees[name] = obstacle_tree(put_down, tight=True)
         del self._carried[name]
         self._rebuild()

@@ -37,7 +37,7 @@ def carried_link(obstacle: Obstacle, body: int, pose: Array) -> Link:
 
 def gripping_pairs(robot: Robot, link: Link) -> set[frozenset[str]]:
     """Return the pairs of a carried link with those that may touch it: the holder, and its fingers."""
-    hand = robot.hand_bodies()
+    hand = robot.branch(robot.palm)
     bodies = hand if link.body in hand else {link.body}
     return {frozenset((link.name, each.name)) for each in robot.links if each.body in bodies and each is not link}
 

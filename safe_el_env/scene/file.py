@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -14,6 +15,7 @@ from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
+from safe_el_env.scene.hand import find_palm
 from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
 from safe_el_env.scene.robot import build_robot
 from safe_el_env.scene.table import Table
@@ -36,7 +38,7 @@ _TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
-    "rotor_inertia",
+    "rotor_inertia", "hand",
 )  # fmt: skip
 
 
@@ -86,7 +88,7 @@ def _read_descriptions(
 
 def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
-    return build_robot(
+    robot = build_robot(
         urdf,
         obstacles.read_pose(table),
         table.texts("active_joints"),
@@ -95,6 +97,7 @@ def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
         tip,
         table.where,
     )
+    return replace(robot, palm=find_palm(robot, table.text("hand"), table.where))
 
 
 def _obstacles(top: Table, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:

@@ -11,6 +11,7 @@ from safe_el_env.formats.shapes import Color, Shape, Visual
 
 FLOOR = "floor"
 GRAVITY = 9.81
+BEYOND_LIMITS = 0.1  # rad or m; a robot may be switched on this far outside its position limits
 SKIN = 0.001  # PyBullet grows every mesh and hull by this much
 
 
@@ -57,7 +58,7 @@ class Robot:
     """A fixed-base arm, with parents before children. Joint vectors hold the active joints.
 
     The limits are infinite for a continuous joint, and for a velocity that is not stated. `frames` has
-    each URDF link's body, and its pose in that body's frame.
+    each URDF link's body, and its pose in that body's frame. The hand is the body `palm` and all beyond it.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Robot:
     tip_body: int
     tip_point: Array
     frames: dict[str, tuple[int, Array]] = field(default_factory=dict)
+    palm: int = 0
 
     def span(self) -> tuple[Array, Array]:
         """Return the joint limits, with one turn for a continuous joint."""
@@ -107,17 +109,19 @@ class Robot:
         """Return the moving bodies from the base to `body`."""
         return [*self.chain(self.bodies[body].parent), body] if body > 0 else []
 
-    def hand_bodies(self) -> set[int]:
-        """Return the tip's body and all beyond it. If the tip is on one of several fingers, start from the palm."""
-        chain, parents = self.chain(self.tip_body), [body.parent for body in self.bodies]
-        forks = [body for body in chain[-3:] if parents.count(body) > 1]
-        palm = forks[0] if forks else self.tip_body
-        return {body for body in range(len(parents)) if palm in self.chain(body)}
+    def branch(self, body: int) -> set[int]:
+        """Return a moving body and all beyond it."""
+        return {other for other in range(len(self.bodies)) if body in self.chain(other)}
+
+    def forks_near_tip(self) -> list[int]:
+        """Return which of the last three bodies up to the tip carry several others, from the base's end."""
+        parents = [body.parent for body in self.bodies]
+        return [body for body in self.chain(self.tip_body)[-3:] if parents.count(body) > 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Obstacle:
-    """An obstacle. A mesh is closed and has an inside, unless it is `hollow`."""
+    """An obstacle. A mesh is closed and has an inside, unless it is `hollow`. One that is not named has a number."""
 
     name: str
     shape: Shape
@@ -127,6 +131,7 @@ class Obstacle:
     path: Array | None = None
     spread: Array | None = None
     held_by: str = ""
+    is_named: bool = True
 
     def at(self, pose: Array) -> "Obstacle":
         return replace(self, shape=replace(self.shape, pose=pose))

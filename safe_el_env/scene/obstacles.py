@@ -108,7 +108,8 @@ def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[
     else:
         shape = _primitive(table, kinds[0], notes)
     color = (*table.vector("color", 3, (0.85, 0.55, 0.25)).tolist(), 1.0)
-    obstacle = Obstacle(table.text("name") or f"obstacle {number}", shape, color, table.flag("hollow", False))
+    name = table.text("name")
+    obstacle = Obstacle(name or f"obstacle {number}", shape, color, table.flag("hollow", False), is_named=bool(name))
     return _with_motion(table, obstacle, notes) if table.values.keys() & set(_MOTION_KEYS) else obstacle
 
 

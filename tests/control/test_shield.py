@@ -130,7 +130,8 @@ def test_a_bad_command_raises_and_changes_nothing(bad):
 
 
 def test_bad_construction_and_use_are_named():
-    for options in ({"dt": 30}, {"dt": 0}, {"margin": -1}, {"margin": 5}, {"law": "smoth"}, {"max_acceleration": 0}):
+    numbers = {"dt": 30}, {"dt": 0}, {"margin": -1}, {"margin": 5}, {"max_acceleration": 0}, {"delay": 100}
+    for options in (*numbers, {"law": "smoth"}):
         with pytest.raises(ValueError, match=next(iter(options))):
             Shield(SIX_DOF, **{"dt": 0.01, **options})
     shield = Shield(SIX_DOF, 0.01)
@@ -138,6 +139,14 @@ def test_bad_construction_and_use_are_named():
         shield.step(velocity=OPEN)
     with pytest.raises(ValueError, match="radians"):
         shield.reset([90] * 6)
+
+
+@pytest.mark.parametrize("number", [np.float32, np.float16, np.array])
+def test_numpy_scalars_serve_as_numbers(number):
+    shield = started(dt=number(0.02), margin=number(0.01), max_acceleration=number(5), delay=number(0.1))
+    shield.set_points([[2, 2, 2]], radius=number(0.02))
+    assert run(shield, 20, velocity=[0.5, 0, 0, 0, 0, 0])[0][-1, 0] == pytest.approx(OPEN[0] + 0.16, abs=0.01)
+    assert started(dt=np.float32(0.2)).step(position=OPEN).status == "free"
 
 
 def follow(shield, exact, seed, steps, delay, lag, jam=None):

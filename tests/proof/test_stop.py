@@ -6,30 +6,10 @@ import numpy as np
 import pytest
 
 from safe_el_env import Shield
-from tests.helpers import Exact, joint, link, obstacle, robot, write_scene
+from tests.helpers import Exact, obstacle, write_scene
+from tests.proof.truth import random_arm
 
 MARGIN, PRECISION, ARMS = 0.01, 1e-4, range(6)
-
-
-def text(numbers):
-    return " ".join(f"{number:.3f}" for number in numbers)
-
-
-def random_arm(rng):
-    """Two branches of beads on a trunk, with a joint of every kind."""
-    parents = ["base", "l0", "l1", "l2", "l1", "l4"]
-    kinds = ["continuous", *rng.permutation(["revolute", "revolute", "prismatic", "mimic", "revolute"])]
-    parts = [link("base", None)]
-    for i, (parent, kind) in enumerate(zip(parents, kinds)):
-        shape = rng.choice(['<sphere radius="0.015"/>', '<capsule radius="0.008" length="0.08"/>'])
-        end = 0.2 if kind == "prismatic" else 2.5
-        more = f'<limit lower="{-end}" upper="{end}" effort="100" velocity="{rng.uniform(1.5, 4):.2f}"/>'
-        if kind == "mimic":
-            kind, more = "continuous", '<limit effort="100" velocity="9"/><mimic joint="j0" multiplier="-2"/>'
-        at = text(rng.normal(0, 0.13, 3) if i else [0, 0, 0.4])
-        parts.append(link(f"l{i}", shape, text(rng.normal(0, 0.1, 3))))
-        parts.append(joint(f"j{i}", parent, f"l{i}", kind, at, text(rng.normal(size=3)), more))
-    return robot(*parts)
 
 
 def thin_things(rng):
@@ -77,7 +57,11 @@ def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
     margins, arm = shield._guard.margins, shield._guard.parts.arm
     usual = np.median([exact.distances(q) for q in exact.robot.sample(np.random.default_rng(0), 50)], axis=0)
     cramped = {names for names, distance in zip(exact.names, usual) if distance < 2.5 * MARGIN}
-    excused = {*margins._reduced, *margins._dropped & cramped, *(each.names for each in arm.by_balls)}
+    excused = {
+        *margins.reduced.keys() - margins._needless,
+        *margins._needless & cramped,
+        *(each.names for each in arm.by_balls),
+    }
     owed = np.array([0.0 if names in excused else MARGIN for names in exact.names])
     assert (owed > 0).mean() > 0.9
     for _ in range(10):
