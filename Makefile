@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 
-.PHONY: demo test test-manual test-oldest test-sb3 test-simulators lint bench bench-safety train
+.PHONY: demo test test-long test-manual test-oldest test-sb3 test-simulators lint bench bench-safety train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -19,6 +19,9 @@ test-oldest: export SAFE_EL_CACHE = $(abspath $(OLDEST))/cache
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/safe-el compile
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2
+
+test-long: $(VENV)/.extra-test
+	SAFE_EL_STEPS=1000000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -s tests/proof/test_any_order.py -k any_order_of_calls
 
 test-manual: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m manual
@@ -38,7 +41,7 @@ bench: $(VENV)/.extra-bench
 	for name in shield_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-safety: $(VENV)/.base
-	for name in safety chaser robustness servo judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in safety chaser robustness servo jitter escape judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py

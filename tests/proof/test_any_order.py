@@ -1,0 +1,309 @@
+"""The claim, tried on every public call of `Shield` in any order.
+
+With SAFE_EL_STEPS set, the first test goes on for that many steps: `make test-long` takes a million.
+"""
+
+import functools
+import itertools
+import math
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+from scipy.spatial.transform import Rotation
+
+from safe_el_env import Shield
+from safe_el_env.proof.guard import Guard
+from tests.helpers import write_scene
+from tests.proof.cell import ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
+from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm
+
+STEPS = int(os.environ.get("SAFE_EL_STEPS", "12000"))
+ARMS = 6 if STEPS < 100_000 else 24
+FRAME = 0.03  # s between two sendings of the scene
+RNG = st.binary(min_size=8, max_size=8).map(lambda key: np.random.default_rng(list(key)))
+SHAPES = ((0.3, 0.3, 0.2), (0.4, 0.4, 0.001), (0.002, 0.6, 0.002), (0.03,))  # a block, a sheet, a wire and a ball
+GAPS = (-0.025, MARGIN + STANDOUT / 2, 0.025, 0.06)  # overlapping, about at the margin, and outside it
+
+
+@functools.cache
+def _folder():
+    return tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def scene_of(arm):
+    (folder := Path(_folder().name) / str(arm)).mkdir()
+    return write_scene(folder, random_arm(np.random.default_rng(arm)), "max_speed = 3")
+
+
+def unit(vector):
+    return vector / (np.linalg.norm(vector) + 1e-12)
+
+
+class AnyOrder(RuleBasedStateMachine):
+    @initialize(rng=RNG)
+    def build(self, rng):
+        law = rng.choice(["smooth", "standard", "none", "own"])
+        self.flaky, self.names = Flaky(), (f"thing {i}" for i in itertools.count())
+        dt, late = rng.choice([1 / 240, 1 / 60, 1 / 30, 0.1]), int(rng.choice([0, 0, 3]))
+        law = self.flaky if law == "own" else str(law)
+        self.cell = Cell(scene_of(int(rng.integers(ARMS))), dt, late, law, rng.choice([2.0, 6.0, 20.0]))
+        self.shield, self.arm, self.errs = self.cell.shield, self.cell.arm, rng.random() < 0.5
+        self.links = list(self.cell.beads)
+        self.reset_elsewhere(rng, beyond=False)
+        self.put_things_by_a_link(rng, rests=False)
+
+    def where(self, name):
+        """Return the world position of a bead's middle, as the robot has it."""
+        return placed(self.cell.beads[name], body_poses(self.arm, [self.cell.robot_q]))[0].mean(axis=0)
+
+    def command(self, rng):
+        """Return a random command, or more often one that presses a link against something near, and along it."""
+        cell, n, kind = self.cell, len(self.cell.q), rng.integers(8)
+        if kind == 0:
+            return {"position": self.arm.sample(rng, 1)[0]}
+        if kind == 1:
+            return {"tip_velocity": rng.normal(size=rng.choice([3, 6]))}
+        nearby = cell.distances(cell.q + 1e-6 * np.eye(n + 1, n, -1), cell.owed)
+        nearby = sorted(nearby.items(), key=lambda item: item[1][0] + 0.1 * (item[0] in cell.own_margins))[:2]
+        if kind == 2 or not nearby:
+            return {"velocity": rng.normal(size=n)}
+        found = nearby[rng.integers(len(nearby))][1]
+        way = unit(found[0] - found[1:]) + rng.choice([0, 0, 0.3, 2]) * unit(rng.normal(size=n))
+        return {"velocity": rng.choice([0.2, 1, 3]) * way}
+
+    def run(self, rng, steps, command, chases=False, resends=False, resets=False):
+        cell, taken, is_measured = self.cell, 0, rng.random() < 0.5
+        for step in range(steps):
+            has_frame = resends and step % math.ceil(FRAME / cell.dt) == 0
+            if has_frame:
+                cell.send_obstacles(rng, ERROR * self.errs)
+            if has_frame and cell.cloud is not None:
+                cell.send_cloud(rng, ERROR * self.errs)
+            cart_velocity = np.zeros(3)
+            if chases:
+                ways = [self.where(name) - cell.cart.position for name in cell.beads]
+                cart_velocity = 0.999 * cell.cart.max_speed * unit(min(ways, key=np.linalg.norm))
+            was_lost = cell.is_lost
+            taken += cell.step(command, cart_velocity, cell.robot_q if is_measured else None)
+            assert was_lost or not cell.is_lost, "an honest robot is lost"
+            if resets and taken % 3 == 2:
+                cell.check_margins(taken)
+                self.reset_here()
+                taken = 0
+        cell.check_margins(taken)
+        cell.promise()
+
+    @rule(rng=RNG, resends=st.booleans(), resets=st.sampled_from([False, False, False, True]))
+    def drive(self, rng, resends, resets):
+        for _ in range(3):
+            self.run(rng, 10 + round(0.35 / self.cell.dt), self.command(rng), resends=resends, resets=resets)
+
+    @rule(rng=RNG)
+    def rest(self, rng):
+        while self.cell.velocity.any() or np.ptp(self.cell.sent, axis=0).any():
+            self.run(rng, 5, {"velocity": 0 * self.cell.q})
+            if self.cell.cart and self.cell.velocity.any():  # the law may go on giving way to it
+                self.reset_here()
+
+    @rule()
+    def reset_here(self):
+        self.cell.reset(self.cell.q, keeps_claims=not self.cell.velocity.any())
+
+    @rule(rng=RNG, beyond=st.booleans())
+    def reset_elsewhere(self, rng, beyond):
+        q = self.arm.sample(rng, 1)[0]
+        q[1] = self.arm.upper[1] + rng.uniform(0, 0.1) if beyond else q[1]
+        self.cell.reset(q)
+        TALLY["starts beyond a limit"] += beyond
+
+    @rule(rng=RNG, rests=st.booleans())
+    def put_things_by_a_link(self, rng, rests):
+        cell, name = self.cell, rng.choice(list(self.cell.beads)[2:])  # the first two have little freedom
+        if rests:
+            self.rest(rng)
+        for old in list(cell.things)[: rng.integers(1, 4)]:
+            del cell.things[old]
+            cell.forget(old)
+        for gap in rng.permutation(GAPS)[: rng.integers(2, 5)]:
+            sides, rotation = SHAPES[rng.choice([0, 0, 1, 2, 3])], Rotation.from_quat(rng.normal(size=4))
+            points, up = placed(cell.beads[name], body_poses(self.arm, [cell.q]))[0], rotation.apply([0, 0, 1])
+            height = cell.beads[name].radius + gap + (sides[0] if len(sides) == 1 else sides[2] / 2)
+            cell.things[next(self.names)] = Thing(sides, points[(points @ up).argmax()] + height * up, rotation)
+        cell.send_obstacles(rng, ERROR * self.errs)
+        cell.promise()
+        self.drive(rng, resends=self.errs, resets=False)
+
+    @rule(rng=RNG, gap=st.sampled_from([None, 0.02, 0.1, 0.15]))
+    def see_a_cloud(self, rng, gap):
+        cell, rotation = self.cell, Rotation.from_quat(rng.normal(size=4))
+        patch = np.mgrid[-0.04:0.041:0.01, -0.04:0.041:0.01, 0:1].reshape(3, -1).T
+        cell.cloud = gap and self.where(rng.choice(self.links)) + rotation.apply(patch + np.array([0, 0, gap]))
+        cell.forget("cloud")
+        cell.send_cloud(rng, ERROR * self.errs)
+        cell.promise()
+
+    @rule(rng=RNG)
+    def park_a_cart(self, rng):
+        """It stands by a link until the shield takes it for still."""
+        self.rest(rng)
+        cell, gap, outward = self.cell, rng.choice([0.005, 0.025, 0.05]), unit(rng.normal(size=3))
+        places = self.where(rng.choice(self.links)) + np.outer(np.arange(0.8, 0.1, -0.002), outward)
+        is_near = cell.cart_distances([cell.q] * len(places), places) < gap
+        cell.cart = Cart(places[is_near.argmax()], rng.choice([0.2, 1.0]))
+        for name in list(cell.things)[rng.integers(2) :]:  # so that the arm has room to move
+            del cell.things[name]
+            cell.forget(name)
+        cell.send_obstacles(rng, ERROR * self.errs)
+        cell.promise()
+        self.run(rng, round(0.6 / cell.dt), {"velocity": 0 * cell.q})
+        self.send_the_cart_off(rng)
+
+    @precondition(lambda self: self.cell.cart)
+    @rule(rng=RNG)
+    def send_the_cart_off(self, rng):
+        command = {"velocity": rng.normal(size=len(self.cell.q))}
+        self.run(rng, math.ceil(rng.uniform(0.05, 0.4) / self.cell.dt), command)
+        self.run(rng, 5 + round(0.2 / self.cell.dt), command, chases=True)
+
+    @precondition(lambda self: self.cell.cart)
+    @rule(rng=RNG, jumps=st.booleans())
+    def lose_sight_of_the_cart(self, rng, jumps):
+        if jumps:
+            self.run(rng, 2, self.command(rng))  # the law may fail at one of them
+            self.shield.move("cart", self.cell.cart.position + 1)
+            self.cell.is_lost = True
+        self.cell.cart = None
+        self.cell.send_obstacles(rng, ERROR * self.errs)
+        self.stay_lost_or_go_on(rng)
+
+    @rule(rng=RNG)
+    def push_the_robot(self, rng):
+        self.cell.is_lost = True
+        self.cell.check_margins(self.cell.step(self.command(rng), np.zeros(3), self.cell.q + 10))
+        self.stay_lost_or_go_on(rng)
+
+    def stay_lost_or_go_on(self, rng):
+        self.run(rng, 10, self.command(rng))
+        if rng.random() < 0.8:
+            self.reset_here()
+
+    @rule(calls=st.integers(1, 20), result=st.sampled_from([None, np.nan, -1e6]))
+    def make_the_law_fail(self, calls, result):
+        self.flaky.calls_left, self.flaky.result = calls, result
+
+    @rule(rng=RNG)
+    def pick_up_or_put_down(self, rng):
+        self.rest(rng)
+        cell = self.cell
+        if "load" in cell.beads:
+            cell.things["load"] = Thing((0.03,), self.where("load"), Rotation.identity())
+            self.shield.detach("load")
+            del cell.beads["load"]
+            cell.own_margins = {names: margin for names, margin in cell.own_margins.items() if "load" not in names}
+        else:
+            holder = rng.choice(self.links)
+            body, at = cell.beads[holder].body, self.where(holder) + 0.06 * unit(rng.normal(size=3))
+            cell.things["load"] = Thing((0.03,), at, Rotation.identity())
+            cell.send_obstacles(rng, 0.0)
+            self.shield.attach("load", holder)
+            local = np.linalg.solve(body_poses(self.arm, [cell.q])[body][0], [*cell.things.pop("load").position, 1])
+            cell.beads["load"], hand = Bead(body, local[None, :3], 0.03), {body, self.arm.tip_body}
+            others = [name for name, bead in beads_of(self.arm).items() if bead.body not in hand]
+            cell.own_margins |= {("load", other): MARGIN for other in [*others, "floor"]}
+        cell.forget("load")
+        cell.promise()
+
+    @rule(call=st.integers(0, 5))
+    def make_a_bad_call(self, call):
+        shield = self.shield
+        with pytest.raises(ValueError):
+            (
+                lambda: shield.step(velocity=np.nan * self.cell.q),
+                lambda: shield.reset(self.cell.q + 9),
+                lambda: shield.move("nothing", [0, 0, 0]),
+                lambda: shield.set_obstacles([{"sphere": 1}, {"box": 1}]),
+                lambda: shield.set_points([[1, 2]]),
+                lambda: shield.attach("nothing", "l1"),
+            )[call]()
+
+
+def play(number, examples):
+    options = settings(
+        max_examples=examples, stateful_step_count=12, deadline=None, database=None, phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck), report_multiple_bugs=False,
+    )  # fmt: skip
+    run_state_machine_as_test(seed(number)(lambda: AnyOrder()), settings=options)
+
+
+def test_every_public_method_has_a_rule():
+    source = Path(__file__).read_text() + Path(__file__).with_name("cell.py").read_text()
+    assert [name for name in vars(Shield) if name[0] != "_" and f"shield.{name}(" not in source] == []
+
+
+def test_the_claim_holds_in_any_order_of_calls():
+    TALLY.clear()
+    for number in itertools.takewhile(lambda _: TALLY["steps"] < STEPS, itertools.count()):
+        play(number, examples=25)
+    print(dict(TALLY))
+    assert TALLY["moving steps"] > 0.1 * TALLY["steps"]
+    assert min(TALLY[kind] for kind in ("close approaches", "steps at rest by the cart", "lost", "braking")) > 20
+
+
+def after(monkeypatch, method, spoil):
+    original = getattr(Guard, method)
+    monkeypatch.setattr(Guard, method, lambda guard, *arguments: (original(guard, *arguments), spoil(guard))[0])
+
+
+def let_each_reading_renew_the_allowance(monkeypatch):
+    def grant(guard):
+        granted = vars(guard).setdefault("granted", {})
+        for pair, (link, _), gap in zip(guard.covers.pairs, guard.covers.names, guard._gaps(0.0)):
+            if pair.holds and not pair.is_self and -pair.margin < gap < 0:
+                pair.depth = granted[link] = granted.get(link, 0.0) + ERROR
+                pair.overlapped = 0, len(guard.covers.nodes)
+
+    monkeypatch.setattr("safe_el_env.proof.guard.versions_to_keep", lambda *_: {})
+    after(monkeypatch, "replace_parts", grant)
+
+
+def let_one_overlap_serve_all_obstacles(monkeypatch):
+    def share(guard):
+        guard.covers.pairs["overlapped"] = 0, len(guard.covers.nodes)
+
+    after(monkeypatch, "_announce", share)
+    after(monkeypatch, "reset", share)
+
+
+def take_any_standing_cart_for_fixed(monkeypatch):
+    take_ticks = Shield._take_ticks
+
+    def trusting(shield, *arguments):
+        guard = shield._guard
+        for cart, sighting in zip(guard.parts.loose, guard.parts.sightings):
+            its = [other == cart.name for _, other in guard.covers.names]
+            guard.covers.pairs["max_speed"][its] = 0.0 if sighting.still_for >= STILL else cart.max_speed
+        take_ticks(shield, *arguments)
+
+    monkeypatch.setattr(Shield, "_take_ticks", trusting)
+
+
+@pytest.mark.parametrize(
+    ("take_out", "claim"),
+    [
+        (let_each_reading_renew_the_allowance, "margin of"),
+        (let_one_overlap_serve_all_obstacles, "margin of"),
+        (take_any_standing_cart_for_fixed, "at rest"),
+    ],
+)
+def test_it_finds_the_fault_when_a_mend_is_taken_out(monkeypatch, take_out, claim):
+    take_out(monkeypatch)
+    with pytest.raises(AssertionError, match=claim):
+        for number in range(100):
+            play(number, examples=10)
