@@ -227,5 +227,5 @@ def test_a_raster_refuses_a_change_and_names_a_law_that_works(tmp_path):
 
 def test_editing_an_obstacle_does_not_cover_the_robot_again(tmp_path, monkeypatch):
     Shield(write_scene(tmp_path, extra=obstacle(**TABLE), top="format = 2"), DT)
-    monkeypatch.setattr("safe_el_env.covers.arm._Builder", None)
+    monkeypatch.setattr("safe_el_env.covers.arm.ArmBuilder", None)
     assert Shield(write_scene(tmp_path, extra=obstacle(**BALL), top="format = 2"), DT).joint_names

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from safe_el_env import Shield
 from safe_el_env.covers import close_pairs, patches, spheres
-from safe_el_env.covers.arm import _Builder, cover_arm
+from safe_el_env.covers.arm import ArmBuilder, cover_arm
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import TRIANGLE
 from safe_el_env.laws.reference import separations
@@ -77,7 +77,7 @@ def test_only_a_turret_that_stays_level_needs_no_barrier(empty_cache, tmp_path, 
     monkeypatch.setattr(spheres, "MAX_ROUNDS", 5)
     scene = load_scene(turret(tmp_path, 0.2, 0.003, axis))
     assert cover_arm(scene, tight=True).harmless == ({("top", "floor")} if harmless else set())
-    assert harmless or _Builder(scene, tight=True).build()["coarse links"].tolist() == ["top"]
+    assert harmless or ArmBuilder(scene, tight=True).build()["coarse links"].tolist() == ["top"]
 
 
 @pytest.mark.parametrize("budget", [{}, {"MAX_ROUNDS": 1}, {"MAX_SPHERES": 20}, {"MAX_TESTS": 10**5}, {"MAX_TESTS": 1}])
@@ -94,7 +94,7 @@ def test_a_link_is_enclosed_whichever_budget_runs_out(tmp_path, monkeypatch, bud
 def test_a_close_pair_blocks_every_contact_when_its_budget_runs_out(empty_cache, tmp_path, monkeypatch):
     monkeypatch.setattr(close_pairs, "MAX_CHECKS", 1500)
     scene = load_scene(write_scene(tmp_path, ARMS["panda"]))
-    builder, qs = _Builder(scene, tight=False), scene.robot.sample(np.random.default_rng(1), 2000)
+    builder, qs = ArmBuilder(scene, tight=False), scene.robot.sample(np.random.default_rng(1), 2000)
     coarse = builder.build()["coarse pairs"].tolist()
     assert coarse
     for pair in map(tuple, coarse):
