@@ -2,13 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+JointValues: TypeAlias = "ArrayLike | Mapping[str, Any]"
 
 
 def record_type(**fields: Any) -> "np.dtype[Any]":
@@ -25,8 +26,23 @@ def concatenate(parts: Sequence[Array], dtype: "np.dtype[Any]") -> Array:
     return np.concatenate([np.zeros(0, dtype=np.uint8), *as_bytes]).view(dtype)
 
 
-def joint_vector(value: ArrayLike, size: int, name: str) -> Array:
-    """Return a float64 copy of `value`, or raise `ValueError` unless it is `size` finite numbers."""
+def _by_name(values: Mapping[str, Any], name: str, joints: Sequence[str] | None) -> list[Any]:
+    if joints is None:
+        raise ValueError(f"{name} must be a list of numbers, since it has no joint names to go by")
+    if missing := [joint for joint in joints if joint not in values]:
+        raise ValueError(
+            f"{name} lacks {', '.join(map(repr, missing))}; it has {', '.join(map(repr, values)) or 'no keys'}"
+        )
+    return [values[joint] for joint in joints]
+
+
+def joint_vector(value: JointValues, size: int, name: str, joints: Sequence[str] | None = None) -> Array:
+    """Return a float64 copy of `value`, or raise `ValueError` unless it is `size` finite numbers.
+
+    A mapping gives them by the names in `joints`. Its other names are ignored.
+    """
+    if type(value) is not np.ndarray and isinstance(value, Mapping):  # the first test is far quicker
+        value = _by_name(value, name, joints)
     try:
         vector = np.array(value, dtype=float)
     except (TypeError, ValueError):

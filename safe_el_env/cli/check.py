@@ -9,13 +9,14 @@ import numpy as np
 from safe_el_env.control.choice import choose
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.setup import Setup
-from safe_el_env.covers.blocking import blocking_report
+from safe_el_env.covers.blocking import blocking_report, lost_ranges
+from safe_el_env.covers.fingers import opens_upwards
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.laws import conditions
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.model import Obstacle
+from safe_el_env.scene.model import Obstacle, Robot
 from safe_el_env.viz.tables import aligned
 
 _FORMAT_2 = """This scene has format 1. With format = 2 at its top, it would have rotor inertia and friction,
@@ -29,14 +30,33 @@ def _section(title: str, table: list[list[str]]) -> None:
 
 def _joints(setup: Setup) -> list[list[str]]:
     robot = setup.robot
-    table = [["joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]]
-    for body, load, limit, rotor, friction in zip(robot.bodies[1:], setup.tuning.gravity, *setup.tuning.motors):
+    table = [["index", "joint", "range", "velocity limit", "torque limit", "gravity needs", "rotor", "friction"]]
+    rows = zip(robot.bodies[1:], setup.tuning.gravity, *setup.tuning.motors)
+    in_order = sorted(rows, key=lambda row: (row[0].joint not in robot.joint_names, row[0].source))
+    for body, load, limit, rotor, friction in in_order:
         j, leader = body.source, robot.joint_names[body.source]
         span = "continuous" if math.isinf(robot.lower[j]) else f"{robot.lower[j]:.3f} to {robot.upper[j]:.3f}"
+        index, span = (str(j), span) if leader == body.joint else ("", f"follows {leader}")
         speed = "none" if math.isinf(robot.max_velocity[j]) else f"{robot.max_velocity[j] * abs(body.ratio):.3g}"
-        motor = [f"{limit:.3g}", f"{load:.2f}", f"{rotor:.3g}", f"{friction:.3g}"]
-        table.append([body.joint, span if leader == body.joint else f"follows {leader}", speed, *motor])
-    return table + [[name, f"locked at {position:g}", *[""] * 5] for name, position in robot.locked.items()]
+        table.append([index, body.joint, span, speed, f"{limit:.3g}", f"{load:.2f}", f"{rotor:.3g}", f"{friction:.3g}"])
+    return table + [["", name, f"locked at {position:g}", *[""] * 5] for name, position in robot.locked.items()]
+
+
+def _hand(robot: Robot) -> None:
+    hand = [link.name for link in robot.links if link.body in robot.hand_bodies()]
+    print(f"The hand, which may touch what it carries: {', '.join(hand) or 'none'} (change with hand under [robot])")
+    for joint in robot.gripper:
+        end = "upper" if opens_upwards(robot, joint) else "lower"
+        print(f"The gripper's joint {robot.joint_names[joint]!r} is taken to be open at its {end} limit")
+
+
+def _lost_ranges(setup: Setup) -> list[list[str]]:
+    covers = setup.covers
+    if setup.is_tight:
+        arm = setup.margins.arm
+        covers = setup.margins.apply(setup.parts.covers(with_harmless=True, arm=arm), arm)
+    found = lost_ranges(setup.robot, covers.self_pairs())
+    return [[joint, f"loses {share:.0%}", f"mostly to {a!r} against {b!r}"] for joint, share, (a, b) in found]
 
 
 def _whereabouts(obstacle: Obstacle) -> str:
@@ -47,6 +67,8 @@ def _whereabouts(obstacle: Obstacle) -> str:
         text = f"along {obstacle.path.round(4).tolist()}"
     if obstacle.spread is not None:
         text += f" +- {obstacle.spread.tolist()}"
+    if obstacle.uncertainty:
+        text += f", give or take {obstacle.uncertainty:g} m"
     return text + (f", at up to {obstacle.max_speed:g} m/s" if obstacle.max_speed else "")
 
 
@@ -88,9 +110,8 @@ def _payload_cost(setup: Setup) -> None:
 def _describe(setup: Setup) -> None:
     scene, robot = setup.scene, setup.robot
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
-    hand = [link.name for link in robot.links if link.body in robot.branch(robot.palm)]
-    print(f"The hand, which may touch what it carries: {', '.join(hand) or 'none'} (change with hand under [robot])")
-    _section("Joints", _joints(setup))
+    _hand(robot)
+    _section("Joints, in the order of every joint vector (change with joint_order under [robot])", _joints(setup))
     _section(
         "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, setup.spheres)]
     )
@@ -100,6 +121,7 @@ def _describe(setup: Setup) -> None:
         [[a, b, why] for (a, b), why in setup.left_out.items()],
     )
     print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, setup.parts)), sep="\n")
+    _section("Joints that lose over a tenth of their range to the arm's own links", _lost_ranges(setup))
     Reach(setup, Scenery(setup, 1)).begin(np.random.default_rng(0), None, None)
     origin = scene.preset or f"derived for {setup.tuning.acceleration:.3g} rad/s^2"
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(setup.parameters).items()])
@@ -116,7 +138,7 @@ def _describe(setup: Setup) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    setup = Setup(load_scene(arguments.scene))
+    setup = Setup(load_scene(arguments.scene, for_shield=True))
     try:
         _describe(setup)
     finally:  # the notes often explain why no start exists

@@ -45,7 +45,8 @@ def _use_the_shield() -> None:
     shield, q = Shield("SafeEL/Dodge-v0", 1 / 30), np.zeros(6)
     shield.reset(q)
     shield.move("cart", [1, 0, 0])
-    shield.set_points(np.eye(3))
+    for _ in range(2):
+        shield.set_points(np.eye(3), camera=np.eye(4), min_neighbours=1)
     shield.step(velocity=q, measured=q)
     _play("SafeEL/Dodge-v0")
 

@@ -15,12 +15,13 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.grip import Grip
 from safe_el_env.control.own_law import OwnLaw
 from safe_el_env.control.setpoint_law import SetpointLaw
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import Shaper
-from safe_el_env.control.watch import Tracker
-from safe_el_env.drives.bounds import setpoint_bounds
+from safe_el_env.control.tracker import Tracker
+from safe_el_env.drives.bounds import setpoint_bounds, without_gripper
 from safe_el_env.drives.inner_loop import InnerLoop
 from safe_el_env.laws.settings import FEASIBLE, RESHAPING
 from safe_el_env.proof.guard import Guard
@@ -88,10 +89,13 @@ class Cascade:
         self.setup, self.dt, self._tracked, self.guard, self.tracker = setup, dt, tracked, None, None
         robot, p, self._active = setup.robot, setup.parameters, setup.dynamics.active
         bounds = setpoint_bounds(robot, p, setup.max_acceleration, tracked)
+        self._drives = robot.arm_joints() | (not choice.shield)  # a law alone takes a gripper for any joint
         if choice.shield:
+            bounds = without_gripper(bounds, robot)
             self.guard = Guard(setup.tight_parts, setup.margins, bounds, dt, ticks, delay)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
-        self.shaper = Shaper(setup.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt)
+        self.shaper = Shaper(setup.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt, self._drives)
+        self.grip = Grip(self.guard, robot, self.shaper, tracked) if self.guard and robot.gripper else None
         self.law = _make_law(setup, choice, solver, self.shaper, self.guard)
         self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
         self._reference, self._setpoint = np.zeros(len(self._active)), np.zeros((1, len(self._active)))
@@ -114,10 +118,10 @@ class Cascade:
     def take_over(self, other: "Cascade", q: Array, qd: Array) -> None:
         """Go on from another cascade's command, with the arm at (q, qd)."""
         self.reset(q)
-        self.shaper.resume(other.shaper.shaped)
+        self.shaper.resume(other.shaper.shaped * self._drives)
         self.inner = other.inner
         if self.guard:
-            self.guard.reset(q, qd)
+            self.guard.reset(q, qd * self._drives)
 
     def reset(self, q: Array) -> None:
         """Start with the arm at rest at q."""
@@ -126,6 +130,8 @@ class Cascade:
             self.inner.reset()
         if self.guard:
             self.guard.reset(q)
+        if self.grip:
+            self.grip.gripper.reset()
         if self.law:
             self.law.reset()
         self.clear_counts()
@@ -152,6 +158,8 @@ class Cascade:
             self.shaper.advance(self.guard.q, shaped)
             if not self.guard.is_lost:  # a law that keeps failing must not hold up the stop
                 self.propose(self.guard.q, self.guard.v, shaped, safe)
+            if self.grip:
+                safe[self.grip.joints] = 0.0
             outcome = self.guard.advance(shaped, safe)
             self.changed_ticks += outcome != TAKEN
             self.braking_ticks += outcome == BRAKED
@@ -160,8 +168,13 @@ class Cascade:
     def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
         """Take a tick. Writes v_c and v*, and returns the velocity that the arm is to track."""
         if self.tracker:
+            if self.grip:
+                measured = state[0].take(self._active)
+                fingers = self.grip.next_positions(measured)
             self.take_ticks(self._setpoint, shaped, safe)
             self.lost_ticks += self.tracker.track(state, self._reference)
+            if self.grip:
+                self.grip.track(measured, fingers, shaped, safe, self._reference)
             return self._reference
         if self._coupled:
             state = state.take(self._active, axis=1)

@@ -1,6 +1,6 @@
 """The outer loop, as a function of a configuration and a command."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from math import inf
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_el_env.balls.balls import Balls, ball_barriers
-from safe_el_env.base.arrays import Array, finite_number, joint_vector, whole_number
+from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vector, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
@@ -121,7 +121,7 @@ class VelocityFilter:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("solve_into", "_nearby")}
 
-    def __call__(self, q: ArrayLike, command: ArrayLike) -> FilterResult:
+    def __call__(self, q: JointValues, command: JointValues) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
         n = self._size
         try:
@@ -130,15 +130,23 @@ class VelocityFilter:
         except (TypeError, ValueError):
             plain = False
         if not plain or self._reference:  # these checks are slower, and name the cause
-            at, wanted = joint_vector(q, n, "q"), joint_vector(command, n, "command")
+            at, wanted = (
+                joint_vector(q, n, "q", self.joint_names),
+                joint_vector(command, n, "command", self.joint_names),
+            )
         velocity = np.empty(n)
         status, gap = self.solve_into(at, wanted, velocity, inf)
         if status == INVALID:
             raise ValueError(f"q and command must be finite, not {at} and {wanted}")
         return tuple.__new__(FilterResult, (velocity, status == FEASIBLE, gap))  # skips a Python call
 
+    def _rows(self, rows: Any, name: str) -> Array:
+        if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
+            rows = [joint_vector(row, self._size, f"a row of {name}", self.joint_names) for row in rows]
+        return np.array(rows, float, order="C")
+
     def _checked_rows(self, qs: ArrayLike, commands: ArrayLike) -> tuple[Array, Array]:
-        qs, commands = np.array(qs, float, order="C"), np.array(commands, float, order="C")
+        qs, commands = self._rows(qs, "qs"), self._rows(commands, "commands")
         if qs.ndim != 2 or qs.shape[1] != self._size or qs.shape != commands.shape:
             raise ValueError(
                 f"qs and commands must both have shape (N, {self._size}), not {qs.shape} and {commands.shape}"
@@ -153,13 +161,14 @@ class VelocityFilter:
         assert self._setup is not None
         return NearbyBarriers(self._setup.parts.covers(merged=False))
 
-    def barriers(self, q: ArrayLike, within: float = 0.1) -> tuple[Array, Array]:
+    def barriers(self, q: JointValues, within: float = 0.1) -> tuple[Array, Array]:
         """Return the (m,) gaps that are below `within`, and their (m, n) gradients d gap / dq.
 
         Of link covers, they are the nearest of each pair and a few more, in metres. Of balls, they are all,
         in radians. The joints' position limits come last, in the joints' units.
         """
-        q, within = joint_vector(q, self._size, "q"), inf if within == inf else finite_number(within, "within")
+        q = joint_vector(q, self._size, "q", self.joint_names)
+        within = inf if within == inf else finite_number(within, "within")
         found = self._nearby(q, within) if self.balls is None else ball_barriers(self.balls, q, within)
         gaps, gradients = map(np.concatenate, zip(found, limit_barriers(self._limits, q, within)))
         return gaps, gradients

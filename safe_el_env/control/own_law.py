@@ -66,5 +66,5 @@ class OwnLaw:
         if self._call is None:
             self._call = self._source() if isinstance(self._source, type) else self._source
         result = self._call(LawState(q.copy(), qd.copy(), command.copy(), gaps, gradients, self._setup.parameters))
-        out[:] = joint_vector(result, len(q), "the law's result")
+        out[:] = joint_vector(result, len(q), "the law's result", self._setup.robot.joint_names)
         return FEASIBLE, float(least)

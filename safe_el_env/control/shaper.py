@@ -20,7 +20,10 @@ COMMAND = record_type(kind="i8", count="i8", pace="f8")
 
 
 class Ramp(NamedTuple):
-    """The shaped command v_c, and what it heads for. `settling` is the time constant of the end of a move."""
+    """The shaped command v_c, and what it heads for. `settling` is the time constant of the end of a move.
+
+    `drives` is 1 for each joint that it commands, and 0 for those of a gripper that has its own setpoint.
+    """
 
     command: Array
     target: Array
@@ -30,13 +33,14 @@ class Ramp(NamedTuple):
     rate: float
     dt: float
     settling: float
+    drives: Array
 
 
 @inlined
 def _head_for(ramp: Ramp, q: Array, wanted: Array) -> None:
     """Go straight at a position, at the speed s from which ticks of braking at a end there: d = s^2 / 2a + s dt / 2."""
     for j in range(len(q)):
-        wanted[j] = ramp.target[j] - q[j]
+        wanted[j] = (ramp.target[j] - q[j]) * ramp.drives[j]
     shorten(wanted, 1e6)
     distance, braking = math.sqrt(inner(wanted, wanted)), BRAKING * ramp.rate
     speed = math.sqrt(2 * braking * distance + (braking * ramp.dt / 2) ** 2) - braking * ramp.dt / 2
@@ -57,7 +61,8 @@ def _slow_together(wanted: Array, max_velocity: Array) -> None:
 def advance_ramp(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
     command = ramp.command[0]
     if command.kind == VELOCITY:
-        assign(out, ramp.target[: len(out)], 1.0)
+        for j in range(len(out)):
+            out[j] = ramp.target[j] * ramp.drives[j]
     else:
         if command.kind == POSITION:
             _head_for(ramp, q, out)
@@ -89,14 +94,20 @@ class Shaper:
         shaped: v_c.
     """
 
-    def __init__(self, kinematics: Kinematics, p: Parameters, max_velocity: Array, dt: float, settling: float) -> None:
+    def __init__(
+        self, kinematics: Kinematics, p: Parameters, max_velocity: Array, dt: float, settling: float, drives: Array
+    ) -> None:
         n = len(max_velocity)
         self.shaped, self.tip = np.zeros(n), bundled(new_tip(kinematics))
-        command, target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
-        ramp = Ramp(command, target, self.shaped, p.command_limit, max_velocity, p.command_rate, dt, settling)
-        self.ramp = bundled(ramp)
+        self._command, self._target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
+        limits = p.command_limit, max_velocity, p.command_rate
+        self.ramp = bundled(Ramp(self._command, self._target, self.shaped, *limits, dt, settling, 1.0 * drives))
         self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
         self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
+
+    def aimed(self) -> tuple[int, Array]:
+        """Return the command's kind and target."""
+        return int(self._command[0].kind), self._target
 
     def resume(self, shaped: Array) -> None:
         """Go on from a command that was shaped before."""

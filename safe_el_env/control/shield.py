@@ -8,20 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.base.arrays import Array, finite_number, joint_vector
+from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vector
 from safe_el_env.base.files import log
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
+from safe_el_env.control.doubts import note_degrees, note_invented_efforts, note_millimetres
+from safe_el_env.control.grip import Grip
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.control.watch import PathWatch
+from safe_el_env.covers.fingers import overtravel
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.laws.settings import RESHAPING
+from safe_el_env.proof.cloud import Frame
 from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.proof.step import take_step
 from safe_el_env.proof.surroundings import Surroundings
 from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import BEYOND_LIMITS, Scene
+from safe_el_env.scene.poses import stated_pose
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
 LONGEST_DELAY = 5.0
@@ -40,6 +45,13 @@ class Setpoint(NamedTuple):
     position: Array
     velocity: Array
     status: str
+
+
+def _seconds(value: Any, name: str) -> float:
+    is_plain = type(value) is float and 0 <= value <= LONGEST_DELAY  # the full check would double the cost of `move`
+    if not is_plain and finite_number(value, name) > LONGEST_DELAY:
+        raise ValueError(f"{name} is in seconds, so {value} is too large")
+    return float(value)
 
 
 def _empty_handed(scene: Scene) -> Scene:
@@ -62,7 +74,8 @@ class Shield:
         delay: The most seconds by which the robot follows late. It is then at rest before a moving obstacle arrives.
 
     Attributes:
-        joint_names: The joints of every vector, in URDF order.
+        joint_names: The joints of every vector, in the scene's `joint_order` or else the URDF's. In place of a
+            vector, any call takes a mapping from these names.
         max_speed: The bound on the norm of the setpoints' velocity.
         max_acceleration: The bound on the norm of their acceleration.
     """
@@ -71,14 +84,12 @@ class Shield:
         self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
         max_acceleration: float | None = None, delay: float = 0.0,
     ) -> None:  # fmt: skip
-        dt, margin, delay = finite_number(dt, "dt"), finite_number(margin, "margin"), finite_number(delay, "delay")
+        dt, margin, delay = finite_number(dt, "dt"), finite_number(margin, "margin"), _seconds(delay, "delay")
         if not SHORTEST_DT * (1 - ROUNDING) <= dt <= LONGEST_DT * (1 + ROUNDING):
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
         if margin > 0.5:
             raise ValueError(f"margin is in metres, so {margin} is too large")
-        if delay > LONGEST_DELAY:
-            raise ValueError(f"delay is in seconds, so {delay} is too large")
-        self._setup = setup = Setup(_empty_handed(load_scene(scene)), None, max_acceleration, margin)
+        self._setup = setup = Setup(_empty_handed(load_scene(scene, for_shield=True)), None, max_acceleration, margin)
         self._choice = choose(setup, "smooth" if law is None else law, True)
         self._dt, self._ticks = dt, math.ceil(dt / TICK * (1 - ROUNDING))
         self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False, ticks=self._ticks, delay=delay)
@@ -92,11 +103,19 @@ class Shield:
         self._surroundings = Surroundings(setup.scene, self._guard, self._dt)
         if setup.scene.held:
             self._refuse_a_raster()
+        if max_acceleration is None:
+            note_invented_efforts(setup.scene, self.max_acceleration)
 
-    def reset(self, q: ArrayLike) -> None:
+    def _joints(self, value: JointValues, name: str) -> Array:
+        return joint_vector(value, len(self.joint_names), name, self.joint_names)
+
+    def reset(self, q: JointValues) -> None:
         """Start from the robot at rest at q. It may be inside a margin, or in contact."""
-        q = joint_vector(q, len(self.joint_names), "q")
-        self._setup.robot.check_within_limits(q, "q", BEYOND_LIMITS)
+        q = self._joints(q, "q")
+        robot = self._setup.robot
+        robot.check_within_limits(q, "q", np.where(robot.arm_joints(), BEYOND_LIMITS, overtravel(robot)))
+        if self._guard.is_new_start(q):
+            self._surroundings.forget_hidden_points()
         self._cascade.reset(q)
         self._watch.reset()
 
@@ -105,17 +124,19 @@ class Shield:
         if (position is None) + (velocity is None) + (tip_velocity is None) != 2:
             raise ValueError("give exactly one of position, velocity and tip_velocity")
         if velocity is not None:
-            return VELOCITY, joint_vector(velocity, len(self.joint_names), "velocity"), False
+            return VELOCITY, self._joints(velocity, "velocity"), False
         if tip_velocity is not None:
             size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
             return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
-        target, robot = joint_vector(position, len(self.joint_names), "position"), self._setup.robot
+        target, robot = self._joints(position, "position"), self._setup.robot
         beyond = bool(np.count_nonzero((target < robot.lower) | (target > robot.upper)))
+        if beyond:
+            note_degrees(self._setup.scene, target)
         return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
 
     def step(
-        self, *, position: ArrayLike | None = None, velocity: ArrayLike | None = None,
-        tip_velocity: ArrayLike | None = None, measured: ArrayLike | None = None,
+        self, *, position: "JointValues | None" = None, velocity: "JointValues | None" = None,
+        tip_velocity: ArrayLike | None = None, measured: "JointValues | None" = None,
     ) -> Setpoint:  # fmt: skip
         """Follow one command for dt. A bad argument raises `ValueError`, and changes nothing.
 
@@ -127,14 +148,15 @@ class Shield:
         """
         self._require_reset("step")
         kind, target, beyond = self._command(position, velocity, tip_velocity)
-        measured = None if measured is None else joint_vector(measured, len(self.joint_names), "measured")
+        measured = None if measured is None else self._joints(measured, "measured")
         guard = self._guard
         if guard.parts.loose and not guard.has_ticked:  # they may have been put elsewhere since the reset
             guard.look_afresh()
-        if not (measured is None or guard.is_lost or self._watch.accepts(measured)):
-            self._lose("the robot has strayed from the setpoints by more than the margin allows")
-        start = guard.q.copy() if self._ticks > 1 else None
-        steered = self._take_step(kind, target)
+        if measured is not None and not guard.is_lost and (objection := self._watch.objection(measured)):
+            self._lose(objection)
+        grip = self._cascade.grip
+        start = guard.q.copy() if self._ticks > 1 or grip else None
+        steered = self._step_with(grip, kind, target, measured) if grip else self._take_step(kind, target)
         guard.forget_earlier_versions()
         self._watch.add(self._path, measured)
         braked = self._cascade.braking_ticks > 0
@@ -143,30 +165,56 @@ class Shield:
         return Setpoint(end, self._safe.copy() if start is None else (end - start) / self._dt, status)
 
     def move(
-        self, name: str, position: ArrayLike, rpy: ArrayLike | None = None, velocity: ArrayLike | None = None
-    ) -> None:
-        """Say where an obstacle with a `max_speed` is now. Call it before each step: an old pose slows the arm.
+        self, name: str, position: ArrayLike | None = None, rpy: ArrayLike | None = None,
+        velocity: ArrayLike | None = None, *, pose: ArrayLike | None = None, quat_xyzw: ArrayLike | None = None,
+        quat_wxyz: ArrayLike | None = None, age: float = 0.0,
+    ) -> None:  # fmt: skip
+        """Say where an obstacle with a `max_speed` is. Call it for each new pose: an old one slows the arm.
 
         If it has gone faster than that since the last step, the shield is lost. Between `reset` and the first
-        step, it may be put anywhere. Without a `velocity`, the law estimates one from the last two poses.
+        step, it may be put anywhere. Without a `velocity`, the law estimates one from the last poses.
+
+        Args:
+            position: With `rpy` or a quaternion, or alone if it has not turned. Or give a 4x4 `pose`.
+            age: The most seconds that have passed since it was there.
         """
-        if not self._surroundings.move(name, position, rpy, velocity):
-            self._lose(f"{name!r} has moved faster than its max_speed")
+        at, turned = stated_pose(position, rpy, pose, quat_xyzw, quat_wxyz)
+        moving = None if velocity is None else joint_vector(velocity, 3, "velocity")
+        if not self._surroundings.move(name, at, turned, moving, _seconds(age, "age")):
+            self._lose(
+                f"{name!r} has moved faster than its max_speed. If its pose is noisy, give it an uncertainty; "
+                "if it comes late or seldom, pass its age to move"
+            )
 
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
         """Replace the obstacles by dicts with the keys of a scene file. The cloud and what is carried stay."""
         self._refuse_a_raster()
         self._surroundings.set_obstacles(obstacles)
 
-    def set_points(self, cloud: ArrayLike, radius: float = 0.01) -> int:
-        """Replace the cloud by up to two million (N, 3) points in the world frame, each a ball of `radius`.
+    def set_points(
+        self, cloud: ArrayLike, radius: float = 0.01, *, padding: float | None = None, at: "JointValues | None" = None,
+        camera: ArrayLike | None = None, min_neighbours: int = 0,
+    ) -> int:  # fmt: skip
+        """Replace the cloud by up to two million points, of shape (N, 3) or (H, W, 3), each a ball of `radius`.
+
+        Args:
+            padding: How far from the arm, or from a known obstacle, a point is taken to be on it. The arm keeps that
+                much from the other points. The default is `radius` or the margin, up to 1 cm.
+            at: Where the arm was when the points were seen. The default is where it was last measured, or else its
+                setpoint; before `reset`, it is nowhere.
+            camera: The 4x4 pose of the frame that the points are in, if that is not the world's. Zeros are then no
+                points, and earlier points stay for as long as the arm hides them from there.
+            min_neighbours: Drops a point that has fewer others within twice the radius, or at least 2 cm.
 
         Returns:
-            How many rows were dropped: those that are not finite or are over a kilometre away, and those on
-            the robot. That is where it was last measured, or else at its setpoint; before `reset`, nowhere.
+            How many points were dropped, for those reasons or for not being finite and within a kilometre.
         """
         self._refuse_a_raster()
-        return self._surroundings.set_points(cloud, radius, self._watch.last_seen() if self._guard.is_started else None)
+        frame = Frame.checked(cloud, radius, padding, camera, min_neighbours, self._guard.margins.margin)
+        q = self._joints(at, "at") if at is not None else self._watch.last_seen() if self._guard.is_started else None
+        if frame.seems_in_millimetres(self._setup.kinematics.reach[0]):
+            note_millimetres(self._setup.scene)
+        return self._surroundings.set_points(frame, q)
 
     def attach(self, name: str, link: str) -> None:
         """Carry an obstacle, from where it is now, with a link. The hand may touch it, and all else may not."""
@@ -195,6 +243,18 @@ class Shield:
         if not self._guard.is_lost:
             log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
         self._guard.lose()
+
+    def _step_with(self, grip: Grip, kind: int, target: Array, measured: Array | None) -> bool:
+        """Like `_take_step`, for an arm with a gripper."""
+        if measured is not None and (joint := grip.gripper.uncovered(measured)) is not None:
+            self._lose(
+                f"the gripper's joint {self.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits"
+            )
+        self._cascade.shaper.aim(kind, target, 1.0)
+        fingers = grip.next_positions(measured)
+        steered = self._take_step(kind, target)
+        grip.gripper.take(fingers)
+        return steered or bool((fingers != grip.wanted).any())
 
     def _take_ticks(self, kind: int, target: Array, pace: float) -> None:
         self._cascade.clear_counts()

@@ -1,61 +1,26 @@
 """The watch on the proof's assumption, that the robot stays within the margin of the setpoints."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
-from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import add, clamp, dot, norm, rotate, shorten, sub, vec
-from safe_el_env.covers.search import Geometry, most_change, nearest, place
+from safe_el_env.base.jit import bind, entry, inlined
+from safe_el_env.base.vectors import clamp
+from safe_el_env.control.stray import (
+    LEAST_LEVER,
+    WITHIN,
+    Comparison,
+    is_deeper,
+    new_comparison,
+    stray,
+)
+from safe_el_env.covers.search import Geometry
+from safe_el_env.formats.geometry import transform
+from safe_el_env.proof.gripper import MEMORY
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.state import State, pause
-from safe_el_env.robot.kinematics import place_bodies, relative_pose
 from safe_el_env.scene.model import Robot
-
-LEAST_LEVER = 0.05  # m; a joint that moves the arm less than this for a radian is watched as if it moved it this much
-MEMORY = 0.5  # s; a robot may be this far behind, beside its stated delay
-RETURN_RATE = 20.0  # 1/s; how fast our torque loop brings the arm back to the setpoint
-
-
-class Comparison(NamedTuple):
-    """Working memory for comparing a measured pose with a setpoint. `margin` is the shield's."""
-
-    margin: float
-    frames: Array
-    error: Array
-
-
-@kernel
-def is_within_margin(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> bool:
-    """Return whether, from q to the measured pose, no sphere of any pair moves further than the pair's margin."""
-    error, theirs, placed = comparison.error, comparison.frames, False
-    for j in range(len(q)):
-        error[j] = measured[j] - q[j]
-        if LEAST_LEVER * abs(error[j]) > comparison.margin + 1e-7:
-            return False
-    for k in range(len(geometry.pairs)):
-        pair = geometry.pairs[k]
-        if most_change(geometry, k, error) <= pair.margin + 1e-6:
-            continue
-        if not placed:
-            place_bodies(geometry.joints, q, geometry.frames)
-            place_bodies(geometry.joints, measured, theirs)
-        placed, other = True, pair.body_b if pair.is_self else 0
-        rotation, shift = relative_pose(geometry.frames[pair.body_a], geometry.frames[other])
-        turned, shifted = relative_pose(theirs[pair.body_a], theirs[other])
-        change = sub(turned[0], rotation[0]), sub(turned[1], rotation[1]), sub(turned[2], rotation[2])
-        turn = math.sqrt((dot(change[0], change[0]) + dot(change[1], change[1]) + dot(change[2], change[2])) / 2)
-        root = geometry.nodes[pair.a]
-        if norm(add(sub(shifted, shift), rotate(change, vec(root.center)))) + turn * root.spread > pair.margin + 1e-6:
-            return False
-    return True
-
-
-def _comparison(guard: Guard) -> Comparison:
-    return Comparison(guard.margins.margin, guard.covers.kinematics.new_frames(), np.zeros(len(guard.q)))
 
 
 @inlined
@@ -83,31 +48,30 @@ def _is_on_path(
     newest: int, measured: Array,
 ) -> bool:  # fmt: skip
     """A robot may follow the straight lines between the setpoints that it is sent, or the ticks between them."""
-    if is_within_margin(geometry, comparison, path[newest], measured):
+    if stray(geometry, comparison, path[newest], measured) == WITHIN:
         return True
     for every in (stride, 1):
         _nearest_on_path(path, newest, every, weights, measured, found)
-        if is_within_margin(geometry, comparison, found, measured):
+        if stray(geometry, comparison, found, measured) == WITHIN:
             return True
-    return False
-
-
-@kernel
-def _gap_at(geometry: Geometry, pair: Any, q: Array, cutoff: float) -> float:
-    place(geometry, q)
-    return nearest(geometry.nodes, geometry.frames, pair, cutoff, -math.inf, geometry.stack)[0]
+    row = 0  # the nearest setpoint in joint space need not be the one from which the links are least far
+    while row < len(path) and stray(geometry, comparison, path[row], measured) != WITHIN:
+        row += 1
+    return row < len(path)
 
 
 @entry
-def _is_near_and_clear(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> bool:
-    if not is_within_margin(geometry, comparison, q, measured):
-        return False
+def _stray(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> int:
+    return stray(geometry, comparison, q, measured)
+
+
+@entry
+def _is_clear(geometry: Geometry, q: Array, measured: Array) -> bool:
+    """Return whether no covers overlap at the measured pose, unless they do as deeply at q."""
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
-        if pair.max_speed == 0:  # a setpoint that is inside a margin gives the robot that much more
-            touching = min(_gap_at(geometry, pair, q, 0.0), 0.0) - pair.margin
-            if _gap_at(geometry, pair, measured, touching) < touching:
-                return False
+        if pair.max_speed == 0 and is_deeper(geometry, pair, q, measured, 0.0):
+            return False
     return True
 
 
@@ -122,7 +86,7 @@ class PathWatch:
         self._guard, self._robot, self._ticks = guard, robot, guard.ticks
         calls = math.ceil((MEMORY + guard.delay) / (guard.ticks * guard.dt)) + 1
         self._path, self._newest = np.zeros(((calls + 1) * guard.ticks, len(guard.q))), guard.ticks - 1
-        self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER)
+        self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())
         self._measured: Array | None = None
         self._follow_change()
@@ -130,9 +94,9 @@ class PathWatch:
 
     def _follow_change(self) -> None:
         q, (_, geometry, _) = self._guard.q, self._guard.bundles
-        both = geometry, bundled(_comparison(self._guard))
+        both = geometry, bundled(new_comparison(self._guard, self._robot))
         self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
-        self._is_near_and_clear = bind(_is_near_and_clear, both, q, q)
+        self._stray, self._is_clear = bind(_stray, both, q, q), bind(_is_clear, (geometry,), q, q)
 
     def reset(self) -> None:
         self._path[:], self._measured = self._guard.q, None
@@ -147,12 +111,14 @@ class PathWatch:
             return self._guard.q
         before = self._path[self._newest - self._ticks]
         step, error = self._guard.q - before, self._robot.difference(self._measured, before)
-        return self._measured + step if np.linalg.norm(error) < np.linalg.norm(step) / 2 else self._measured
+        is_on_time = np.linalg.norm(self._weights * error) < np.linalg.norm(self._weights * step) / 2
+        return self._measured + step if is_on_time else self._measured
 
     def may_be_elsewhere(self) -> bool:
         """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
         late = math.ceil(self._guard.delay / self._guard.dt)
-        return self._measured is None and bool((self._path[self._newest - np.arange(late + 1)] != self._guard.q).any())
+        moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.q) * self._weights
+        return self._measured is None and bool(moves.any())
 
     def add(self, positions: Array, measured: Array | None) -> None:
         """Remember the setpoints of a step's ticks, and where the robot was before them."""
@@ -160,12 +126,42 @@ class PathWatch:
         first = (self._newest + 1) % len(self._path)
         self._path[first : first + self._ticks], self._newest = positions, first + self._ticks - 1
 
-    def accepts(self, measured: Array) -> bool:
+    def objection(self, measured: Array) -> str | None:
+        """Return how the robot has strayed, or None if it has not."""
         if self._endless:  # the robot may report a continuous joint wrapped
             measured = self._guard.q + self._robot.difference(measured, self._guard.q)
         if self._is_on_path(self._newest, measured):
-            return True
-        return self._is_near_and_clear(self._nearest_mean(measured), measured)
+            return None
+        mean = self._nearest_mean(measured)
+        if self._stray(mean, measured) == WITHIN and self._is_clear(mean, measured):
+            return None
+        return self._explain(measured)
+
+    def _link_strays(self, q: Array, measured: Array) -> dict[str, float]:
+        """Return how far each link's spheres are from where q puts them, with the fingers as they are measured."""
+        parts, q = self._guard.parts, np.where(self._weights > 0, q, measured)
+        change = parts.arm.kinematics.poses(measured) - parts.arm.kinematics.poses(q)
+        moves = {x.name: transform(change[x.body], x.spheres[:, :3]) for x in (*parts.arm.links, *parts.carried)}
+        return {name: float(np.linalg.norm(move, axis=1).max()) for name, move in moves.items()}
+
+    def _explain(self, measured: Array) -> str:
+        measured = measured.clip(-1e6, 1e6)
+        nearest = self._path[np.linalg.norm((self._path - measured) * self._weights, axis=1).argmin()].copy()
+        errors, strays = np.abs(measured - nearest) * (self._weights > 0), self._link_strays(nearest, measured)
+        joint, link = int((errors * self._weights).argmax()), max(strays, key=strays.__getitem__)
+        slides = any(body.prismatic for body in self._robot.bodies[1:] if body.source == joint)
+        off = f"joint {self._robot.joint_names[joint]!r} is off by {errors[joint]:.3g} {'m' if slides else 'rad'}"
+        what, needed = f"{link!r} by {1000 * strays[link]:.1f} mm", max(strays[link], LEAST_LEVER * errors.max())
+        if (pair := self._stray(nearest, measured)) >= 0:
+            (a, b), needed = self._guard.covers.names[pair], float(self._guard.covers.levers[pair] @ errors)
+            return (
+                f"the robot has strayed until {a!r} and {b!r} have met: {off}. "
+                f"A margin of {math.ceil(1000 * needed)} mm between those two would have served"
+            )
+        return (
+            f"the robot has strayed from the setpoints: {off}, and {what}. "
+            f"A margin of {math.ceil(1000 * needed)} mm would have served"
+        )
 
     def _nearest_mean(self, measured: Array) -> Array:
         """Return the point of the setpoints' convex hull that is nearest to the measured pose."""
@@ -175,50 +171,3 @@ class PathWatch:
         offsets = ((points - measured).clip(-1e3, 1e3) * self._weights).T
         shares = nnls(np.vstack([offsets, np.ones(len(points))]), np.r_[0 * measured, 1.0], maxiter=10_000)[0]
         return shares @ points / shares.sum()
-
-
-@entry
-def _track(
-    state: State, geometry: Geometry, comparison: Comparison, alarms: Array, active: Array, max_speed: float,
-    before: Array, measured: Array, sensed: Array, reference: Array,
-) -> bool:  # fmt: skip
-    """The rows of `alarms` are the least and greatest position, and the greatest velocity, that raise none."""
-    near, squared_speed = True, 0.0
-    for j in range(len(reference)):
-        before[j] = state.q[j] - state.dt * state.v[j]
-        measured[j], velocity = sensed[0, active[j]], sensed[1, active[j]]
-        room = alarms[0, j] - state.bounds.lower[j] if math.isfinite(alarms[0, j]) else 0.0
-        near &= min(alarms[0, j], before[j] + room) <= measured[j] <= max(alarms[1, j], before[j] - room)
-        near &= abs(velocity) <= alarms[2, j]
-        squared_speed += velocity**2
-        fastest = state.bounds.max_velocity[j]
-        reference[j] = clamp(state.v[j] + RETURN_RATE * (before[j] - measured[j]), -fastest, fastest)
-    shorten(reference, 1.005 * state.bounds.max_speed)
-    lost = not (near and squared_speed <= max_speed**2 and is_within_margin(geometry, comparison, before, measured))
-    if lost:
-        pause(state)
-    return lost
-
-
-class Tracker:
-    """Keeps our own torque loop on the setpoint, and halts the setpoint while the arm is off it.
-
-    The arm is off if it leaves the margin, or uses up most of the room between the setpoint's limits and its own.
-
-    Attributes:
-        track: Given (state, out) after a tick of the guard, writes the velocity for the inner loop. Returns
-            whether the arm is off.
-    """
-
-    def __init__(self, guard: Guard, robot: Robot, active: Array, max_speed: float) -> None:
-        bounds = guard.bounds
-        ours = np.array([bounds.lower, bounds.upper, bounds.max_velocity])
-        alarms = 0.3 * ours + 0.7 * np.array([robot.lower, robot.upper, robot.max_velocity])
-        self._guard, self._limits = guard, (alarms, active, 0.3 * bounds.max_speed + 0.7 * max_speed)
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
-
-    def _follow_change(self) -> None:
-        n, (state, geometry, _) = len(self._guard.q), self._guard.bundles
-        leading = state, geometry, _comparison(self._guard), *self._limits, np.zeros(n), np.zeros(n)
-        self.track = bind(_track, leading, np.zeros((2, n)), np.zeros(n))

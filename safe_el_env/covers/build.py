@@ -67,7 +67,7 @@ class Parts:
     def sightings(self) -> Array:
         """One for each of `poses`, and shared like them."""
         sightings = np.zeros(len(self.loose), dtype=SIGHTING)
-        sightings["anchor"] = self.poses["origin"]
+        sightings["rest"] = sightings["reference"] = np.hstack([self.poses["rotation"], self.poses["origin"][:, None]])
         return sightings
 
     def counts(self, a: str, b: str) -> bool:
@@ -91,11 +91,11 @@ class Parts:
         Args:
             merged: Give each link one tree of all the fixed obstacles, so that distant ones cost nothing.
             with_harmless: Keep the pairs that are proved unable to touch.
-            arm: The same arm with other joint limits.
+            arm: The same arm as the shield has it, or with other joint limits.
         """
         arm = arm or self.arm
         forest = Forest(arm.nodes)
-        carried = self.carried if arm is self.arm else [replace(x, kinematics=arm.kinematics) for x in self.carried]
+        carried = [replace(x, kinematics=arm.kinematics) for x in self.carried] if arm.beyond.any() else self.carried
         dropped: Collection[Pair] = () if with_harmless else arm.harmless
         roots = arm.roots | {each.name: forest.add(each.tree) for each in carried}
         roots |= {each.name: forest.add(each.nodes) for each in self.obstacles}

@@ -12,10 +12,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import ZERO, Mat, Vec, add, cross, dot, norm, rotate, store, sub, times, unrotate, vec
-from safe_el_env.covers.covers import new_stack
-from safe_el_env.covers.links import LinkCover
 from safe_el_env.covers.nodes import BOUNDS, BOX, NODE
-from safe_el_env.robot.kinematics import local_point, world_point
 
 THIN, CELL = 0.5, 1.5  # times the radius: a side this short is always filled; a longer one, in cells of this size
 LEAST_RADIUS = 0.004  # m; a smaller radius is honoured, but gives no finer boxes
@@ -146,28 +143,3 @@ def cloud_tree(points: Array, radius: float) -> Array:
     """Return a tree over contiguous, finite points within a kilometre. It reorders them."""
     nodes, marks = np.zeros(2 * len(points), dtype=NODE), np.empty(len(points), dtype=bool)
     return nodes[: _grow(points, radius, nodes, marks, np.empty((256, 3), dtype=np.int64))]
-
-
-@entry
-def _mark_near(tree: Array, frames: Array, body: int, points: Array, within: float, stack: Array, near: Array) -> None:
-    center, outer = world_point(frames[body], vec(tree[0].center)), (tree[0].radius + within) ** 2
-    for i in range(len(points)):
-        offset = sub(vec(points[i]), center)
-        if not dot(offset, offset) <= outer:
-            continue
-        p, top, stack[0] = local_point(frames[body], vec(points[i])), 1, 0
-        while top and not near[i]:
-            top -= 1
-            node = tree[stack[top]]
-            if norm(sub(p, vec(node.center))) <= node.radius + within:
-                near[i] = node.left == 0
-                stack[top], stack[top + 1] = node.left, node.right
-                top += 2
-
-
-def near_links(points: Array, links: list[LinkCover], frames: Array, within: float) -> Array:
-    """Return which points are within a distance of any link's cover."""
-    near, stack = np.zeros(len(points), dtype=bool), new_stack()
-    for link in links:
-        _mark_near(link.tree, frames, link.body, points, within, stack, near)
-    return near

@@ -24,6 +24,6 @@ def tight_tolerances(kinematics: Kinematics) -> dict[str, float]:
     It is least for the hand, and all beyond a fork near the tip, unless that is the whole of a short chain.
     """
     robot, scale = kinematics.robot, max(kinematics.reach[1] / USUAL_REACH, 1.0)
-    hand = robot.branch(min([*robot.forks_near_tip(), robot.tip_body])) | robot.branch(robot.palm)
+    hand = robot.branch(min([*robot.forks_near_tip(), robot.tip_body])) | robot.hand_bodies()
     hand, most = hand if len(robot.joint_names) > 3 else set(), coarse_tolerance(kinematics)
     return {link.name: min(scale * (HAND if link.body in hand else ARM), most) for link in robot.links}

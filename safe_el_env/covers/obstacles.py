@@ -1,5 +1,6 @@
 """An obstacle's tree. It does not depend on the arm, so obstacles are quick to replace."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -49,12 +50,24 @@ def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
     return {"nodes": plant(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}
 
 
-def obstacle_tree(obstacle: Obstacle, tight: bool) -> ObstacleTree:
+def grown(nodes: Array, distance: float) -> Array:
+    """Return a tree whose pieces reach further out by a distance."""
+    if distance:
+        nodes = nodes.copy()
+        nodes["radius"] += distance
+    return nodes
+
+
+def obstacle_tree(obstacle: Obstacle, tight: bool, keep: bool = True) -> ObstacleTree:
+    """Return the tree, grown by the uncertainty. Unless it is to `keep`, a mesh's pose does not go into the cache."""
     pose = obstacle.shape.pose if obstacle.is_loose else None
-    placed = obstacle.at(np.eye(4)) if obstacle.is_loose else obstacle
+    placed, solid = obstacle.at(np.eye(4)) if obstacle.is_loose else obstacle, None
     if placed.shape.mesh is None:
-        return ObstacleTree(obstacle.name, obstacle_pieces(placed, 0.0), None, pose, obstacle.max_speed)
-    arrays = cached("mesh", (placed.shape.content(), placed.hollow, tight), lambda: _mesh_tree(placed, tight))
-    solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
-    nodes = arrays["nodes"].view(NODE)
-    return ObstacleTree(obstacle.name, nodes, None if obstacle.hollow else solid, pose, obstacle.max_speed)
+        nodes = obstacle_pieces(placed, 0.0)
+    else:
+        key, build = (placed.shape.content(), placed.hollow, tight), functools.partial(_mesh_tree, placed, tight)
+        arrays = cached("mesh", key, build) if keep or obstacle.is_loose else build()
+        nodes = arrays["nodes"].view(NODE)
+        if not obstacle.hollow:
+            solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
+    return ObstacleTree(obstacle.name, grown(nodes, obstacle.uncertainty), solid, pose, obstacle.max_speed)

@@ -103,6 +103,8 @@ def obstacle_pieces(obstacle: Obstacle, tolerance: float) -> Array:
         return make_nodes(BOX, center=center, axes=axes, half=np.divide(shape.size, 2))
     if shape.kind == "cylinder":
         return make_nodes(CYLINDER, center=center, axes=axes, half=(shape.size[0], shape.size[0], shape.size[1] / 2))
+    if shape.kind == "capsule":
+        return make_nodes(BOX, center=center, axes=axes, half=(0, 0, shape.size[1] / 2), radius=shape.size[0])
     pieces = _mesh_pieces(shape_mesh(shape), not obstacle.hollow, tolerance)
     pieces["radius"] = SKIN
     return pieces

@@ -27,12 +27,16 @@ PAIR = record_type(
 # One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
 PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
 
-# What is known of a movable obstacle.
-#   age        of its pose, in seconds
-#   still_for  is how long it was seen to stay at `anchor`
-#   overdraft  is how much further it has gone than its max_speed allows
-#   backing_out says that the arm is slowly leaving it, and takes it for fixed meanwhile
-SIGHTING = record_type(age="f8", still_for="f8", anchor=("f8", 3), overdraft="f8", backing_out="i8")
+# What is known of a movable obstacle. The two poses have a rotation as their first rows, and then a position.
+#   age          of its pose, in seconds
+#   stated_age   is what that was when it was given
+#   still_for    is how long it was seen to stay at the pose `rest`
+#   reference    is the earlier pose that bounds most tightly where it can be, and `lead` how much older that is
+#   backing_out  says that the arm is slowly leaving it, and takes it for fixed meanwhile
+SIGHTING = record_type(
+    age="f8", stated_age="f8", still_for="f8", rest=("f8", (4, 3)), reference=("f8", (4, 3)), lead="f8",
+    backing_out="i8",
+)  # fmt: skip
 
 
 class Geometry(NamedTuple):

@@ -9,6 +9,7 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.scene.model import Robot
 
 TRACKING_ROOM = 0.005  # rad or m; a torque loop with a wrong model needs this much before a position limit
+STROKE_TIME = 0.5  # s in which a gripper with no velocity limit goes from end to end
 
 
 class Bounds(NamedTuple):
@@ -35,3 +36,16 @@ def setpoint_bounds(robot: Robot, p: Parameters, max_acceleration: float, tracke
         max_velocity = np.maximum(robot.max_velocity - 0.05 * p.max_speed, 0.6 * robot.max_velocity)
     max_speed = min(p.command_limit, p.max_speed - p.robust_margin)
     return Bounds(robot.lower + room, robot.upper - room, max_velocity, max_speed, max_acceleration)
+
+
+def gripper_speeds(robot: Robot) -> Array:
+    """Return the velocity limit of each of the gripper's joints."""
+    stated, span = (values[list(robot.gripper)] for values in (robot.max_velocity, robot.upper - robot.lower))
+    return np.where(np.isfinite(stated), stated, span / STROKE_TIME)
+
+
+def without_gripper(bounds: Bounds, robot: Robot) -> Bounds:
+    """Return the bounds with no limits on the gripper's joints, for a controller that leaves those alone."""
+    arm = robot.arm_joints()
+    lower, upper = np.where(arm, bounds.lower, -np.inf), np.where(arm, bounds.upper, np.inf)
+    return bounds._replace(lower=lower, upper=upper, max_velocity=np.where(arm, bounds.max_velocity, np.inf))

@@ -124,10 +124,12 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
     masses = masses + np.diag(motors.rotor_inertia)
     eigenvalues, needed = np.linalg.eigvalsh(dynamics.coupling.T @ masses @ dynamics.coupling), inertia(masses)
 
+    of_the_arm = slice(None), [not robot.is_finger(body) for body in range(1, len(robot.bodies))]
+
     def acceleration(speed: float) -> float:
         drag = coriolis * speed**2 + motors.friction
         drag += dynamics.damping * (np.abs(dynamics.coupling) @ np.minimum(speed, robot.max_velocity))
-        return float(((motors.max_torque - gravity - drag) / needed).min())
+        return float(((motors.max_torque - gravity - drag) / needed)[of_the_arm].min())
 
     gain = max(10 * eigenvalues.max() / TICK, 800.0)  # nine tenths of an error go in a tick
     if given:

@@ -10,7 +10,7 @@ from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
-from safe_el_env.drives.bounds import setpoint_bounds
+from safe_el_env.drives.bounds import gripper_speeds, setpoint_bounds
 from safe_el_env.robot.tip import new_tip, tip_velocity
 
 ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")
@@ -38,16 +38,24 @@ def _within_unit_ball(share: Array) -> Array:
 
 
 class JointVelocities:
+    """The arm's joints share the command limit. Each of the gripper's has its own velocity limit."""
+
     kind = VELOCITY
 
     def __init__(self, setup: Setup) -> None:
         self.size, self._limit = len(setup.robot.joint_names), setup.parameters.command_limit
+        self._gripper, self._scale = list(setup.robot.gripper), np.full(self.size, self._limit)
+        self._scale[self._gripper] = gripper_speeds(setup.robot)
 
     def command(self, action: Array, q: Array) -> Array:
-        return action * (self._limit / max(math.hypot(*action.tolist()), 1.0))
+        if not self._gripper:
+            return action * (self._limit / max(math.hypot(*action.tolist()), 1.0))
+        share = action / max(math.hypot(*np.delete(action, self._gripper)), 1.0)
+        share[self._gripper] = action[self._gripper].clip(-1, 1)
+        return share * self._scale
 
     def applied(self, velocity: Array, q: Array) -> Array:
-        return velocity / self._limit
+        return velocity / self._scale
 
     def for_velocity(self, share: Array, q: Array) -> Array:
         return share

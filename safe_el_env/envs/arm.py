@@ -16,6 +16,7 @@ from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.setup import Setup
+from safe_el_env.control.shaper import TIP_VELOCITY
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.actions import make_actions
 from safe_el_env.envs.mismatch import Mismatch
@@ -48,7 +49,7 @@ class ArmEnv(gym.Env[Array, Array]):
     """An arm that follows a policy's commands towards a goal. Build it with `gym.make`.
 
     Attributes:
-        joint_names: The active joints, in URDF order.
+        joint_names: The active joints, in the order of every joint vector.
         max_speed: The bound on the Euclidean norm of qd.
         dt: Seconds a step.
         cascade: The controller. It has no law until a `SafetyFilter` gives the arm its own.
@@ -131,7 +132,7 @@ class ArmEnv(gym.Env[Array, Array]):
     def _option(self, options: Info, key: str) -> Array | None:
         if options.get(key) is None:
             return None
-        q = joint_vector(options[key], len(self.joint_names), f"options[{key!r}]")
+        q = joint_vector(options[key], len(self.joint_names), f"options[{key!r}]", self.joint_names)
         self.setup.robot.check_within_limits(q, f"options[{key!r}]")
         return q
 
@@ -205,7 +206,8 @@ class ArmEnv(gym.Env[Array, Array]):
         if self._steps is None:
             raise gym.error.ResetNeeded("call reset before step")
         cascade, actions = self.cascade, self.actions
-        target = actions.command(joint_vector(action, actions.size, "action"), self.ticks.q[-1])
+        names = None if actions.kind == TIP_VELOCITY else self.joint_names
+        target = actions.command(joint_vector(action, actions.size, "action", names), self.ticks.q[-1])
         cascade.shaper.aim(actions.kind, target, 1.0)
         cascade.clear_counts()
         try:

@@ -64,7 +64,7 @@ def _later_keys(scene: Scene) -> list[object]:
     friction = [body.friction for body in scene.robot.bodies] if scene.format >= 2 else None
     keys = {
         "friction": friction, "max_payload": scene.max_payload, "rotor_inertia": sorted(scene.rotor_inertia.items()),
-        "observer": scene.observer, "goals": scene.task.goals,
+        "observer": scene.observer, "goals": scene.task.goals, "gripper": scene.robot.gripper,
         "motion": [(x.name, x.max_speed, x.path, x.spread) for x in scene.obstacles if x.is_loose],
     }  # fmt: skip
     return [item for item in keys.items() if item[1]]

@@ -9,9 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import ArrayLike
 
-from safe_el_env.base.arrays import Array, joint_vector, plain_number
+from safe_el_env.base.arrays import Array, JointValues, joint_vector, plain_number
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.formats.geometry import shape_mesh
@@ -35,11 +34,12 @@ class WaypointPolicy:
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], waypoints: Sequence[ArrayLike] | None = None, gain: float = 0.5236
+        self, env: gym.Env[Any, Any], waypoints: Sequence[JointValues] | None = None, gain: float = 0.5236
     ) -> None:
         self._arm, self._gain = arm_of(env), plain_number(gain)
         chosen = self._arm.setup.scene.task.waypoints if waypoints is None else waypoints
-        self._waypoints = [joint_vector(each, len(self._arm.joint_names), "a waypoint") for each in chosen]
+        names = self._arm.joint_names
+        self._waypoints = [joint_vector(each, len(names), "a waypoint", names) for each in chosen]
 
     def __call__(self, observation: Array) -> Array:
         arm, q = self._arm, self._arm.ticks.q[-1]

@@ -15,7 +15,8 @@ from safe_el_env.covers.nodes import NODE, core_bounds
 from safe_el_env.covers.obstacles import TIGHT_TOLERANCE, ObstacleTree
 
 
-def _bounds(things: Sequence[ObstacleTree]) -> Array:
+def bounds_of(things: Sequence[ObstacleTree]) -> Array:
+    """Return the least and the greatest corner of each thing, as a row."""
     roots = concatenate([each.nodes[:1] for each in things], NODE)
     (low, high), radii = core_bounds(roots), roots["radius"][:, None]
     bounds = np.hstack([low - radii, high + radii])
@@ -25,7 +26,7 @@ def _bounds(things: Sequence[ObstacleTree]) -> Array:
 
 def _alike(some: Sequence[ObstacleTree], others: Sequence[ObstacleTree], margin: float) -> Array:
     """Return for each of some things whether it could be one of the others, if each is off by the margin."""
-    difference = np.abs(_bounds(some)[:, None] - _bounds(others)).max(axis=2)
+    difference = np.abs(bounds_of(some)[:, None] - bounds_of(others)).max(axis=2)
     return (difference <= 2 * (margin + TIGHT_TOLERANCE)).any(axis=1)
 
 

@@ -10,18 +10,20 @@ from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.covers.build import CLOUD, EARLIER, GROUP, Earlier, Parts
 from safe_el_env.covers.covers import Covers
+from safe_el_env.covers.fingers import SweptFinger
 from safe_el_env.covers.search import Geometry, about_nearest, engulfed_gap, nearest, place
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof import tick
 from safe_el_env.proof.earlier import versions_to_keep
 from safe_el_env.proof.margins import Margins
+from safe_el_env.proof.sighting import take_as_fresh
 from safe_el_env.proof.state import ENGULFED, FOLLOWING, LOST, STATUS, STOPPING, UNSTARTED, State
 from safe_el_env.proof.stop import new_sweep
 from safe_el_env.scene.pairs import Pair
 
 DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on
 SAME_START = 0.05  # rad or m; a reset that moves no joint further than this goes on in the same surroundings
-MODE, TICKS = 0, 2  # of the status as a tuple, which is the quickest way for Python to read it
+MODE, PAUSED_FOR, TICKS = range(3)  # of the status as a tuple, which is the quickest way for Python to read it
 Checkpoint = list[Array]
 
 
@@ -44,6 +46,11 @@ def _measure_gaps(state: State, geometry: Geometry, cutoff: float, gaps: Array) 
     place(geometry, state.q)
     for k in range(len(gaps)):
         gaps[k] = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], cutoff, -math.inf, geometry.stack)[0]
+
+
+def _replace_root(covers: Covers, old: int, new: int) -> None:
+    for side in (covers.pairs["a"], covers.pairs["b"]):
+        side[side == old] = new
 
 
 class Guard:
@@ -76,7 +83,8 @@ class Guard:
         self.margins, self.bounds, self.dt, self.ticks, self.delay = margins, bounds, dt, ticks, delay
         self._state = bundled(State(self.q, self.v, self._status, bounds, dt, np.zeros(n), np.zeros(n)))
         self.parts, self.listeners = parts, list[Callable[[], None]]()
-        self._arm, self._folded = parts.arm, set[Pair]()
+        self._arm, self._folded = margins.arm, set[Pair]()
+        self._slices: dict[int, tuple[int, int]] = {}  # for a gripper's joint, the first and last that are covered
         self._earlier: Earlier = {}
         self._assemble()
 
@@ -87,6 +95,10 @@ class Guard:
     @property
     def is_lost(self) -> bool:
         return self._status.item()[MODE] == LOST
+
+    @property
+    def must_brake(self) -> bool:
+        return self._status.item()[MODE] != FOLLOWING or self._status.item()[PAUSED_FOR] > 0
 
     @property
     def has_ticked(self) -> bool:
@@ -107,7 +119,39 @@ class Guard:
     def all_covers(self, merged: bool) -> Covers:
         """Return every pair that the check keeps apart, with gaps that are measured from the margins."""
         covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self._earlier)
-        return self.margins.apply(covers, self._arm)
+        covers = self.margins.apply(covers, self._arm)
+        for finger in self.fingers:
+            _replace_root(covers, self._arm.roots[finger.name], self.root_of(finger))
+        return covers
+
+    @property
+    def fingers(self) -> list[SweptFinger]:
+        return [link for link in self._arm.links if isinstance(link, SweptFinger)]
+
+    def root_of(self, finger: SweptFinger, slices: tuple[int, int] | None = None) -> int:
+        """Return the node that holds some slices of a finger. By default they are those that the check covers."""
+        return self._arm.roots[finger.name] + int(finger.runs[slices or self._slices.get(finger.joint, (0, -1))])
+
+    def cover_slices(self, joint: int, slices: tuple[int, int], if_clear: bool = False) -> bool:
+        """Check the fingers of a joint in these slices from now on. Return False, and do not, if the stop must fail."""
+        before = self._slices.get(joint, (0, -1))
+        if slices != before:
+            self._select(joint, slices)
+            if if_clear and not self._is_stop_clear():
+                self._select(joint, before)
+                return False
+            self._announce()
+        return True
+
+    def _select(self, joint: int, slices: tuple[int, int]) -> None:
+        for finger in self.fingers:
+            if finger.joint == joint:
+                _replace_root(self.covers, self.root_of(finger), self.root_of(finger, slices))
+        self._slices[joint], self.geometry.clear[:], self.geometry.clear_ahead[:] = slices, -math.inf, -math.inf
+
+    def place_fingers(self, joints: Array, positions: Array) -> None:
+        """Set the gripper's part of the setpoint, on which no gap depends."""
+        self.q[joints] = positions
 
     def _assemble(self) -> None:
         self.covers = self.all_covers(merged=True)
@@ -175,13 +219,16 @@ class Guard:
         rows = zip(self.covers.names, self._gaps(0.0), self.covers.pairs["margin"].tolist())
         return {names for names, gap, margin in rows if gap < 0 and self.parts.arm.clearance(names, self.q) < margin}
 
+    def is_new_start(self, q: Array) -> bool:
+        """Return whether a reset to q begins anew, so that nothing is to be remembered of the surroundings."""
+        return bool(np.abs(q - self.q).max() > SAME_START)
+
     def reset(self, q: Array, v: Array | float = 0.0) -> None:
         """Put the setpoint at q, at rest unless it takes over from another controller."""
-        arm = self.parts.arm.reaching(q)
-        is_stale = bool(self._earlier) and np.abs(q - self.q).max() > SAME_START
+        arm = self.margins.arm.reaching(q)
+        is_stale = bool(self._earlier) and self.is_new_start(q)
         self.q[:], self.v[:], self._status[0] = q, v, (FOLLOWING, 0, 0)
-        for name in ("age", "overdraft", "backing_out"):
-            self.parts.sightings[name] = 0
+        take_as_fresh(self.parts.sightings)
         folded = self._folded_pairs()
         if is_stale or arm is not self._arm or folded != self._folded:
             self._arm, self._folded, self._earlier = arm, folded, {} if is_stale else self._earlier

@@ -12,6 +12,7 @@ from safe_el_env.covers.arm import ArmCovers
 from safe_el_env.covers.build import CLOUD, EARLIER, Parts
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.fineness import HAND, standout, tight_tolerances
+from safe_el_env.covers.fingers import SweptFinger
 from safe_el_env.covers.pairs import never_touches
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Scene
@@ -40,9 +41,14 @@ def _judge_own_pairs(scene: Scene, parts: Parts, margin: float) -> dict[str, Arr
 class Margins:
     """Every pair keeps the one margin, but for a link that is built too close to another, or to the floor.
 
-    Such a pair is inside the margin in most poses, so the margin would lock the arm. It keeps half
-    of its usual least gap instead, with a note; or nothing, if it is proved unable to touch. A pair
-    that is proved to keep the margin anywhere within the joint limits needs no barrier either.
+    Such a pair is inside the margin in most poses, so the margin would lock the arm. It keeps nothing if it is
+    proved unable to touch. Two links with one or two joints between them get exact balls, which leave them their
+    range. Any other keeps half of its usual least gap, with a note. A pair that is proved to keep the margin anywhere
+    within the joint limits needs no barrier either.
+
+    Attributes:
+        reduced: The smaller margins of such pairs' spheres.
+        arm: The arm's covers as the shield has them, with those balls and with swept fingers.
     """
 
     def __init__(self, scene: Scene, parts: Parts, margin: float) -> None:
@@ -51,11 +57,15 @@ class Margins:
         names = [(a, b) for a, b in judged["names"].tolist()]
         self._needless = set(itertools.compress(names, judged["needless"]))
         self.reduced = {pair: kept for pair, kept in zip(names, judged["margins"].tolist()) if kept < margin}
+        self._exact = [pair for pair in self.reduced if pair not in self._needless and parts.arm.can_have_balls(pair)]
+        self.arm = parts.arm.for_shield(self._exact)
         tolerances = tight_tolerances(parts.arm.kinematics)
         self._standout = {name: standout(tolerance) for name, tolerance in tolerances.items()}
+        for link in self.arm.links:
+            self._standout[link.name] += link.growth if isinstance(link, SweptFinger) else 0.0
         self._standout |= dict.fromkeys(parts.arm.coarse_links, math.inf)
         for (a, b), kept in self.reduced.items():
-            if (a, b) not in self._needless:
+            if (a, b) not in {*self._needless, *self._exact}:
                 add_note(
                     scene,
                     f"{scene.path}: {a!r} and {b!r} are usually too close for a margin of {1000 * margin:g} mm, "
@@ -73,7 +83,9 @@ class Margins:
         """Return a copy of some covers of an arm, whose gaps are measured from the margins."""
         unproved = (covers.levers @ arm.beyond).tolist()  # no barrier is needless beyond the limits
         kept = covers.only([k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless])
+        exact = [each.names for each in arm.by_balls if each.names in self._exact]
+        margins = self.reduced | dict.fromkeys(exact, min(self.margin, DEFAULT_MARGIN))
         # A nanometre more keeps rounding on the safe side.
-        kept.pairs["margin"] = [self.reduced.get(names, self.margin) + 1e-9 for names in kept.names]
+        kept.pairs["margin"] = [margins.get(names, self.margin) + 1e-9 for names in kept.names]
         kept.pairs["standout"] = [self._standout_of(names) for names in kept.names]
         return replace(kept, probes=covers.probes)

@@ -1,6 +1,7 @@
 """A new pose of a movable obstacle, and the watch on the proof's assumption that it keeps to its `max_speed`."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from safe_el_env.base.vectors import ZERO, Mat, Vec, add, compose, mat, norm, ro
 from safe_el_env.formats.geometry import CORNERS, convex_hull, spiral
 from safe_el_env.formats.shapes import Shape
 
-NOISE = 0.001  # m; how far a pose may be off before that counts as motion
+NOISE = 0.001  # m; how far a pose may be off before that counts as motion, beside its uncertainty
+SMOOTHING = 0.5  # s; the longest time over which a noisy or late pose's velocity is estimated
 _BALL = spiral(60)
 _RIM = np.array([(math.cos(a), math.sin(a), z) for a in np.arange(16) * math.pi / 8 for z in (-0.5, 0.5)])
 
@@ -21,7 +23,15 @@ def outline(shape: Shape) -> Array:
         return np.ascontiguousarray(convex_hull(shape.mesh.vertices).vertices)
     if shape.kind == "box":
         return CORNERS * shape.size / 2
-    return _BALL * shape.size[0] if shape.kind == "sphere" else _RIM * (shape.size[0], *shape.size)
+    if shape.kind == "cylinder":
+        return _RIM * (shape.size[0], *shape.size)
+    return _BALL * shape.size[0] + np.sign(_BALL) * (0, 0, sum(shape.size[1:]) / 2)
+
+
+def take_as_fresh(sightings: Array) -> None:
+    """Go on as if each obstacle's pose had just been given."""
+    sightings["lead"] += sightings["age"] - sightings["stated_age"]
+    sightings["age"], sightings["backing_out"] = sightings["stated_age"], False
 
 
 @inlined
@@ -41,34 +51,79 @@ def _furthest_travel(points: Array, before: Mat, after: Mat, shift: Vec) -> floa
     return furthest
 
 
-@entry
-def sight(
-    poses: Array, sightings: Array, k: int, points: Array, max_speed: float, dt: float,
-    position: Array, rpy: Array, velocity: Array,
-) -> bool:  # fmt: skip
-    """Give obstacle k a pose. Return whether `max_speed` allows it. An empty `rpy` or `velocity` is not given.
+@inlined
+def _travel_from(points: Array, before: Array, rotation: Mat, position: Vec) -> float:
+    return _furthest_travel(points, mat(before), rotation, sub(position, vec(before[3])))
 
-    The distance that it has left unused carries over, up to half a call's worth, for a clock that jitters.
+
+@inlined
+def _store_pose(out: Array, rotation: Mat, position: Vec) -> None:
+    for axis in range(3):
+        store(out[axis], rotation[axis])
+    store(out[3], position)
+
+
+class Mover(NamedTuple):
+    """The obstacle of row `k`, with the points of its `outline`. `dt` is the time between two steps."""
+
+    poses: Array
+    sightings: Array
+    k: int
+    points: Array
+    max_speed: float
+    uncertainty: float
+    dt: float
+
+
+@inlined
+def _keeps_its_speed(mover: Mover, rotation: Mat, position: Vec, age: float, may_jump: bool) -> bool:
+    """Compare a pose with the last and with the reference. Each may be off, but their errors never add up.
+
+    Half a step's travel is allowed for a clock that jitters, and a stated age may be more than the true one.
     """
-    pose, sighting = poses[k], sightings[k]
-    rotation = _rotation(vec(rpy)) if len(rpy) else mat(pose.rotation)
-    shift = sub(vec(position), vec(pose.origin))
-    travel = _furthest_travel(points, mat(pose.rotation), rotation, shift)
-    if sighting.age > 0:
-        sighting.overdraft = max(sighting.overdraft, 0.0) - max_speed * sighting.age
-    sighting.overdraft += travel
+    pose, sighting, speed = mover.poses[mover.k], mover.sightings[mover.k], mover.max_speed
+    allowed, reference_age = NOISE + 2 * mover.uncertainty + speed * mover.dt / 2, sighting.age + sighting.lead
+    from_last = _furthest_travel(mover.points, mat(pose.rotation), rotation, sub(position, vec(pose.origin)))
+    from_reference = _travel_from(mover.points, sighting.reference, rotation, position)
+    keeps = from_last <= speed * max(sighting.age, age) + allowed
+    keeps &= from_reference <= speed * max(reference_age, age) + allowed
+    sighting.lead = reference_age - age
+    if from_reference <= speed * sighting.lead or may_jump or not keeps:
+        _store_pose(sighting.reference, rotation, position)
+        sighting.lead = 0.0
+    return keeps or may_jump
 
-    sighting.still_for += sighting.age
-    if travel > NOISE or norm(sub(vec(position), vec(sighting.anchor))) > NOISE or travel > 2 * norm(shift) + 1e-5:
+
+@inlined
+def _estimated_velocity(mover: Mover, position: Vec, age: float) -> Vec:
+    """The law gives way to it, and nothing in the proof rests on it."""
+    pose, between = mover.poses[mover.k], max(mover.sightings[mover.k].age - age, 0.0)
+    window = max(between, min(age + 8 * mover.uncertainty / mover.max_speed, SMOOTHING))
+    surprise = sub(sub(position, vec(pose.origin)), times(vec(pose.velocity), between))
+    return add(vec(pose.velocity), times(surprise, 1 / window if window > 0 else 0.0))
+
+
+@entry
+def sight(mover: Mover, position: Array, turned: Array, velocity: Array, age: float, may_jump: bool) -> bool:
+    """Give the obstacle a pose that is `age` old. Return whether `max_speed` allows it.
+
+    `turned` has its roll, pitch and yaw, or the nine numbers of its rotation. It and `velocity` may be empty.
+    """
+    pose, sighting, at = mover.poses[mover.k], mover.sightings[mover.k], vec(position)
+    rotation = _rotation(vec(turned)) if len(turned) == 3 else mat(pose.rotation)
+    if len(turned) == 9:
+        rotation = vec(turned), vec(turned[3:]), vec(turned[6:])
+    keeps = _keeps_its_speed(mover, rotation, at, age, may_jump)
+
+    sighting.still_for += max(sighting.age - age, 0.0)
+    if _travel_from(mover.points, sighting.rest, rotation, at) > NOISE + 2 * mover.uncertainty:
         sighting.still_for = 0.0
-        store(sighting.anchor, vec(position))
+        _store_pose(sighting.rest, rotation, at)
 
-    estimate = times(shift, 1 / sighting.age) if sighting.age > 0 else vec(pose.velocity)
-    moving = vec(velocity) if len(velocity) else estimate
-    store(pose.velocity, times(moving, max_speed / max(norm(moving), max_speed)))
-    store(pose.origin, vec(position))
+    moving = vec(velocity) if len(velocity) else _estimated_velocity(mover, at, age)
+    store(pose.velocity, times(moving, mover.max_speed / max(norm(moving), mover.max_speed)))
+    store(pose.origin, at)
     for axis in range(3):
         store(pose.rotation[axis], rotation[axis])
-    sighting.age = 0.0
-    is_too_fast = len(velocity) > 0 and norm(moving) > 1.05 * max_speed
-    return sighting.overdraft <= max_speed * dt / 2 + NOISE and not is_too_fast
+    sighting.age = sighting.stated_age = age
+    return keeps and (may_jump or not len(velocity) or norm(moving) <= 1.05 * mover.max_speed)

@@ -5,24 +5,25 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from safe_el_env.base.arrays import Array, finite_number, joint_vector
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.base.files import digest
 from safe_el_env.base.jit import bind
-from safe_el_env.covers.build import CLOUD
-from safe_el_env.covers.cloud import cloud_tree, near_links
 from safe_el_env.covers.links import LinkCover, carried_cover
-from safe_el_env.covers.obstacles import ObstacleTree, obstacle_tree
+from safe_el_env.covers.nodes import PLANE, make_nodes
+from safe_el_env.covers.obstacles import ObstacleTree, grown, obstacle_tree
+from safe_el_env.covers.points import Placed
+from safe_el_env.proof.cloud import Cloud, Frame
+from safe_el_env.proof.earlier import bounds_of
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.sighting import outline, sight
-from safe_el_env.scene.carried import carried_link, gripping_pairs, link_frame
+from safe_el_env.proof.sighting import Mover, outline, sight
+from safe_el_env.scene.carried import carried_link, gripping_pairs, holder_frame, link_frame
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Obstacle, Scene
 from safe_el_env.scene.obstacles import check_names, obstacles_from_python
 
-MAX_POINTS, FURTHEST_POINT = 2_000_000, 1000.0
-ON_THE_ROBOT = 0.01  # m; the most that a point may be off a link's cover, and still be taken for the link
+_IN_THE_WORLD, _FLOOR = np.eye(4), make_nodes(PLANE)
 _NOT_GIVEN = np.zeros(0)
 
 
@@ -32,19 +33,6 @@ class _Carried(NamedTuple):
     obstacle: Obstacle
     cover: LinkCover
     gripping: set[frozenset[str]]
-
-
-def _checked_points(cloud: ArrayLike) -> Array:
-    try:
-        points = np.ascontiguousarray(cloud, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError("the cloud must be an array of numbers, of shape (N, 3)") from None
-    points = points.reshape(0, 3) if points.shape == (0,) else points
-    if points.ndim != 2 or points.shape[1] != 3:
-        raise ValueError(f"the cloud must have shape (N, 3), not {points.shape}")
-    if len(points) > MAX_POINTS:
-        raise ValueError(f"the cloud has {len(points):,} points, and the limit is {MAX_POINTS:,}; thin it out")
-    return points
 
 
 class Surroundings:
@@ -62,6 +50,9 @@ class Surroundings:
         self._carried = {each.name: self._held(each) for each in scene.held}
         self._movers: dict[str, Callable[..., bool]] = {}
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
+        self._meshes: dict[str, ObstacleTree] = {}  # the last call's, by their content
+        self._cloud: Cloud | None = None
+        self._cloud_is_stale, self._cloud_bounds = False, np.zeros((0, 6))
         if scene.held:
             self._rebuild()
 
@@ -76,7 +67,8 @@ class Surroundings:
         old, carried = self._guard.parts, self._carried.values()
         stated = {pair for pair in self._scene.ignore_pairs if not pair & self._unnamed}
         ignored = stated.union(*(each.gripping for each in carried))
-        new = replace(old, obstacles=list(self._trees.values()), carried=[x.cover for x in carried], ignored=ignored)
+        obstacles = [*self._trees.values(), *(self._cloud.trees if self._cloud else [])]
+        new = replace(old, obstacles=obstacles, carried=[x.cover for x in carried], ignored=ignored)
         rows = {each.name: row for row, each in enumerate(old.loose) if each.name not in placed_anew}
         for row, each in enumerate(new.loose):
             if each.name in rows:
@@ -97,21 +89,30 @@ class Surroundings:
         if not obstacle.max_speed:
             raise ValueError(f"{name!r} is fixed; give it a max_speed, or replace it with set_obstacles")
         row = [each.name for each in parts.loose].index(name)
-        leading = parts.poses, parts.sightings, row, outline(obstacle.shape), obstacle.max_speed, self._dt
-        self._movers[name] = bind(sight, leading, *[_NOT_GIVEN] * 3)
+        limits = obstacle.max_speed, obstacle.uncertainty, self._dt
+        mover = Mover(parts.poses, parts.sightings, row, outline(obstacle.shape), *limits)
+        self._movers[name] = bind(sight, (mover,), *[_NOT_GIVEN] * 3, 0.0, False)
         return self._movers[name]
 
-    def move(self, name: str, position: ArrayLike, rpy: ArrayLike | None, velocity: ArrayLike | None) -> bool:
+    def move(self, name: str, position: Array, turned: Array | None, velocity: Array | None, age: float) -> bool:
         """Return whether the obstacle has kept to its `max_speed`. Until the first tick, it may be put anywhere."""
-        kept_its_speed = (self._movers.get(name) or self._mover(name))(
-            joint_vector(position, 3, "position"),
-            _NOT_GIVEN if rpy is None else joint_vector(rpy, 3, "rpy"),
-            _NOT_GIVEN if velocity is None else joint_vector(velocity, 3, "velocity"),
+        turned, velocity = _NOT_GIVEN if turned is None else turned, _NOT_GIVEN if velocity is None else velocity
+        return (self._movers.get(name) or self._mover(name))(
+            position, turned, velocity, age, not self._guard.has_ticked
         )
-        if self._guard.has_ticked:
-            return kept_its_speed
-        self._guard.parts.sightings["overdraft"] = 0.0
-        return True
+
+    def _trees_of(self, obstacles: list[Obstacle]) -> dict[str, ObstacleTree]:
+        """A mesh that is sent again as it was keeps its tree."""
+        trees, meshes = {}, {}
+        for each in obstacles:
+            key = each.shape.mesh and digest(
+                each.name, each.shape.content(), each.hollow, each.max_speed, each.uncertainty
+            )
+            trees[each.name] = self._meshes.get(key or "") or obstacle_tree(each, tight=True, keep=False)
+            if key:
+                meshes[key] = trees[each.name]
+        self._meshes = meshes
+        return trees
 
     def set_obstacles(self, entries: Iterable[Mapping[str, Any]]) -> None:
         notes: list[str] = []
@@ -119,49 +120,70 @@ class Surroundings:
         held, free = [x for x in obstacles if x.held_by], [replace(x, spread=None) for x in obstacles if not x.held_by]
         taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - {x.name for x in held}]
         check_names(obstacles, taken, "set_obstacles")
-        trees = {each.name: obstacle_tree(each, tight=True) for each in free}
-        self._carried |= {each.name: self._held(each) for each in held}
+        trees, carried = self._trees_of(free), {each.name: self._held(each) for each in held}
+        self._carried |= carried
         still_carried = self._carried.keys() - {each.name for each in held}
         self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
         self._obstacles = {each.name: each for each in free}
-        self._trees = trees | {name: tree for name, tree in self._trees.items() if name == CLOUD}
+        self._trees = trees
+        self._share_out_points()
         self._rebuild(placed_anew=trees)
         for note in notes:
             add_note(self._scene, note)
 
-    def set_points(self, cloud: ArrayLike, radius: float, q: Array | None) -> int:
-        """Return how many points were dropped: those that are no point, and those on the robot at q."""
-        points, parts = _checked_points(cloud), self._guard.parts
-        radius = finite_number(radius, "radius")
-        if radius > 1:
-            raise ValueError(f"radius is in metres, so {radius} is too large")
-        padding = min(max(radius, self._guard.margins.margin), ON_THE_ROBOT)
-        kept = np.einsum("ij,ij->i", points, points) <= FURTHEST_POINT**2  # NaN is not
+    def _placed(self, name: str) -> Placed:
+        tree = self._trees[name]
+        return tree.nodes, _IN_THE_WORLD if tree.pose is None else self._pose(name)
+
+    def _fixed(self) -> list[Placed]:
+        """Return what the points on it are left to, and remember where that is."""
+        fixed = [each for each in self._trees.values() if each.pose is None]
+        self._cloud_bounds = bounds_of(fixed)
+        return [(each.nodes, _IN_THE_WORLD) for each in fixed] + [(_FLOOR, _IN_THE_WORLD)] * self._scene.floor
+
+    def _share_out_points(self) -> None:
+        """If fixed obstacles have come, gone or moved, leave them their points, and take back those of the others."""
+        if self._cloud is None:
+            return
+        now, before = bounds_of([each for each in self._trees.values() if each.pose is None]), self._cloud_bounds
+        if now.shape != before.shape or np.abs(now - before).max(initial=0.0) > self._guard.margins.margin:
+            self._cloud = replace(self._cloud, fixed=self._fixed())
+
+    def forget_hidden_points(self) -> None:
+        """Let the next frame replace the whole cloud."""
+        self._cloud_is_stale = True
+
+    def set_points(self, frame: Frame, q: Array | None) -> int:
+        """Take a frame that was seen with the arm at q. Return how many of its rows were dropped."""
+        parts, arm = self._guard.parts, list[Placed]()
         if q is not None:
-            kept &= ~near_links(points, [*parts.arm.links, *parts.carried], parts.arm.kinematics.frames(q), padding)
-        self._trees.pop(CLOUD, None)
-        if kept.any():  # the arm keeps the padding from them, or it could come near enough to drop them next time
-            self._trees[CLOUD] = ObstacleTree(CLOUD, cloud_tree(points.compress(kept, axis=0), max(radius, padding)))
+            poses = parts.arm.kinematics.poses(q)
+            arm = [(link.tree, poses[link.body]) for link in (*parts.arm.links, *parts.carried)]
+        moving, last = [self._placed(each.name) for each in parts.loose], None if self._cloud_is_stale else self._cloud
+        self._cloud, self._cloud_is_stale = Cloud.of(frame, arm, moving, self._fixed(), last), False
         self._rebuild()
-        return len(points) - int(np.count_nonzero(kept))
+        return len(frame.points) - len(self._cloud.kept)
 
     def _carry(self, obstacle: Obstacle, body: int, pose: Array) -> _Carried:
         link = carried_link(obstacle, body, np.eye(4))
         cover = carried_cover(link, pose, self._guard.parts.arm.kinematics)
+        cover = replace(cover, tree=grown(cover.tree, obstacle.uncertainty))
         gripping = gripping_pairs(self._scene.robot, link) - self._scene.check_pairs
         return _Carried(obstacle.at(pose), cover, gripping)
 
     def _held(self, obstacle: Obstacle) -> _Carried:
-        body, frame = link_frame(self._scene.robot, obstacle.held_by, f"{obstacle.name}: held_by")
+        body, frame = holder_frame(self._scene.robot, obstacle, f"{obstacle.name}: held_by")
         return self._carry(obstacle, body, frame @ obstacle.shape.pose)
 
     def attach(self, name: str, link: str, q: Array) -> None:
         """Carry an obstacle, which the robot takes hold of at q."""
         obstacle, (body, _) = self._obstacle(name), link_frame(self._scene.robot, link, "attach")
+        body = self._scene.robot.finger_base(body)  # a gripped thing stays put as the fingers close
         if not body:
             raise SceneError(f"attach: no active joint moves {link!r}, so it cannot carry {name!r}")
         holder = self._guard.parts.arm.kinematics.poses(q)[body]
         self._carried[name] = self._carry(obstacle, body, np.linalg.solve(holder, self._pose(name)))
+        self._cloud = self._cloud and self._cloud.without(self._placed(name))
         del self._obstacles[name], self._trees[name]
         self._rebuild()
 
@@ -172,6 +194,6 @@ class Surroundings:
         obstacle, cover, _ = self._carried[name]
         holder = self._guard.parts.arm.kinematics.poses(q)[cover.body]
         self._obstacles[name] = put_down = replace(obstacle.at(holder @ obstacle.shape.pose), held_by="", spread=None)
-        self._trees[name] = obstacle_tree(put_down, tight=True)
+        self._trees[name] = obstacle_tree(put_down, tight=True, keep=False)
         del self._carried[name]
         self._rebuild()

@@ -39,8 +39,12 @@ def new_tip(kinematics: Kinematics) -> Tip:
     robot, reach = kinematics.robot, kinematics.reach[1]
     n, (low, high) = len(robot.joint_names), robot.span()
     carries = np.isin(np.arange(n), [robot.bodies[body].source for body in robot.chain(robot.tip_body)])
+    joints, carries = kinematics.joints.copy(), carries & robot.arm_joints()
+    for joint in joints[1:]:  # a tip's velocity never works the gripper, so a tip on a finger is taken at mid travel
+        if joint.source in robot.gripper:
+            joint.offset, joint.ratio = joint.offset + joint.ratio * (low + high)[joint.source] / 2, 0.0
     return Tip(
-        kinematics.joints, kinematics.new_frames(), robot.tip_body, np.array(robot.tip_point), DAMPING * reach,
+        joints, kinematics.new_frames(), robot.tip_body, np.array(robot.tip_point), DAMPING * reach,
         TURN_LENGTH * reach, (low + high) / 2, np.where(carries, (robot.upper - robot.lower) / 2, np.inf),
         np.zeros((6, n)), np.zeros((6, 6)), np.zeros(6),
     )  # fmt: skip

@@ -37,15 +37,22 @@ def carried_link(obstacle: Obstacle, body: int, pose: Array) -> Link:
 
 def gripping_pairs(robot: Robot, link: Link) -> set[frozenset[str]]:
     """Return the pairs of a carried link with those that may touch it: the holder, and its fingers."""
-    hand = robot.branch(robot.palm)
-    bodies = hand if link.body in hand else {link.body}
+    bodies = {link.body}.union(*(robot.branch(palm) for palm in robot.palms if palm in robot.chain(link.body)))
     return {frozenset((link.name, each.name)) for each in robot.links if each.body in bodies and each is not link}
+
+
+def holder_frame(robot: Robot, obstacle: Obstacle, where: str) -> tuple[int, Array]:
+    """Return the body that holds an obstacle, and the pose of its `held_by` in that body's frame."""
+    body, frame = link_frame(robot, obstacle.held_by, where)
+    if robot.is_finger(body):
+        raise SceneError(f"{where}: {obstacle.held_by!r} is a finger, which may stand anywhere; name the palm")
+    return body, frame
 
 
 def with_carried(robot: Robot, held: list[Obstacle], tip: str | None, where: str) -> Robot:
     """Return the robot with some obstacles as links. If `tip` names one, its origin becomes the tip."""
     for each in held:
-        body, frame = link_frame(robot, each.held_by, f"{where}: {each.name}: held_by")
+        body, frame = holder_frame(robot, each, f"{where}: {each.name}: held_by")
         pose = frame @ each.shape.pose
         link = carried_link(each, body, pose)
         robot = replace(robot, links=[*robot.links, link], neighbours=robot.neighbours | gripping_pairs(robot, link))

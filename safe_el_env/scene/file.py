@@ -1,11 +1,12 @@
 """Scene files, and the scenes that ship with the package."""
 
+import difflib
 import os
 import warnings
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
@@ -15,9 +16,12 @@ from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
-from safe_el_env.scene.hand import find_palm
+from safe_el_env.scene.hand import with_hand
 from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
+from safe_el_env.scene.order import surprise
+from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
+from safe_el_env.scene.stated_pairs import idle_pairs, read_pairs
 from safe_el_env.scene.table import Table
 
 FORMATS = (1, 2)
@@ -38,7 +42,7 @@ _TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
-    "rotor_inertia", "hand",
+    "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz",
 )  # fmt: skip
 
 
@@ -90,14 +94,20 @@ def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
     robot = build_robot(
         urdf,
-        obstacles.read_pose(table),
+        read_pose(table),
         table.texts("active_joints"),
+        table.texts("joint_order"),
         {joint: locked.number(joint) for joint in locked.values},
         {joint: torques.number(joint, above=0.0) for joint in torques.values},
         tip,
         table.where,
     )
-    return replace(robot, palm=find_palm(robot, table.text("hand"), table.where))
+    if "joint_order" not in table.values and (how := surprise(robot, table.texts("active_joints"))):
+        urdf.notes.append(
+            f"{table.where}: joint vectors are in the URDF's order, {how}: {', '.join(robot.joint_names)}. "
+            "Set the order with joint_order, or pass mappings by name"
+        )
+    return with_hand(robot, table.text("hand"), table.texts("gripper") or [], table.where)
 
 
 def _obstacles(top: Table, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:
@@ -119,32 +129,13 @@ def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
     return {name: stated.amount(name) for name in stated.values}
 
 
-def _pairs(table: Table, key: str, links: list[str], others: list[str]) -> set[frozenset[str]]:
-    for pair in table.items(key):
-        if not isinstance(pair, list) or len(pair) != 2 or pair[0] == pair[1]:
-            table.refuse(key, 'a list of pairs of names, such as [["link1", "link3"]]')
-        for name in pair:
-            if name not in links + others:
-                raise SceneError(f"{table.where}: {key}: {unknown('solid link or obstacle', name, links + others)}")
-    return {frozenset(pair) for pair in table.items(key)}
-
-
-def _idle_pairs(scene: Scene, where: str) -> Iterator[str]:
-    """Yield a note for each of the user's pairs that cannot have the effect that was meant."""
-    bodies = {link.name: link.body for link in scene.robot.links}
-    for a, b in sorted(map(sorted, scene.check_pairs)):
-        if bodies.get(a, 0) == bodies.get(b, 0):
-            yield f"{where}: check_pairs: {a!r} cannot move against {b!r}, so the pair is not checked"
-        elif FLOOR in (a, b) and not scene.floor:
-            yield f"{where}: check_pairs: floor = false, so {[a, b]} is not checked"
-    for a, b in sorted(map(sorted, scene.ignore_pairs)):
-        if a not in bodies and b not in bodies:
-            yield f"{where}: ignore_pairs: neither {a!r} nor {b!r} is a link, so the pair has no effect"
-
-
 def _task(table: Table, robot: Robot) -> Task:
     def configuration(source: Table, key: str) -> Array:
-        q = source.vector(key, len(robot.joint_names))
+        if isinstance(source.values.get(key), dict):
+            by_name = source.table(key, None)
+            q = np.array([by_name.number(name) for name in robot.joint_names])
+        else:
+            q = source.vector(key, len(robot.joint_names))
         if (q < robot.lower).any() or (q > robot.upper).any():
             source.refuse(key, f"within the joint limits, {robot.lower} to {robot.upper}")
         return q
@@ -162,7 +153,7 @@ def _task(table: Table, robot: Robot) -> Task:
     return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, waypoints, bool(table.values), goals)
 
 
-def load_scene(source: SceneSource) -> Scene:
+def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
     """Read a scene file, or an id's scene. Each repair is also issued as a `SceneWarning`."""
     path = scene_path(source)
     top = Table.read(path)
@@ -183,8 +174,14 @@ def load_scene(source: SceneSource) -> Scene:
     robot = _robot(table, urdf, next((each.held_by for each in held if each.name == tip), tip))
     obstacles.check_names(everything, [link.name for link in robot.links], str(path))
     robot = with_carried(robot, held, tip, str(path))
-    links, others = [link.name for link in robot.links], [FLOOR, *(thing.name for thing in things)]
-    ignored, checked = (_pairs(table, key, links, others) for key in ("ignore_pairs", "check_pairs"))
+    known = [*(link.name for link in robot.links), FLOOR, *(thing.name for thing in things)]
+
+    def may_come_later(name: str) -> bool:
+        """Only a shield is given more obstacles, so elsewhere a name that is nearly right is a slip."""
+        return name not in robot.frames and (for_shield or not difflib.get_close_matches(name, known, cutoff=0.8))
+
+    ignored = read_pairs(table, "ignore_pairs", known, may_come_later)
+    checked = read_pairs(table, "check_pairs", known, lambda name: False)
     srdf_pairs = frozenset(disabled - ignored - checked)
     scene = Scene(
         path=path,
@@ -212,7 +209,7 @@ def load_scene(source: SceneSource) -> Scene:
         raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
     if both := scene.ignore_pairs & scene.check_pairs:
         raise SceneError(f"{table.where}: {min(map(sorted, both))} is in both ignore_pairs and check_pairs; choose one")
-    for note in (*urdf.notes, *_idle_pairs(scene, table.where)):
+    for note in (*urdf.notes, *idle_pairs(scene, table.where)):
         add_note(scene, note)
     return scene
 

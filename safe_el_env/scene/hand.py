@@ -1,11 +1,12 @@
-"""Which bodies are the hand. Only they may touch what it carries, so in doubt it is the fewer."""
+"""Which bodies are the hand and its fingers. Only they may touch what it carries, so in doubt they are few."""
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from safe_el_env.base.errors import SceneError
+from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.scene.carried import link_frame
 from safe_el_env.scene.model import Robot
@@ -40,16 +41,53 @@ def _are_fingers(robot: Robot, a: int, b: int) -> bool:
     return first.source == second.source or (first.prismatic == second.prismatic and is_alike)
 
 
-def find_palm(robot: Robot, hand: str | None, where: str) -> int:
-    """Return the body of the link `hand`. By default it is the tip's, or the one on which the tip's finger sits."""
-    if hand is not None:
-        body = link_frame(robot, hand, f"{where}: hand")[0]
-        if not body:
-            raise SceneError(f"{where}: hand: no active joint moves {hand!r}, so the whole robot would be the hand")
-        return body
+def _palm_at_tip(robot: Robot) -> int:
+    """Return the tip's body, or the one on which the tip's finger sits."""
     chain = robot.chain(robot.tip_body)
     for fork, own in itertools.pairwise(chain):
         others = [index for index, body in enumerate(robot.bodies) if body.parent == fork and index != own]
         if fork in robot.forks_near_tip() and any(_are_fingers(robot, own, other) for other in others):
             return fork
     return robot.tip_body
+
+
+def _gripper_joints(robot: Robot, names: list[str], where: str) -> tuple[int, ...]:
+    """A follower stands for its leader."""
+    sources = {body.joint: body.source for body in robot.bodies[1:]}
+    for name in names:
+        if name not in sources:
+            locked = f"{name!r} is locked; unlock it, or leave it out"
+            raise SceneError(f"{where}: {locked if name in robot.locked else unknown('moving joint', name, sources)}")
+        if math.isinf(robot.lower[sources[name]]):
+            raise SceneError(f"{where}: {name!r} has no position limits; give it some")
+    return tuple(sorted({sources[name] for name in names}))
+
+
+def _check_fingers(robot: Robot, where: str) -> None:
+    for index, body in enumerate(robot.bodies[1:], 1):
+        parent = robot.bodies[body.parent]
+        if robot.is_finger(body.parent) and parent.source != body.source:
+            raise SceneError(
+                f"{where}: {body.joint!r} lies beyond {parent.joint!r} and does not mimic it, but one joint must move "
+                "all of a finger; lock one of the two, or leave the finger out of gripper"
+            )
+        if robot.is_finger(index) and not body.parent:
+            raise SceneError(f"{where}: {body.joint!r} sits on the base, but an arm must carry a gripper")
+
+
+def with_hand(robot: Robot, hand: str | None, gripper: list[str], where: str) -> Robot:
+    """Return the robot with its palms and gripper. The fingers may touch each other, and their palm."""
+    robot = replace(robot, gripper=_gripper_joints(robot, gripper, f"{where}: gripper"))
+    _check_fingers(robot, f"{where}: gripper")
+    bases = {robot.finger_base(body) for body in range(len(robot.bodies)) if robot.is_finger(body)}
+    palms = bases or {_palm_at_tip(robot)}
+    if hand is not None:
+        palms = {robot.finger_base(link_frame(robot, hand, f"{where}: hand")[0])}
+        if palms == {0}:
+            raise SceneError(f"{where}: hand: no active joint moves {hand!r}, so the whole robot would be the hand")
+    closing = {
+        frozenset((a.name, b.name))
+        for a, b in itertools.permutations(robot.links, 2)
+        if robot.is_finger(a.body) and robot.finger_base(a.body) == robot.finger_base(b.body)
+    }
+    return replace(robot, palms=tuple(sorted(palms)), neighbours=robot.neighbours | closing)

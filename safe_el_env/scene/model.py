@@ -58,7 +58,8 @@ class Robot:
     """A fixed-base arm, with parents before children. Joint vectors hold the active joints.
 
     The limits are infinite for a continuous joint, and for a velocity that is not stated. `frames` has
-    each URDF link's body, and its pose in that body's frame. The hand is the body `palm` and all beyond it.
+    each URDF link's body, and its pose in that body's frame. A hand is a body of `palms` and all beyond it.
+    `gripper` has the indices of the joints that move fingers.
     """
 
     name: str
@@ -74,7 +75,8 @@ class Robot:
     tip_body: int
     tip_point: Array
     frames: dict[str, tuple[int, Array]] = field(default_factory=dict)
-    palm: int = 0
+    palms: tuple[int, ...] = ()
+    gripper: tuple[int, ...] = ()
 
     def span(self) -> tuple[Array, Array]:
         """Return the joint limits, with one turn for a continuous joint."""
@@ -93,7 +95,7 @@ class Robot:
         """Return a - b, the short way round for a continuous joint."""
         return wrapped(a - b, np.isinf(self.lower))
 
-    def check_within_limits(self, q: Array, name: str, beyond: float = 0.0) -> None:
+    def check_within_limits(self, q: Array, name: str, beyond: Array | float = 0.0) -> None:
         """Raise `ValueError` if a joint is further than `beyond` outside its limits."""
         outside = (q < self.lower - beyond) | (q > self.upper + beyond)
         if outside.any():
@@ -112,6 +114,21 @@ class Robot:
     def branch(self, body: int) -> set[int]:
         """Return a moving body and all beyond it."""
         return {other for other in range(len(self.bodies)) if body in self.chain(other)}
+
+    def hand_bodies(self) -> set[int]:
+        return {body for palm in self.palms for body in self.branch(palm)}
+
+    def is_finger(self, body: int) -> bool:
+        """Return whether a joint of the gripper moves a body."""
+        return self.bodies[body].source in self.gripper
+
+    def finger_base(self, body: int) -> int:
+        """Return the body on which a finger sits, or the body itself if it is no finger."""
+        return self.finger_base(self.bodies[body].parent) if self.is_finger(body) else body
+
+    def arm_joints(self) -> Array:
+        """Return for each active joint whether it is not the gripper's."""
+        return ~np.isin(np.arange(len(self.joint_names)), self.gripper)
 
     def forks_near_tip(self) -> list[int]:
         """Return which of the last three bodies up to the tip carry several others, from the base's end."""
@@ -132,6 +149,7 @@ class Obstacle:
     spread: Array | None = None
     held_by: str = ""
     is_named: bool = True
+    uncertainty: float = 0.0
 
     def at(self, pose: Array) -> "Obstacle":
         return replace(self, shape=replace(self.shape, pose=pose))
@@ -197,4 +215,5 @@ class Scene:
             [(link.name, link.body, [shape.content() for shape in link.shapes]) for link in robot.links],
             [(each.name, each.hollow, each.shape.content()) for each in self.obstacles],
             [sorted(map(sorted, pairs)) for pairs in (robot.neighbours, self.ignore_pairs, self.check_pairs)],
+            *[(each.name, each.uncertainty) for each in self.obstacles if each.uncertainty],
         )

@@ -10,21 +10,18 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.formats.geometry import close_holes, join, make_pose, weld
+from safe_el_env.formats.geometry import close_holes, join, weld
 from safe_el_env.formats.meshes import read_mesh
 from safe_el_env.formats.reading import locate
-from safe_el_env.formats.shapes import Shape
+from safe_el_env.formats.shapes import Mesh, Shape
 from safe_el_env.scene.model import FLOOR, Obstacle, Scene
+from safe_el_env.scene.poses import TURNS, read_pose
 from safe_el_env.scene.table import Table
 
-KINDS = ("mesh", "box", "sphere", "cylinder")
+KINDS = ("mesh", "box", "sphere", "cylinder", "capsule")
 _MOTION_KEYS = ("max_speed", "path", "spread", "held_by")
-KEYS = (*KINDS, "scale", "position", "rpy", "name", "color", "hollow", *_MOTION_KEYS)
-SUSPICIOUS_SIZE, MAX_SIZE = 15.0, 200.0
-
-
-def read_pose(table: Table) -> Array:
-    return make_pose(table.vector("position", 3, (0, 0, 0)), table.vector("rpy", 3, (0, 0, 0)))
+KEYS = (*KINDS, "scale", "pose", "position", *TURNS, "name", "color", "hollow", "uncertainty", *_MOTION_KEYS)
+SUSPICIOUS_SIZE, MAX_SIZE, MAX_UNCERTAINTY = 15.0, 200.0, 0.9
 
 
 def _scale(table: Table) -> Array:
@@ -48,7 +45,7 @@ def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
     if table.flag("hollow", False):
         raise SceneError(f"{table.where}: only a mesh can be hollow; give the {kind} as a mesh, or as separate walls")
     scale = np.abs(_scale(table))
-    if kind != "box" and len({*scale[: 3 if kind == "sphere" else 2].tolist()}) > 1:
+    if kind != "box" and len({*scale[: 2 if kind == "cylinder" else 3].tolist()}) > 1:
         table.refuse("scale", f"the same in every direction in which a {kind} is round")
     if kind == "sphere":
         size = table.number(kind) * scale[:1]
@@ -60,9 +57,26 @@ def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
     return Shape(kind, read_pose(table), tuple(size.tolist()))
 
 
-def _mesh(table: Table, path: Path, notes: list[str]) -> Shape:
-    mesh = join(read_mesh(path, _scale(table), notes))
-    what = f"{table.where}: {path.name}"
+def _from_memory(table: Table) -> Mesh:
+    """Read a `trimesh.Trimesh`, or anything else with its `vertices` and `faces`."""
+    given, scale = table.values["mesh"], _scale(table)
+    if not (hasattr(given, "vertices") and hasattr(given, "faces")):
+        table.refuse("mesh", "a file's path, or a trimesh.Trimesh")
+    vertices, faces = np.array(given.vertices, dtype=float), np.array(given.faces, dtype=np.int64)
+    if not len(faces) or faces.shape[1:] != (3,) or not 0 <= faces.min() <= faces.max() < len(vertices):
+        table.refuse("mesh", "made of one or more triangles of its vertices")
+    if vertices.shape[1:] != (3,) or not np.isfinite(vertices).all():
+        table.refuse("mesh", "made of vertices that are 3 finite numbers each")
+    used, faces = np.unique(faces, return_inverse=True)
+    return Mesh(vertices[used] * scale, faces.reshape(-1, 3)[:, :: int(np.sign(scale).prod())])
+
+
+def _mesh(table: Table, base: Path, package_dirs: Sequence[Path], notes: list[str]) -> Shape:
+    if isinstance(table.values["mesh"], str):
+        path = locate(table.text("mesh") or "", base, package_dirs, table.where)
+        mesh, what = join(read_mesh(path, _scale(table), notes)), f"{table.where}: {path.name}"
+    else:
+        mesh, what = _from_memory(table), f"{table.where}: the mesh"
     _check_size(np.ptp(mesh.vertices, axis=0).max(), what, notes)
     mesh = weld(mesh)
     if not table.flag("hollow", False):
@@ -93,7 +107,7 @@ def _with_motion(table: Table, obstacle: Obstacle, notes: list[str]) -> Obstacle
         obstacle = replace(obstacle, spread=spread if spread.min() >= 0 else table.refuse("spread", "0 or more"))
     if "path" in table.values:
         obstacle = replace(obstacle, path=(path := _path(table)))
-        if "position" not in table.values:
+        if not table.values.keys() & {"position", "pose"}:
             obstacle.shape.pose[:3, 3] = path[0]
     return replace(obstacle, max_speed=table.positive("max_speed") or 0.0)
 
@@ -103,13 +117,14 @@ def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[
     kinds = [kind for kind in KINDS if kind in table.values]
     if len(kinds) != 1:
         raise SceneError(f"{table.where}: give exactly one of {', '.join(KINDS)}; it has {len(kinds)}")
-    if kinds == ["mesh"]:
-        shape = _mesh(table, locate(table.text("mesh") or "", base, package_dirs, table.where), notes)
-    else:
-        shape = _primitive(table, kinds[0], notes)
+    shape = _mesh(table, base, package_dirs, notes) if kinds == ["mesh"] else _primitive(table, kinds[0], notes)
     color = (*table.vector("color", 3, (0.85, 0.55, 0.25)).tolist(), 1.0)
     name = table.text("name")
     obstacle = Obstacle(name or f"obstacle {number}", shape, color, table.flag("hollow", False), is_named=bool(name))
+    if uncertainty := table.amount("uncertainty"):
+        if uncertainty > MAX_UNCERTAINTY:
+            table.refuse("uncertainty", f"in metres, up to {MAX_UNCERTAINTY:g}")
+        obstacle = replace(obstacle, uncertainty=uncertainty)
     return _with_motion(table, obstacle, notes) if table.values.keys() & set(_MOTION_KEYS) else obstacle
 
 
@@ -137,6 +152,6 @@ def obstacles_from_python(entries: Iterable[Mapping[str, Any]], scene: Scene, no
     for number, entry in enumerate(entries, 1):
         values: Any = {k: _as_in_toml(v) for k, v in entry.items()} if isinstance(entry, Mapping) else entry
         table = Table(values, f"obstacle {number}", KEYS)
-        base = Path.cwd() if os.path.isfile(table.text("mesh") or "") else scene.path.parent
+        base = Path.cwd() if isinstance(mesh := values.get("mesh"), str) and os.path.isfile(mesh) else scene.path.parent
         obstacles.append(read_obstacle(table, number, base, scene.package_dirs, notes))
     return obstacles

@@ -12,6 +12,7 @@ from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.urdf_joints import UrdfJoint
 from safe_el_env.scene.limits import active_limits, drop_contradictions
 from safe_el_env.scene.model import Body, Link, Robot
+from safe_el_env.scene.order import ordered
 
 MAX_PARTS = 120  # PyBullet holds 128 links a body
 
@@ -159,6 +160,7 @@ def build_robot(
     urdf: Urdf,
     mount: Array,
     active: list[str] | None,
+    joint_order: list[str] | None,
     locked: dict[str, float],
     max_torque: dict[str, float],
     tip: str | None,
@@ -168,6 +170,7 @@ def build_robot(
     root, order = _tree(urdf)
     held = _choose(urdf, active, locked, where)
     names = [name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held]
+    names = ordered(names, joint_order, where)
     for name in max_torque:
         if name not in urdf.joints:
             raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")

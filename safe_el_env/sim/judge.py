@@ -40,11 +40,12 @@ def _break_limits(limits: Array, max_speed: float, path: Array) -> tuple[bool, b
 
 
 def _limits(scene: Scene) -> Array:
-    """An active joint has the limits that the filter is given, and a follower its own."""
+    """An active joint has the limits that the filter is given, and a follower its own. A gripper is in no norm."""
     robot, rows = scene.robot, []
     for body in robot.bodies[1:]:
         if body.joint in robot.joint_names:
-            rows.append((robot.lower[body.source], robot.upper[body.source], robot.max_velocity[body.source], True))
+            j = body.source
+            rows.append((robot.lower[j], robot.upper[j], robot.max_velocity[j], j not in robot.gripper))
         else:
             rows.append((body.lower, body.upper, body.max_velocity, False))
     return np.array(rows, dtype=LIMITS)

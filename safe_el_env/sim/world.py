@@ -119,7 +119,8 @@ class World:
         elif shape.kind == "sphere":
             kind, options = bullet.GEOM_SPHERE, {"radius": size[0]}
         else:
-            kind, options = bullet.GEOM_CYLINDER, {"radius": size[0], "height": size[1]}
+            kind = bullet.GEOM_CAPSULE if shape.kind == "capsule" else bullet.GEOM_CYLINDER
+            options = {"radius": size[0], "height": size[1]}
         look = -1
         if self._drawn:
             file = exporter.mesh(shape_mesh(Shape(shape.kind, np.eye(4), size, shape.mesh)))
