@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from safe_el_env import Shield
 from safe_el_env.proof.guard import Guard
+from safe_el_env.scene.file import load_scene
 from tests.helpers import write_scene
 from tests.proof.cell import ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
 from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm
@@ -27,7 +29,8 @@ STEPS = int(os.environ.get("SAFE_EL_STEPS", "12000"))
 ARMS = 6 if STEPS < 100_000 else 24
 FRAME = 0.03  # s between two sendings of the scene
 RNG = st.binary(min_size=8, max_size=8).map(lambda key: np.random.default_rng(list(key)))
-SHAPES = ((0.3, 0.3, 0.2), (0.4, 0.4, 0.001), (0.002, 0.6, 0.002), (0.03,))  # a block, a sheet, a wire and a ball
+# A block, a sheet, a wire, a ball and a capsule.
+SHAPES = ((0.3, 0.3, 0.2), (0.4, 0.4, 0.001), (0.002, 0.6, 0.002), (0.03,), (0.02, 0.1))
 GAPS = (-0.025, MARGIN + STANDOUT / 2, 0.025, 0.06)  # overlapping, about at the margin, and outside it
 
 
@@ -39,7 +42,11 @@ def _folder():
 @functools.cache
 def scene_of(arm):
     (folder := Path(_folder().name) / str(arm)).mkdir()
-    return write_scene(folder, random_arm(np.random.default_rng(arm)), "max_speed = 3")
+    urdf = random_arm(np.random.default_rng(arm))
+    names = load_scene(write_scene(folder, urdf)).robot.joint_names
+    gripper = ["j3" if "j3" in names else "j5"] * (arm % 3 == 2)  # the last joint of a branch
+    order = [names[0], *names[:0:-1]] if arm % 2 else names
+    return write_scene(folder, urdf, f"max_speed = 3\ngripper = {gripper}\njoint_order = {order}")
 
 
 def unit(vector):
@@ -53,9 +60,10 @@ class AnyOrder(RuleBasedStateMachine):
         self.flaky, self.names = Flaky(), (f"thing {i}" for i in itertools.count())
         dt, late = rng.choice([1 / 240, 1 / 60, 1 / 30, 0.1]), int(rng.choice([0, 0, 3]))
         law = self.flaky if law == "own" else str(law)
-        self.cell = Cell(scene_of(int(rng.integers(ARMS))), dt, late, law, rng.choice([2.0, 6.0, 20.0]))
+        acceleration, uncertainty = rng.choice([2.0, 6.0, 20.0]), rng.choice([0, 0, ERROR])
+        self.cell = Cell(scene_of(int(rng.integers(ARMS))), dt, late, law, acceleration, uncertainty)
         self.shield, self.arm, self.errs = self.cell.shield, self.cell.arm, rng.random() < 0.5
-        self.links = list(self.cell.beads)
+        self.links = [name for name in self.cell.beads if name not in self.cell.finger_standouts]
         self.reset_elsewhere(rng, beyond=False)
         self.put_things_by_a_link(rng, rests=False)
 
@@ -67,7 +75,7 @@ class AnyOrder(RuleBasedStateMachine):
         """Return a random command, or more often one that presses a link against something near, and along it."""
         cell, n, kind = self.cell, len(self.cell.q), rng.integers(8)
         if kind == 0:
-            return {"position": self.arm.sample(rng, 1)[0]}
+            return {"position": cell.joints(rng, self.arm.sample(rng, 1)[0])}
         if kind == 1:
             return {"tip_velocity": rng.normal(size=rng.choice([3, 6]))}
         nearby = cell.distances(cell.q + 1e-6 * np.eye(n + 1, n, -1), cell.owed)
@@ -76,22 +84,22 @@ class AnyOrder(RuleBasedStateMachine):
             return {"velocity": rng.normal(size=n)}
         found = nearby[rng.integers(len(nearby))][1]
         way = unit(found[0] - found[1:]) + rng.choice([0, 0, 0.3, 2]) * unit(rng.normal(size=n))
-        return {"velocity": rng.choice([0.2, 1, 3]) * way}
+        return {"velocity": cell.joints(rng, rng.choice([0.2, 1, 3]) * way)}
 
     def run(self, rng, steps, command, chases=False, resends=False, resets=False):
-        cell, taken, is_measured = self.cell, 0, rng.random() < 0.5
+        cell, taken, is_measured = self.cell, 0, rng.random() < 0.5 or self.arm.gripper
         for step in range(steps):
             has_frame = resends and step % math.ceil(FRAME / cell.dt) == 0
             if has_frame:
                 cell.send_obstacles(rng, ERROR * self.errs)
-            if has_frame and cell.cloud is not None:
+            if has_frame and cell.camera:
                 cell.send_cloud(rng, ERROR * self.errs)
             cart_velocity = np.zeros(3)
             if chases:
                 ways = [self.where(name) - cell.cart.position for name in cell.beads]
                 cart_velocity = 0.999 * cell.cart.max_speed * unit(min(ways, key=np.linalg.norm))
             was_lost = cell.is_lost
-            taken += cell.step(command, cart_velocity, cell.robot_q if is_measured else None)
+            taken += cell.step(rng, command, cart_velocity, cell.joints(rng, cell.robot_q) if is_measured else None)
             assert was_lost or not cell.is_lost, "an honest robot is lost"
             if resets and taken % 3 == 2:
                 cell.check_margins(taken)
@@ -119,7 +127,9 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(rng=RNG, beyond=st.booleans())
     def reset_elsewhere(self, rng, beyond):
         q = self.arm.sample(rng, 1)[0]
-        q[1] = self.arm.upper[1] + rng.uniform(0, 0.1) if beyond else q[1]
+        if beyond:
+            joint = np.flatnonzero(self.cell.of_arm)[1]
+            q[joint] = self.arm.upper[joint] + rng.uniform(0, 0.1)
         self.cell.reset(q)
         TALLY["starts beyond a limit"] += beyond
 
@@ -132,10 +142,12 @@ class AnyOrder(RuleBasedStateMachine):
             del cell.things[old]
             cell.forget(old)
         for gap in rng.permutation(GAPS)[: rng.integers(2, 5)]:
-            sides, rotation = SHAPES[rng.choice([0, 0, 1, 2, 3])], Rotation.from_quat(rng.normal(size=4))
+            sides, rotation = SHAPES[rng.choice([0, 0, 0, 1, 2, 3, 4])], Rotation.from_quat(rng.normal(size=4))
             points, up = placed(cell.beads[name], body_poses(self.arm, [cell.q]))[0], rotation.apply([0, 0, 1])
-            height = cell.beads[name].radius + gap + (sides[0] if len(sides) == 1 else sides[2] / 2)
-            cell.things[next(self.names)] = Thing(sides, points[(points @ up).argmax()] + height * up, rotation)
+            thing = Thing(sides, points[(points @ up).argmax()], rotation, len(sides) == 3 and rng.random() < 0.1)
+            height = cell.beads[name].radius + gap + thing.half_height
+            cell.things[next(self.names)] = replace(thing, position=thing.position + height * up)
+        cell.forget("cloud")  # some of its points may now be left to them
         cell.send_obstacles(rng, ERROR * self.errs)
         cell.promise()
         self.drive(rng, resends=self.errs, resets=False)
@@ -143,11 +155,12 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(rng=RNG, gap=st.sampled_from([None, 0.02, 0.1, 0.15]))
     def see_a_cloud(self, rng, gap):
         cell, rotation = self.cell, Rotation.from_quat(rng.normal(size=4))
-        patch = np.mgrid[-0.04:0.041:0.01, -0.04:0.041:0.01, 0:1].reshape(3, -1).T
-        cell.cloud = gap and self.where(rng.choice(self.links)) + rotation.apply(patch + np.array([0, 0, gap]))
-        cell.forget("cloud")
-        cell.send_cloud(rng, ERROR * self.errs)
-        cell.promise()
+        patch = np.mgrid[-0.04:0.041:0.01, -0.04:0.041:0.01, 0:1].reshape(3, -1).T + np.array([0, 0, gap or 0])
+        cell.point_a_camera(rng, gap and (self.where(rng.choice(self.links)) + rotation.apply(patch)).reshape(9, 9, 3))
+        if cell.camera:
+            cell.send_cloud(rng, ERROR * self.errs)
+            cell.promise()
+            self.drive(rng, resends=True, resets=False)
 
     @rule(rng=RNG)
     def park_a_cart(self, rng):
@@ -156,7 +169,8 @@ class AnyOrder(RuleBasedStateMachine):
         cell, gap, outward = self.cell, rng.choice([0.005, 0.025, 0.05]), unit(rng.normal(size=3))
         places = self.where(rng.choice(self.links)) + np.outer(np.arange(0.8, 0.1, -0.002), outward)
         is_near = cell.cart_distances([cell.q] * len(places), places) < gap
-        cell.cart = Cart(places[is_near.argmax()], rng.choice([0.2, 1.0]))
+        cell.cart = Cart(places[is_near.argmax()], rng.choice([0.2, 1.0]), rng.choice([0, 0, 2]))
+        cell.forget("cloud")
         for name in list(cell.things)[rng.integers(2) :]:  # so that the arm has room to move
             del cell.things[name]
             cell.forget(name)
@@ -186,7 +200,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(rng=RNG)
     def push_the_robot(self, rng):
         self.cell.is_lost = True
-        self.cell.check_margins(self.cell.step(self.command(rng), np.zeros(3), self.cell.q + 10))
+        self.cell.check_margins(self.cell.step(rng, self.command(rng), np.zeros(3), self.cell.q + 10))
         self.stay_lost_or_go_on(rng)
 
     def stay_lost_or_go_on(self, rng):
@@ -214,10 +228,11 @@ class AnyOrder(RuleBasedStateMachine):
             cell.send_obstacles(rng, 0.0)
             self.shield.attach("load", holder)
             local = np.linalg.solve(body_poses(self.arm, [cell.q])[body][0], [*cell.things.pop("load").position, 1])
-            cell.beads["load"], hand = Bead(body, local[None, :3], 0.03), {body, self.arm.tip_body}
+            cell.beads["load"], hand = Bead(body, local[None, :3], 0.03), {body, *self.arm.hand_bodies()}
             others = [name for name, bead in beads_of(self.arm).items() if bead.body not in hand]
             cell.own_margins |= {("load", other): MARGIN for other in [*others, "floor"]}
         cell.forget("load")
+        cell.forget("cloud")
         cell.promise()
 
     @rule(call=st.integers(0, 5))
@@ -253,7 +268,10 @@ def test_the_claim_holds_in_any_order_of_calls():
         play(number, examples=25)
     print(dict(TALLY))
     assert TALLY["moving steps"] > 0.1 * TALLY["steps"]
-    assert min(TALLY[kind] for kind in ("close approaches", "steps at rest by the cart", "lost", "braking")) > 20
+    assert (
+        min(TALLY[kind] for kind in ("close approaches", "steps at rest by the cart", "steps of the fingers", "lost"))
+        > 20
+    )
 
 
 def after(monkeypatch, method, spoil):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import trimesh
 from scipy.spatial.transform import Rotation
 
 from tests.helpers import joint, link, robot
@@ -72,16 +73,22 @@ def distance_between(points, others):
 
 @dataclass(frozen=True)
 class Thing:
-    """A box with these `sides`, or if there is one side, a ball of that radius."""
+    """A box with three `sides`, a capsule with a radius and a length, or a ball with a radius."""
 
     sides: tuple
     position: np.ndarray
     rotation: Rotation
+    is_mesh: bool = False
+
+    @property
+    def half_height(self):
+        return self.sides[2] / 2 if len(self.sides) == 3 else self.sides[0] + sum(self.sides[1:]) / 2
 
     def distances(self, points):
         """Return the signed distance of the nearest point in each configuration."""
         local = (points - self.position) @ self.rotation.as_matrix()
-        if len(self.sides) == 1:
+        if len(self.sides) < 3:
+            local[..., 2] = (np.abs(local[..., 2]) - sum(self.sides[1:]) / 2).clip(0)
             return np.linalg.norm(local, axis=2).min(axis=1) - self.sides[0]
         excess = np.abs(local) - np.divide(self.sides, 2)
         return (np.linalg.norm(excess.clip(0), axis=2) + excess.max(axis=2).clip(None, 0)).min(axis=1)
@@ -89,10 +96,27 @@ class Thing:
     def seen(self, rng, error):
         """Return it shifted and tilted, such that no point is off by more than `error`."""
         shift, tilt = (way / np.linalg.norm(way) for way in rng.normal(size=(2, 3)))
-        share, furthest = rng.choice([0.0, 0.5, 1.0]), np.linalg.norm(self.sides) / 2
+        share, furthest = (
+            rng.choice([0.0, 0.5, 1.0]),
+            np.linalg.norm(self.sides) / 2 if len(self.sides) == 3 else self.half_height,
+        )
         turned = Rotation.from_rotvec(tilt * (1 - share) * error / furthest) * self.rotation
         return replace(self, position=self.position + share * error * shift, rotation=turned)
 
-    def entry(self, name):
-        shape = {"sphere": self.sides[0]} if len(self.sides) == 1 else {"box": list(self.sides)}
-        return {"name": name, "position": self.position, "rpy": self.rotation.as_euler("xyz"), **shape}
+    def entry(self, rng):
+        kind = ("sphere", "capsule", "box")[len(self.sides) - 1]
+        shape = {"mesh": trimesh.creation.box(self.sides)} if self.is_mesh else {kind: np.squeeze(self.sides)}
+        return shape | stated_pose(rng, self.position, self.rotation)
+
+
+def matrix(position, rotation):
+    return np.block([[rotation.as_matrix(), np.c_[position]], [0, 0, 0, 1]])
+
+
+def stated_pose(rng, position, rotation):
+    """Return the keys of a pose, in any of the ways that there are."""
+    way = rng.choice(["rpy", "rpy", "quat_xyzw", "quat_wxyz", "pose"])
+    if way == "pose":
+        return {"pose": matrix(position, rotation)}
+    turn = rotation.as_euler("xyz") if way == "rpy" else np.roll(rotation.as_quat(), way == "quat_wxyz")
+    return {"position": position, str(way): turn}
