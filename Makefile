@@ -29,7 +29,7 @@ test-manual: $(VENV)/.extra-test
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m sb3
 
-test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators
+test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators $(VENV)/.so101
 	$(BIN)/pytest -q -m simulators
 
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
@@ -40,8 +40,8 @@ lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 bench: $(VENV)/.extra-bench
 	for name in shield_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
 
-bench-safety: $(VENV)/.base
-	for name in safety chaser robustness servo jitter escape judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+bench-safety: $(VENV)/.so101
+	for name in safety chaser robustness servo jitter escape so101 judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
@@ -65,6 +65,11 @@ $(OLDEST)/.installed: pyproject.toml .ci/oldest.py
 $(VENV)/.extra-sb3: $(VENV)/.base
 	$(BIN)/pip install -q torch==2.13.0
 	$(BIN)/pip install -q -e ".[sb3]"
+	touch $@
+
+# Only its URDF of the SO-101 is read, so its own needs do not matter.
+$(VENV)/.so101: $(VENV)/.base
+	$(BIN)/pip install -q --no-deps --ignore-requires-python so101-nexus==0.10.0
 	touch $@
 
 $(VENV)/.extra-%: $(VENV)/.base

@@ -3,7 +3,6 @@
 The tool is a ball, so its true distance from the wall is known exactly. Usage: python benchmarks/jitter.py [STEPS]
 """
 
-import itertools
 import sys
 from pathlib import Path
 
@@ -50,7 +49,7 @@ def run(error: str, law: str, steps: int) -> list[object]:
 
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
-    cases = list(itertools.product(ERRORS, ("smooth", "none"), [steps]))
+    cases = [(error, "smooth", steps) for error in ERRORS] + [("shifted", "none", steps)]
     with local_executor(2) as pool:
         found = list(pool.map(run, *zip(*cases)))
     rows = [[*row[:2], f"{row[2]:.1f}", f"{row[3]:.0%}", f"{row[4]:.0%}"] for row in found]

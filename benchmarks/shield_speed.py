@@ -1,6 +1,8 @@
 """What the shield and format 2 cost, as ratios within one run. Run it on an idle machine."""
 
 import functools
+import runpy
+from pathlib import Path
 
 import numpy as np
 import trimesh
@@ -115,8 +117,20 @@ def changes(tick: Case) -> None:
     compare("the same, mean / median", *steps, np.mean)
 
 
+def camera_frames() -> None:
+    """Time the example's camera at full size. The tree gets only the pixels that saw something, which favours it."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "depth_camera.py"))
+    rng, shield, q = np.random.default_rng(0), example["shield"], example["HOME"]
+    example["add_clutter"](rng), example["put_arm"](q), shield.reset(q)
+    images = [(example["depth_image"](rng, 640, 480),) for _ in range(3)]
+    take = functools.partial(shield.set_points, padding=0.035, at=q, camera=example["CAMERA"], min_neighbours=3)
+    seen = [(image[image.any(axis=2)],) for (image,) in images]
+    compare("a 640 by 480 frame / `cKDTree`", lambda: timings(take, images), lambda: timings(cKDTree, seen))
+
+
 if __name__ == "__main__":
     tick = PlainArm(URDFS["xArm6"]).ticks
     ticks_and_steps(tick)
     changes(tick)
+    camera_frames()
     show("The shield", rows)

@@ -132,3 +132,22 @@ def test_in_other_simulators_hostile_commands_collide_only_without_the_shield(tm
     assert figures(output, "mean speed")[1] > 0.3
     assert "'lost'" not in output
     assert len(path.read_text().splitlines()) < 50
+
+
+@pytest.mark.manual
+def test_the_depth_camera_keeps_the_arm_off_clutter_and_does_not_slow_it(tmp_path):
+    output = run_script(ROOT / "examples" / "depth_camera.py", tmp_path)
+    (blind, seeing), steps = figures(output, "episodes with a touch"), figures(output, "steps of a free move")
+    assert blind > 0 == seeing
+    assert steps[1] <= 1.2 * steps[0] < 60
+    assert figures(output, "mean travel")[1] > 0.5
+
+
+@pytest.mark.simulators
+def test_an_so101_with_errors_is_never_lost_and_keeps_its_wrist(tmp_path):
+    rows = [
+        line.split(" | ") for line in run_script(ROOT / "benchmarks" / "so101.py", tmp_path, "12").splitlines()[-2:]
+    ]
+    for _, _, touched, lost, speed, bare, jams, wrist in rows:
+        assert (touched, lost, jams) == ("0", "0", "5 of 5")
+        assert float(speed) > 0.5 and bare != "0 of 5" and float(wrist.strip("% |")) > 99
