@@ -49,7 +49,7 @@ def joint_vector(value: JointValues, size: int, name: str, joints: Sequence[str]
         raise ValueError(f"{name} must be {size} numbers, not {value!r}") from None
     if vector.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
-    if not all(map(math.isfinite, vector.tolist())):
+    if not (math.isfinite(sum(vector.tolist())) or np.isfinite(vector).all()):  # the sum is quicker, but can overflow
         raise ValueError(f"{name} must be finite, not {vector}")
     return vector
 

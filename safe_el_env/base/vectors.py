@@ -149,6 +149,15 @@ def accumulate(out: Array, a: Array, scale: float) -> None:
         out[j] += scale * a[j]
 
 
+@inlined
+def excess(v: Array, limits: Array) -> float:
+    """Return the most times that any number of v holds its own limit."""
+    most = 0.0
+    for j in range(len(v)):
+        most = max(most, abs(v[j]) / limits[j])
+    return most
+
+
 @kernel
 def shorten(v: Array, limit: float) -> None:
     """Scale v to the length `limit` if it is longer."""

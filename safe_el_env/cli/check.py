@@ -11,6 +11,7 @@ from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.setup import Setup
 from safe_el_env.covers.blocking import blocking_report, lost_ranges
 from safe_el_env.covers.fingers import opens_upwards
+from safe_el_env.drives.tuning import note_weak_motors
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.laws import conditions
@@ -110,8 +111,13 @@ def _payload_cost(setup: Setup) -> None:
 def _describe(setup: Setup) -> None:
     scene, robot = setup.scene, setup.robot
     print(f"Robot {robot.name!r}: {len(robot.joint_names)} active joints, tip on {robot.tip_link!r}")
+    note_weak_motors(scene, setup.dynamics, setup.tuning.motors)
     _hand(robot)
     _section("Joints, in the order of every joint vector (change with joint_order under [robot])", _joints(setup))
+    if limited := [
+        [x, f"{limit:.3g}"] for x, limit in zip(robot.joint_names, robot.max_acceleration) if limit < math.inf
+    ]:
+        _section("Acceleration limits", limited)
     _section(
         "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, setup.spheres)]
     )

@@ -48,6 +48,7 @@ def _use_the_shield() -> None:
     for _ in range(2):
         shield.set_points(np.eye(3), camera=np.eye(4), min_neighbours=1)
     shield.step(velocity=q, measured=q)
+    shield.is_clear(q, q)
     _play("SafeEL/Dodge-v0")
 
 

@@ -21,7 +21,7 @@ from safe_el_env.control.setpoint_law import SetpointLaw
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import Shaper
 from safe_el_env.control.tracker import Tracker
-from safe_el_env.drives.bounds import setpoint_bounds, without_gripper
+from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
 from safe_el_env.drives.inner_loop import InnerLoop
 from safe_el_env.laws.settings import FEASIBLE, RESHAPING
 from safe_el_env.proof.guard import Guard
@@ -59,7 +59,7 @@ def _make_law(
     if choice.law == BARE:
         return None
     if guard and choice.law not in RESHAPING and solver == "compiled":
-        return SetpointLaw(choice.law, setup.parameters, shaper, guard)
+        return SetpointLaw(choice.law, setup.parameters, shaper, guard, setup.robot, setup.scene.steers_at_tip)
     return FilterLaw(VelocityFilter.from_setup(setup, choice.law, solver))
 
 
@@ -79,6 +79,7 @@ class Cascade:
         infeasible_ticks: The ticks since then at which the law had no solution.
         changed_ticks: Those at which the shield's setpoint did not follow v_c.
         braking_ticks: Those at which it braked.
+        steered_ticks: Those at which the law changed a stream for more than a limit.
         lost_ticks: Those at which the arm was off the setpoint.
     """
 
@@ -92,9 +93,10 @@ class Cascade:
         self._drives = robot.arm_joints() | (not choice.shield)  # a law alone takes a gripper for any joint
         if choice.shield:
             bounds = without_gripper(bounds, robot)
-            self.guard = Guard(setup.tight_parts, setup.margins, bounds, dt, ticks, delay)
+            limits = without_gripper(full_bounds(robot, p, setup.max_acceleration), robot)
+            self.guard = Guard(setup.tight_parts, setup.margins, limits, bounds, dt, ticks, delay)
             self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
-        self.shaper = Shaper(setup.kinematics, p, bounds.max_velocity, dt, SETTLING if tracked else dt, self._drives)
+        self.shaper = Shaper(setup.kinematics, p, bounds, dt, ticks, SETTLING if tracked else dt, self._drives)
         self.grip = Grip(self.guard, robot, self.shaper, tracked) if self.guard and robot.gripper else None
         self.law = _make_law(setup, choice, solver, self.shaper, self.guard)
         self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
@@ -108,7 +110,7 @@ class Cascade:
 
     def clear_counts(self) -> None:
         self.gap = math.inf
-        self.infeasible_ticks = self.changed_ticks = self.braking_ticks = self.lost_ticks = 0
+        self.infeasible_ticks = self.changed_ticks = self.braking_ticks = self.steered_ticks = self.lost_ticks = 0
 
     def counts(self) -> tuple[float, int, int, int]:
         """Return the gap, and the infeasible, braking and lost ticks. Behind the shield, the gap is the setpoint's."""
@@ -148,10 +150,11 @@ class Cascade:
     def take_ticks(self, path: Array, shaped: Array, safe: Array) -> None:
         """Move the guard's setpoint on by a tick for each row of `path`. Also writes the last v_c and v*."""
         if isinstance(self.law, SetpointLaw):
-            infeasible, changed, braked = self.law.take_ticks(path, shaped, safe)
+            infeasible, changed, braked, steered = self.law.take_ticks(path, shaped, safe)
             self.infeasible_ticks += infeasible
             self.changed_ticks += changed
             self.braking_ticks += braked
+            self.steered_ticks += steered
             return
         assert self.guard is not None
         for position in path:
@@ -160,6 +163,7 @@ class Cascade:
                 self.propose(self.guard.q, self.guard.v, shaped, safe)
             if self.grip:
                 safe[self.grip.joints] = 0.0
+            self.steered_ticks += safe.tolist() != shaped.tolist()
             outcome = self.guard.advance(shaped, safe)
             self.changed_ticks += outcome != TAKEN
             self.braking_ticks += outcome == BRAKED

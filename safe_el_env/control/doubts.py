@@ -15,12 +15,12 @@ def note_millimetres(scene: Scene) -> None:
     )
 
 
-def note_degrees(scene: Scene, target: Array) -> None:
+def note_degrees(scene: Scene, target: Array, name: str) -> None:
     """Warn of a target that is over half a turn beyond a revolute joint's limit."""
     robot = scene.robot
     far = (target < robot.lower - math.pi) | (target > robot.upper + math.pi)
     if any(far[body.source] and not body.prismatic for body in robot.bodies if body.joint in robot.joint_names):
-        add_note(scene, "step: position is far beyond a joint's limit, so it seems to be in degrees; give radians")
+        add_note(scene, f"step: {name} is far beyond a joint's limit, so it seems to be in degrees; give radians")
 
 
 def note_invented_efforts(scene: Scene, max_acceleration: float) -> None:

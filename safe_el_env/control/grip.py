@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.control.shaper import POSITION, VELOCITY, Shaper
+from safe_el_env.control.shaper import POSITION, STREAM, VELOCITY, Shaper
 from safe_el_env.control.tracker import RETURN_RATE
 from safe_el_env.drives.bounds import gripper_speeds
 from safe_el_env.proof.gripper import Gripper
@@ -34,10 +34,10 @@ class Grip:
         self.wanted = np.zeros(len(joints))
 
     def next_positions(self, measured: Array | None) -> Array:
-        """Return where the fingers may be after the next step. A tip velocity leaves them where they are."""
+        """Return where the fingers may be after the next step. A command for the tip leaves them where they are."""
         (kind, target), now = self._shaper.aimed(), self._guard.q[self.joints]
         lower, upper = np.minimum(self._lower, now), np.maximum(self._upper, now)
-        if kind == POSITION:
+        if kind in (POSITION, STREAM):
             goal, reach = target[self.joints].clip(lower, upper), self._speeds * self._duration
         else:
             velocity = target[self.joints] * (kind == VELOCITY)

@@ -1,5 +1,6 @@
 """Everything that the controller derives from a scene, each part made when first needed."""
 
+import math
 from functools import cached_property
 
 from safe_el_env.balls import raster
@@ -9,7 +10,7 @@ from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.covers.build import Parts, left_out, scene_parts
 from safe_el_env.covers.covers import Covers
 from safe_el_env.drives.parameters import Parameters
-from safe_el_env.drives.tuning import Tuning, derive, top_speed, tune
+from safe_el_env.drives.tuning import Tuning, derive, from_own_limits, own_acceleration, top_speed, tune
 from safe_el_env.laws.settings import LAWS, RESHAPING
 from safe_el_env.proof.margins import DEFAULT_MARGIN, Margins
 from safe_el_env.robot.dynamics import Dynamics
@@ -35,6 +36,7 @@ class Setup:
         parameters: Used in place of the derived ones.
         max_acceleration: What the parameters are derived for, in place of what the motors give.
         margin: The shield's.
+        has_motors: Whether the model's motors drive the arm. If not, stated limits need not fit them.
 
     Attributes:
         max_acceleration: The shield's bound.
@@ -43,13 +45,17 @@ class Setup:
 
     def __init__(
         self, scene: Scene, parameters: Parameters | None = None, max_acceleration: float | None = None,
-        margin: float = DEFAULT_MARGIN,
+        margin: float = DEFAULT_MARGIN, has_motors: bool = True,
     ) -> None:  # fmt: skip
         if not isinstance(parameters, Parameters | None):
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
         self.scene, self.robot, self._given, self._margin = scene, scene.robot, parameters, margin
         self.kinematics, self.dynamics = Kinematics(scene.robot), Dynamics(scene.robot)
-        if max_acceleration is None:
+        if self.robot.has_own_accelerations:
+            stated = math.inf if max_acceleration is None else finite_number(max_acceleration, "max_acceleration")
+            self.max_acceleration = min(own_acceleration(self.robot), stated)
+            self.parameters = self.tuning.parameters if has_motors else from_own_limits(scene, self.max_acceleration)
+        elif max_acceleration is None:
             self.parameters = p = self.tuning.parameters
             asked = max(p.command_rate, p.outer_slope * p.command_limit, p.knee_speed**2 / p.knee_gap)
             self.max_acceleration = max(min(SHIELD_SHARE * self.tuning.acceleration, asked / 0.6), p.command_rate)

@@ -7,71 +7,82 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
-from safe_el_env.base.jit import bind, entry, inlined
-from safe_el_env.base.vectors import accumulate, assign, inner, shorten
+from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.vectors import accumulate, assign, excess, inner, shorten
+from safe_el_env.drives.bounds import Bounds, acceleration_along
 from safe_el_env.drives.parameters import Parameters
+from safe_el_env.drives.tuning import COMMAND_SHARE
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.robot.tip import Tip, joint_velocity, new_tip
 
-VELOCITY, POSITION, TIP_VELOCITY = range(3)
+VELOCITY, POSITION, TIP_VELOCITY, STREAM, TIP_STREAM = range(5)
 BRAKING = 0.85  # the share of the rate at which a stop at a position is planned; its last tick needs an eighth more
+CATCHING_UP = 0.5  # likewise for a stream, which needs the rest for its own changes
 # The command is the first `count` numbers of `Ramp.target`. `pace` is the share of the speed limit that it may use.
-COMMAND = record_type(kind="i8", count="i8", pace="f8")
+# `left` counts the ticks until a stream is at its target. `followed` is the share of a tip's motion that the law left.
+COMMAND = record_type(kind="i8", count="i8", pace="f8", left="i8", followed="f8")
 
 
 class Ramp(NamedTuple):
-    """The shaped command v_c, and what it heads for. `settling` is the time constant of the end of a move.
+    """The shaped command v_c, and what it heads for.
 
-    `drives` is 1 for each joint that it commands, and 0 for those of a gripper that has its own setpoint.
+    Attributes:
+        feed: The velocity of a stream, which is at the target when a step of `ticks` ends.
+        gentle: The bounds on v_c and its rate.
+        brisk: The same for a stream.
+        settling: The time constant of the end of a move.
+        drives: 1 for each joint that it commands, and 0 for those of a gripper that has its own setpoint.
     """
 
     command: Array
     target: Array
+    feed: Array
     shaped: Array
-    limit: float
-    max_velocity: Array
-    rate: float
+    gentle: Bounds
+    brisk: Bounds
     dt: float
+    ticks: int
     settling: float
     drives: Array
 
 
-@inlined
-def _head_for(ramp: Ramp, q: Array, wanted: Array) -> None:
-    """Go straight at a position, at the speed s from which ticks of braking at a end there: d = s^2 / 2a + s dt / 2."""
-    for j in range(len(q)):
-        wanted[j] = (ramp.target[j] - q[j]) * ramp.drives[j]
-    shorten(wanted, 1e6)
-    distance, braking = math.sqrt(inner(wanted, wanted)), BRAKING * ramp.rate
+@kernel
+def _head_for(ramp: Ramp, bounds: Bounds, share: float, way: Array) -> None:
+    """Turn a way to go into the speed s from which ticks of braking at a end there: d = s^2 / 2a + s dt / 2."""
+    shorten(way, 1e6)
+    distance, braking = math.sqrt(inner(way, way)), share * acceleration_along(bounds, way)
     speed = math.sqrt(2 * braking * distance + (braking * ramp.dt / 2) ** 2) - braking * ramp.dt / 2
     is_far = speed * ramp.settling < distance and distance > 1e-12
-    assign(wanted, wanted, speed / distance if is_far else 1 / ramp.settling)
+    assign(way, way, speed / distance if is_far else 1 / ramp.settling)
 
 
 @inlined
-def _slow_together(wanted: Array, max_velocity: Array) -> None:
-    """Keep each joint's own limit, without a change of direction."""
-    excess = 1.0
-    for j in range(len(wanted)):
-        excess = max(excess, abs(wanted[j]) / max_velocity[j])
-    assign(wanted, wanted, 1 / excess)
+def _wanted_velocity(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
+    command = ramp.command[0]
+    if command.kind == TIP_VELOCITY:
+        joint_velocity(tip, q, ramp.target[: command.count], command.followed, out)
+        return
+    for j in range(len(q)):
+        out[j] = (ramp.target[j] - (q[j] if command.kind != VELOCITY else 0.0)) * ramp.drives[j]
+    if command.kind == POSITION:
+        _head_for(ramp, ramp.gentle, BRAKING, out)
+    elif command.kind != VELOCITY:
+        accumulate(out, ramp.feed, -command.left * ramp.dt)
+        _head_for(ramp, ramp.brisk, CATCHING_UP, out)
+        accumulate(out, ramp.feed, 1.0)
+        command.left -= 1
 
 
 @entry
 def advance_ramp(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
     command = ramp.command[0]
-    if command.kind == VELOCITY:
-        for j in range(len(out)):
-            out[j] = ramp.target[j] * ramp.drives[j]
-    else:
-        if command.kind == POSITION:
-            _head_for(ramp, q, out)
-        else:
-            joint_velocity(tip, q, ramp.target[: command.count], out)
-        _slow_together(out, ramp.max_velocity)
-    shorten(out, command.pace * ramp.limit)
+    bounds = ramp.brisk if command.kind >= STREAM else ramp.gentle
+    _wanted_velocity(ramp, tip, q, out)
+    if command.kind != VELOCITY:  # keep each joint's own limit, without a change of direction
+        assign(out, out, 1 / max(excess(out, bounds.max_velocity), 1.0))
+    shorten(out, command.pace * bounds.max_speed)
     accumulate(out, ramp.shaped, -1.0)
-    shorten(out, ramp.rate * ramp.dt)
+    shorten(out, acceleration_along(bounds, out) * ramp.dt)
     accumulate(ramp.shaped, out, 1.0)
     assign(out, ramp.shaped, 1.0)
 
@@ -79,9 +90,9 @@ def advance_ramp(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
 @entry
 def _aim(ramp: Ramp, kind: int, target: Array, pace: float) -> None:
     command = ramp.command[0]
-    command.kind, command.count, command.pace = kind, len(target), pace
+    command.kind, command.count, command.pace, command.left = kind, len(target), pace, ramp.ticks
     assign(ramp.target, target, 1.0)
-    if kind != POSITION:
+    if kind in (VELOCITY, TIP_VELOCITY):
         shorten(ramp.target[: len(target)], 1e6)  # so that no square overflows
 
 
@@ -95,13 +106,15 @@ class Shaper:
     """
 
     def __init__(
-        self, kinematics: Kinematics, p: Parameters, max_velocity: Array, dt: float, settling: float, drives: Array
-    ) -> None:
-        n = len(max_velocity)
+        self, kinematics: Kinematics, p: Parameters, bounds: Bounds, dt: float, ticks: int, settling: float,
+        drives: Array,
+    ) -> None:  # fmt: skip
+        n = len(drives)
         self.shaped, self.tip = np.zeros(n), bundled(new_tip(kinematics))
         self._command, self._target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
-        limits = p.command_limit, max_velocity, p.command_rate
-        self.ramp = bundled(Ramp(self._command, self._target, self.shaped, *limits, dt, settling, 1.0 * drives))
+        rates, arrays = COMMAND_SHARE * bounds.accelerations, (self._target, np.zeros(n), self.shaped)
+        gentle = bounds._replace(max_speed=p.command_limit, max_acceleration=p.command_rate, accelerations=rates)
+        self.ramp = bundled(Ramp(self._command, *arrays, gentle, bounds, dt, ticks, settling, 1.0 * drives))
         self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
         self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
 
@@ -114,5 +127,5 @@ class Shaper:
         self.shaped[:] = shaped
 
     def reset(self) -> None:
-        self.shaped[:] = 0.0
+        self.shaped[:], self._command["followed"] = 0.0, 1.0
         self.aim(VELOCITY, self.shaped, 1.0)

@@ -3,48 +3,36 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vector
 from safe_el_env.base.files import log
+from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.doubts import note_degrees, note_invented_efforts, note_millimetres
-from safe_el_env.control.grip import Grip
 from safe_el_env.control.setup import Setup
-from safe_el_env.control.shaper import POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.control.shaper import POSITION, STREAM, TIP_STREAM, TIP_VELOCITY, VELOCITY
+from safe_el_env.control.stepper import Setpoint, Stepper
 from safe_el_env.control.watch import PathWatch
 from safe_el_env.covers.fingers import overtravel
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.proof.cloud import Frame
 from safe_el_env.proof.margins import DEFAULT_MARGIN
-from safe_el_env.proof.step import take_step
+from safe_el_env.proof.queries import Queries
 from safe_el_env.proof.surroundings import Surroundings
+from safe_el_env.robot.tip_pose import write_tip_pose
 from safe_el_env.scene.file import SceneSource, load_scene
 from safe_el_env.scene.model import BEYOND_LIMITS, Scene
-from safe_el_env.scene.poses import stated_pose
+from safe_el_env.scene.poses import rigid_pose, stated_pose
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
 LONGEST_DELAY = 5.0
 ROUNDING = 1e-6  # of a dt that is given in 32 bits
-
-
-class Setpoint(NamedTuple):
-    """What to send to the robot.
-
-    Attributes:
-        position: Where to be dt from now.
-        velocity: The mean velocity that gets there from the last setpoint.
-        status: "free", "steered", "braking" or "lost".
-    """
-
-    position: Array
-    velocity: Array
-    status: str
 
 
 def _seconds(value: Any, name: str) -> float:
@@ -70,7 +58,7 @@ class Shield:
         margin: How far, in metres, the setpoints keep from everything, and so how far the robot may stray.
         law: What proposes velocities: "smooth", "standard", "reshaped", "nearby", "none" or a callable.
         max_acceleration: The bound on the norm of the setpoints' acceleration. The default is three quarters
-            of what the URDF's motors give in any pose.
+            of what the URDF's motors give in any pose, or no bound if the scene gives each joint its own.
         delay: The most seconds by which the robot follows late. It is then at rest before a moving obstacle arrives.
 
     Attributes:
@@ -89,7 +77,8 @@ class Shield:
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
         if margin > 0.5:
             raise ValueError(f"margin is in metres, so {margin} is too large")
-        self._setup = setup = Setup(_empty_handed(load_scene(scene, for_shield=True)), None, max_acceleration, margin)
+        loaded = replace(_empty_handed(load_scene(scene, for_shield=True)), steers_at_tip=True)
+        self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
         self._choice = choose(setup, "smooth" if law is None else law, True)
         self._dt, self._ticks = dt, math.ceil(dt / TICK * (1 - ROUNDING))
         self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False, ticks=self._ticks, delay=delay)
@@ -97,13 +86,15 @@ class Shield:
         self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, setup.robot)
         self.joint_names = list(setup.robot.joint_names)
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
-        self._shaped, self._safe = np.zeros(len(self.joint_names)), np.zeros(len(self.joint_names))
-        self._path = np.zeros((self._ticks, len(self.joint_names)))  # the setpoint after each tick of a step
+        self._stepper = Stepper(self._cascade, self._guard, self._watch, dt, not isinstance(self._choice.law, str))
+        self._queries: Queries | None = None
+        self._guard.listeners.append(self._forget_queries)
+        self._tip_pose = bind(write_tip_pose, (self._cascade.shaper.tip,), self._guard.q, np.eye(4))
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
         self._surroundings = Surroundings(setup.scene, self._guard, self._dt)
         if setup.scene.held:
             self._refuse_a_raster()
-        if max_acceleration is None:
+        if max_acceleration is None and not setup.robot.has_own_accelerations:
             note_invented_efforts(setup.scene, self.max_acceleration)
 
     def _joints(self, value: JointValues, name: str) -> Array:
@@ -116,53 +107,91 @@ class Shield:
         robot.check_within_limits(q, "q", np.where(robot.arm_joints(), BEYOND_LIMITS, overtravel(robot)))
         if self._guard.is_new_start(q):
             self._surroundings.forget_hidden_points()
-        self._cascade.reset(q)
-        self._watch.reset()
+        self._stepper.reset(q)
 
-    def _command(self, position: Any, velocity: Any, tip_velocity: Any) -> tuple[int, Array, bool]:
+    def _command(self, position: Any, velocity: Any, tip_velocity: Any, tip_pose: Any) -> tuple[int, Array, bool]:
         """Return a command's kind and target, and whether that had to be brought within the joint limits."""
-        if (position is None) + (velocity is None) + (tip_velocity is None) != 2:
-            raise ValueError("give exactly one of position, velocity and tip_velocity")
         if velocity is not None:
-            return VELOCITY, self._joints(velocity, "velocity"), False
+            return VELOCITY, joint_vector(velocity, len(self.joint_names), "velocity", self.joint_names), False
         if tip_velocity is not None:
             size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
             return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
+        if tip_pose is not None:
+            return TIP_STREAM, rigid_pose(tip_pose, "tip_pose"), False
         target, robot = self._joints(position, "position"), self._setup.robot
         beyond = bool(np.count_nonzero((target < robot.lower) | (target > robot.upper)))
         if beyond:
-            note_degrees(self._setup.scene, target)
+            note_degrees(self._setup.scene, target, "position")
         return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
+
+    def _check_measured(self, measured: Array) -> None:
+        grip = self._cascade.grip
+        if not self._guard.is_lost and (objection := self._watch.objection(measured)):
+            self._lose(objection)
+        if grip and (joint := grip.gripper.uncovered(measured)) is not None:
+            self._lose(f"the gripper's {self.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits")
 
     def step(
         self, *, position: "JointValues | None" = None, velocity: "JointValues | None" = None,
-        tip_velocity: ArrayLike | None = None, measured: "JointValues | None" = None,
+        tip_velocity: ArrayLike | None = None, follow: "JointValues | None" = None, tip_pose: ArrayLike | None = None,
+        measured: "JointValues | None" = None,
     ) -> Setpoint:  # fmt: skip
         """Follow one command for dt. A bad argument raises `ValueError`, and changes nothing.
 
         Args:
-            position: Joint positions to go to.
+            position: Joint positions to go to, and stop at.
             velocity: Joint velocities.
             tip_velocity: The tip's linear velocity, or that and its angular velocity, in the world frame.
+            follow: The next joint positions of a stream, to be at in dt. If they are safe, they are returned exactly.
+            tip_pose: Likewise, the tip's next pose: a 4x4 matrix in the world frame.
             measured: Where the robot is. If it has strayed, the shield is lost: it stops, until `reset`.
         """
-        self._require_reset("step")
-        kind, target, beyond = self._command(position, velocity, tip_velocity)
-        measured = None if measured is None else self._joints(measured, "measured")
-        guard = self._guard
-        if guard.parts.loose and not guard.has_ticked:  # they may have been put elsewhere since the reset
+        guard, names, is_first = self._guard, self.joint_names, not self._guard.has_ticked
+        if is_first:
+            self._require_reset("step")
+        if (position is None) + (velocity is None) + (tip_velocity is None) + (follow is None) + (
+            tip_pose is None
+        ) != 4:
+            raise ValueError("give exactly one of position, velocity, tip_velocity, follow and tip_pose")
+        if follow is not None:
+            kind, target, beyond = STREAM, joint_vector(follow, len(names), "follow", names), False
+        else:
+            kind, target, beyond = self._command(position, velocity, tip_velocity, tip_pose)
+        seen = None if measured is None else joint_vector(measured, len(names), "measured", names)
+        if is_first and guard.parts.loose:  # they may have been put elsewhere since the reset
             guard.look_afresh()
-        if measured is not None and not guard.is_lost and (objection := self._watch.objection(measured)):
-            self._lose(objection)
-        grip = self._cascade.grip
-        start = guard.q.copy() if self._ticks > 1 or grip else None
-        steered = self._step_with(grip, kind, target, measured) if grip else self._take_step(kind, target)
-        guard.forget_earlier_versions()
-        self._watch.add(self._path, measured)
-        braked = self._cascade.braking_ticks > 0
-        status = "lost" if guard.is_lost else "braking" if braked else "steered" if steered or beyond else "free"
-        end = guard.q.copy()
-        return Setpoint(end, self._safe.copy() if start is None else (end - start) / self._dt, status)
+        if seen is not None:
+            self._check_measured(seen)
+        self._watch.measured = seen
+        setpoint = self._stepper.step(kind, target)
+        if guard.keeps_earlier_versions:
+            guard.forget_earlier_versions()
+        if kind == STREAM and setpoint[2] != "free":
+            note_degrees(self._setup.scene, target, "follow")
+        return setpoint._replace(status="steered") if beyond and setpoint.status == "free" else setpoint
+
+    def tip_pose(self, q: JointValues) -> Array:
+        """Return the tip's 4x4 pose in the world frame, with the joints at q."""
+        self._tip_pose(self._joints(q, "q"), pose := np.eye(4))
+        return pose
+
+    def clearance(self, q: JointValues) -> float:
+        """Return the metres from the covers at q to the nearest obstacle, point, floor or link. No margin is off."""
+        return self._present().clearance(self._joints(q, "q"))
+
+    def is_clear(self, a: JointValues, b: JointValues) -> bool:
+        """Return whether the straight joint path from a to b is proved to keep the margin and the position limits.
+
+        An obstacle that moves is taken where it was last seen. The call changes nothing.
+        """
+        return self._present().is_clear(self._joints(a, "a"), self._joints(b, "b"))
+
+    def _present(self) -> Queries:
+        self._queries = self._queries or Queries(self._guard, self._setup.robot)
+        return self._queries
+
+    def _forget_queries(self) -> None:
+        self._queries = None
 
     def move(
         self, name: str, position: ArrayLike | None = None, rpy: ArrayLike | None = None,
@@ -243,42 +272,3 @@ class Shield:
         if not self._guard.is_lost:
             log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
         self._guard.lose()
-
-    def _step_with(self, grip: Grip, kind: int, target: Array, measured: Array | None) -> bool:
-        """Like `_take_step`, for an arm with a gripper."""
-        if measured is not None and (joint := grip.gripper.uncovered(measured)) is not None:
-            self._lose(
-                f"the gripper's joint {self.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits"
-            )
-        self._cascade.shaper.aim(kind, target, 1.0)
-        fingers = grip.next_positions(measured)
-        steered = self._take_step(kind, target)
-        grip.gripper.take(fingers)
-        return steered or bool((fingers != grip.wanted).any())
-
-    def _take_ticks(self, kind: int, target: Array, pace: float) -> None:
-        self._cascade.clear_counts()
-        self._cascade.shaper.aim(kind, target, pace)
-        self._cascade.take_ticks(self._path, self._shaped, self._safe)
-
-    def _take_step(self, kind: int, target: Array) -> bool:
-        """Take a step's ticks, and return whether any velocity was not the command's."""
-        cascade = self._cascade
-        if self._ticks == 1 and isinstance(self._choice.law, str):  # it is straight, and cannot fail
-            self._take_ticks(kind, target, 1.0)
-            return cascade.changed_ticks > 0
-        shaped, tries = cascade.shaper.shaped.copy(), 0
-
-        def try_pace(pace: float) -> int:
-            nonlocal tries
-            tries += 1
-            cascade.shaper.resume(shaped)
-            self._take_ticks(kind, target, pace)
-            return cascade.braking_ticks
-
-        try:
-            take_step(self._guard, try_pace)
-        except BaseException:
-            cascade.shaper.resume(shaped)
-            raise
-        return cascade.changed_ticks > 0 or tries > 1

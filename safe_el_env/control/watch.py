@@ -7,7 +7,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined
-from safe_el_env.base.vectors import clamp
+from safe_el_env.base.vectors import assign, clamp
 from safe_el_env.control.stray import (
     LEAST_LEVER,
     WITHIN,
@@ -75,22 +75,48 @@ def _is_clear(geometry: Geometry, q: Array, measured: Array) -> bool:
     return True
 
 
+@inlined
+def next_row(path: Array, newest: Array, count: int) -> int:
+    """Return the first row of the ring for the ticks of a new step."""
+    first = (newest[0] + 1) % len(path)
+    newest[0] = first + count - 1
+    return first
+
+
+@entry
+def _add(path: Array, newest: Array, positions: Array) -> None:
+    first = next_row(path, newest, len(positions))
+    for tick in range(len(positions)):
+        assign(path[first + tick], positions[tick], 1.0)
+
+
 class PathWatch:
     """Compares a robot with the recent setpoints. A late robot is on their path, only further back.
 
     A servo's lag also cuts corners, which makes its pose a weighted mean of the setpoints. Such a pose is
     accepted too, however far off the path, but only while it is itself clear of everything.
+
+    Attributes:
+        ring: The setpoints of the recent ticks, and an array with the row of the newest, as `next_row` takes them.
+        add: Given the setpoints of a step's ticks, remembers them.
+        measured: Where the robot was before the last step, if that is known.
     """
 
     def __init__(self, guard: Guard, robot: Robot) -> None:
         self._guard, self._robot, self._ticks = guard, robot, guard.ticks
         calls = math.ceil((MEMORY + guard.delay) / (guard.ticks * guard.dt)) + 1
-        self._path, self._newest = np.zeros(((calls + 1) * guard.ticks, len(guard.q))), guard.ticks - 1
+        self._path = np.zeros(((calls + 1) * guard.ticks, len(guard.q)))
+        self.ring = self._path, np.array([guard.ticks - 1])
+        self.add = bind(_add, self.ring, self._path)
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())
-        self._measured: Array | None = None
+        self.measured: Array | None = None
         self._follow_change()
         guard.listeners.append(self._follow_change)
+
+    @property
+    def _newest(self) -> int:
+        return self.ring[1].item()
 
     def _follow_change(self) -> None:
         q, (_, geometry, _) = self._guard.q, self._guard.bundles
@@ -99,32 +125,26 @@ class PathWatch:
         self._stray, self._is_clear = bind(_stray, both, q, q), bind(_is_clear, (geometry,), q, q)
 
     def reset(self) -> None:
-        self._path[:], self._measured = self._guard.q, None
+        self._path[:], self.measured = self._guard.q, None
 
     def last_seen(self) -> Array:
         """Return where the robot was last measured, or else the setpoint."""
-        return self._guard.q if self._measured is None else self._measured
+        return self._guard.q if self.measured is None else self.measured
 
     def whereabouts(self) -> Array:
         """Return where the robot is now. If it was on time when it was measured, it has since made the last step."""
-        if self._measured is None:
+        if self.measured is None:
             return self._guard.q
         before = self._path[self._newest - self._ticks]
-        step, error = self._guard.q - before, self._robot.difference(self._measured, before)
+        step, error = self._guard.q - before, self._robot.difference(self.measured, before)
         is_on_time = np.linalg.norm(self._weights * error) < np.linalg.norm(self._weights * step) / 2
-        return self._measured + step if is_on_time else self._measured
+        return self.measured + step if is_on_time else self.measured
 
     def may_be_elsewhere(self) -> bool:
         """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
         late = math.ceil(self._guard.delay / self._guard.dt)
         moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.q) * self._weights
-        return self._measured is None and bool(moves.any())
-
-    def add(self, positions: Array, measured: Array | None) -> None:
-        """Remember the setpoints of a step's ticks, and where the robot was before them."""
-        self._measured = measured
-        first = (self._newest + 1) % len(self._path)
-        self._path[first : first + self._ticks], self._newest = positions, first + self._ticks - 1
+        return self.measured is None and bool(moves.any())
 
     def objection(self, measured: Array) -> str | None:
         """Return how the robot has strayed, or None if it has not."""

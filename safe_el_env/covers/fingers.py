@@ -22,6 +22,11 @@ GROWTH, MOST_SLICES = 0.00075, 48  # m that a slice adds to the cover, unless th
 OVERTRAVEL = 0.1  # of the range: how far beyond its limits a finger may be, up to BEYOND_LIMITS
 
 
+def slice_at(edges: Array, position: float) -> int:
+    """Return which of the slices between some edges holds a position, or is nearest to it."""
+    return int(np.searchsorted(edges[1:-1], position))
+
+
 @dataclass(frozen=True, eq=False)
 class SweptFinger(LinkCover):
     """A cover whose first node holds every slice.
@@ -39,6 +44,9 @@ class SweptFinger(LinkCover):
     runs: Array
     stride: int
     growth: float
+
+    def slice_at(self, position: float) -> int:
+        return slice_at(self.edges, position)
 
     @cached_property
     def clumps(self) -> Array:

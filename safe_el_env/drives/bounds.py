@@ -1,10 +1,13 @@
 """The limits that the shield's setpoints keep."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.base.jit import inlined
+from safe_el_env.base.vectors import excess, inner
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.scene.model import Robot
 
@@ -13,13 +16,26 @@ STROKE_TIME = 0.5  # s in which a gripper with no velocity limit goes from end t
 
 
 class Bounds(NamedTuple):
-    """Each joint's position and velocity limits, and the bounds on the norms of velocity and acceleration."""
+    """Each joint's own limits, and the bounds on the norms of velocity and acceleration."""
 
     lower: Array
     upper: Array
     max_velocity: Array
     max_speed: float
     max_acceleration: float
+    accelerations: Array
+
+
+@inlined
+def acceleration_along(bounds: Bounds, way: Array) -> float:
+    """Return the greatest acceleration in the direction of a vector that is not zero."""
+    most = excess(way, bounds.accelerations)
+    return min(bounds.max_acceleration, math.sqrt(inner(way, way)) / most) if most else bounds.max_acceleration
+
+
+def full_bounds(robot: Robot, p: Parameters, max_acceleration: float) -> Bounds:
+    """Return the limits themselves, which a stream may use to the full."""
+    return Bounds(robot.lower, robot.upper, robot.max_velocity, p.max_speed, max_acceleration, robot.max_acceleration)
 
 
 def position_margins(robot: Robot) -> Array:
@@ -35,7 +51,9 @@ def setpoint_bounds(robot: Robot, p: Parameters, max_acceleration: float, tracke
         room = np.minimum(TRACKING_ROOM, (robot.upper - robot.lower) / 20)
         max_velocity = np.maximum(robot.max_velocity - 0.05 * p.max_speed, 0.6 * robot.max_velocity)
     max_speed = min(p.command_limit, p.max_speed - p.robust_margin)
-    return Bounds(robot.lower + room, robot.upper - room, max_velocity, max_speed, max_acceleration)
+    return Bounds(
+        robot.lower + room, robot.upper - room, max_velocity, max_speed, max_acceleration, robot.max_acceleration
+    )
 
 
 def gripper_speeds(robot: Robot) -> Array:

@@ -16,6 +16,7 @@ from safe_el_env.scene.model import Robot, Scene
 TICK = 1 / 240
 DEFAULT_SPEED = 1.5
 LONGEST_STOP = {1: 0.3, 2: 0.5}  # rad, by scene format; an arm that needs more to stop is slowed
+COMMAND_SHARE = 0.6  # of an acceleration limit, at which a command may change; the law needs the rest
 _DIRECTIONS = 8  # of motion, in each pose
 _SAMPLES = 1500
 
@@ -78,7 +79,50 @@ def _with_payload(scene: Scene, bare: _Loads) -> _Loads:
 def top_speed(scene: Scene) -> float:
     if scene.preset:
         return float(getattr(Parameters, scene.preset)().max_speed)
+    if has_no_norms(scene):
+        return float(np.linalg.norm(scene.robot.max_velocity[scene.robot.arm_joints()]))
     return scene.max_speed or min(DEFAULT_SPEED, float(np.linalg.norm(scene.robot.max_velocity)))
+
+
+def has_no_norms(scene: Scene) -> bool:
+    """Return whether each joint's own limits are all that bound the arm."""
+    robot = scene.robot
+    has_own_velocities = np.isfinite(robot.max_velocity[robot.arm_joints()]).all()
+    return bool(robot.has_own_accelerations and has_own_velocities and not (scene.max_speed or scene.preset))
+
+
+def from_own_limits(scene: Scene, max_acceleration: float) -> Parameters:
+    """Return parameters for an arm whose every joint has its acceleration. The slowest to stop sets the law's slope."""
+    robot, speed = scene.robot, top_speed(scene)
+    slowest = float((robot.max_acceleration / np.minimum(robot.max_velocity, speed)).min())
+    parameters = derive(scene, speed, min(speed * slowest, max_acceleration))
+    return replace(parameters, command_rate=COMMAND_SHARE * max_acceleration)
+
+
+def own_acceleration(robot: Robot) -> float:
+    """Return the bound on the norm that the joints' own limits imply."""
+    return float(np.linalg.norm(robot.max_acceleration[robot.arm_joints()]))
+
+
+def note_weak_motors(scene: Scene, dynamics: Dynamics, motors: Motors) -> None:
+    """Warn of joints that cannot give the stated accelerations, in sampled poses and at sampled speeds."""
+    robot, rng = loaded(scene.robot, scene.max_payload), np.random.default_rng(0)
+    stated = np.where(np.isfinite(robot.max_acceleration), robot.max_acceleration, 0.0)
+    if not stated.any():
+        return
+    qs, speed = robot.sample(rng, _SAMPLES), top_speed(scene)
+    qds = rng.uniform(-1, 1, qs.shape) * np.minimum(robot.max_velocity, speed)
+    qds /= np.maximum(np.linalg.norm(qds, axis=1, keepdims=True) / speed, 1.0)
+    masses, gravity, coriolis = Dynamics(robot).evaluate(qs, qds)
+    inertia = np.abs((masses + np.diag(motors.rotor_inertia)) @ dynamics.coupling) @ stated
+    drag = motors.friction + dynamics.damping * np.abs(qds @ dynamics.coupling.T)
+    shares = (inertia + np.abs(gravity + coriolis) + drag).max(axis=0) / motors.max_torque
+    if weak := [f"{body.joint} {share:.0%}" for body, share in zip(robot.bodies[1:], shares) if share > 1]:
+        add_note(
+            scene,
+            f"{scene.path}: the stated limits exceed what the model's motors give. Of its torque limit, they can ask "
+            f"{', '.join(weak)}; expect violations, or lower max_acceleration or max_velocity, or raise max_torque",
+        )
 
 
 def derive(scene: Scene, speed: float, acceleration: float) -> Parameters:
@@ -141,6 +185,8 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
         speed = parameters.max_speed
         if scene.preset == "paper_experiment":  # which had a servo, and so gives no k_D
             parameters = replace(parameters, gain=gain)
+    elif robot.has_own_accelerations:
+        speed, parameters = 0.0, replace(from_own_limits(scene, own_acceleration(robot)), gain=gain)
     else:
         speed = max_speed = top_speed(scene)
         while acceleration(speed) < max(speed**2 / (2 * LONGEST_STOP[scene.format]), acceleration(0.0) / 3):

@@ -11,6 +11,7 @@ from safe_el_env.base.jit import bind
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.drives.bounds import gripper_speeds, setpoint_bounds
+from safe_el_env.drives.tuning import has_no_norms
 from safe_el_env.robot.tip import new_tip, tip_velocity
 
 ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")
@@ -38,27 +39,34 @@ def _within_unit_ball(share: Array) -> Array:
 
 
 class JointVelocities:
-    """The arm's joints share the command limit. Each of the gripper's has its own velocity limit."""
+    """The joints share the command limit. But 1 is a joint's own limit if it is a gripper's, or there is no norm."""
 
     kind = VELOCITY
 
     def __init__(self, setup: Setup) -> None:
-        self.size, self._limit = len(setup.robot.joint_names), setup.parameters.command_limit
-        self._gripper, self._scale = list(setup.robot.gripper), np.full(self.size, self._limit)
-        self._scale[self._gripper] = gripper_speeds(setup.robot)
+        robot = setup.robot
+        self.size, self._limit = len(robot.joint_names), setup.parameters.command_limit
+        self._apart, self._scale = list(robot.gripper), np.full(self.size, self._limit)
+        if has_no_norms(setup.scene):
+            self._apart = list(range(self.size))
+            self._scale = setpoint_bounds(robot, setup.parameters, setup.max_acceleration, tracked=True).max_velocity
+        self._scale[list(robot.gripper)] = gripper_speeds(robot)
 
     def command(self, action: Array, q: Array) -> Array:
-        if not self._gripper:
+        if not self._apart:
             return action * (self._limit / max(math.hypot(*action.tolist()), 1.0))
-        share = action / max(math.hypot(*np.delete(action, self._gripper)), 1.0)
-        share[self._gripper] = action[self._gripper].clip(-1, 1)
+        share = action / max(math.hypot(*np.delete(action, self._apart)), 1.0)
+        share[self._apart] = action[self._apart].clip(-1, 1)
         return share * self._scale
 
     def applied(self, velocity: Array, q: Array) -> Array:
         return velocity / self._scale
 
     def for_velocity(self, share: Array, q: Array) -> Array:
-        return share
+        if len(self._apart) < self.size:
+            return share
+        action = self._limit * share / self._scale
+        return action / max(np.abs(action).max(), 1.0)
 
 
 class JointPositions:
@@ -94,8 +102,9 @@ class TipVelocities:
         if not setup.robot.tip_body:
             raise SceneError(f"{setup.scene.path}: no active joint moves the tip, so actions must be for the joints")
         self.size, self._limit = size, setup.parameters.command_limit
-        self.top_speed = TIP_LEVER * setup.kinematics.reach[1] * self._limit
-        self._scale = np.repeat([self.top_speed, self._limit], 3)[:size]
+        turn = self._limit / math.sqrt(setup.robot.arm_joints().sum()) if has_no_norms(setup.scene) else self._limit
+        self.top_speed = TIP_LEVER * setup.kinematics.reach[1] * turn
+        self._scale = np.repeat([self.top_speed, turn], 3)[:size]
         self._tip_velocity = bind(tip_velocity, (new_tip(setup.kinematics),), *[self._scale] * 3)
 
     def _bounded(self, action: Array) -> Array:

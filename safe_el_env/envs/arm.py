@@ -17,7 +17,7 @@ from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import TIP_VELOCITY
-from safe_el_env.drives.tuning import TICK
+from safe_el_env.drives.tuning import TICK, note_weak_motors
 from safe_el_env.envs.actions import make_actions
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.observation import Observer
@@ -67,6 +67,7 @@ class ArmEnv(gym.Env[Array, Array]):
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
         check_payload(setup.scene, mismatch)
+        note_weak_motors(setup.scene, setup.dynamics, setup.tuning.motors)
         self._substeps = whole_number(substeps, "substeps")
         self.setup, self.parameters, self.render_mode = setup, setup.parameters, render_mode
         self.joint_names, self.max_speed = list(setup.robot.joint_names), setup.parameters.max_speed

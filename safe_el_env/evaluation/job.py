@@ -1,6 +1,7 @@
 """What an evaluation runs, in a form that can be sent to workers and stored for replays."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -65,6 +66,7 @@ def _later_keys(scene: Scene) -> list[object]:
     keys = {
         "friction": friction, "max_payload": scene.max_payload, "rotor_inertia": sorted(scene.rotor_inertia.items()),
         "observer": scene.observer, "goals": scene.task.goals, "gripper": scene.robot.gripper,
+        "steering": scene.steers_at_tip, "max_acceleration": [x for x in scene.robot.max_acceleration if x < math.inf],
         "motion": [(x.name, x.max_speed, x.path, x.spread) for x in scene.obstacles if x.is_loose],
     }  # fmt: skip
     return [item for item in keys.items() if item[1]]

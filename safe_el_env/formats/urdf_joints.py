@@ -35,6 +35,7 @@ class UrdfJoint:
     damping: float = 0.0
     friction: float = 0.0
     mimic: tuple[str, float, float] | None = None
+    acceleration: float = math.inf  # no URDF states it
 
 
 def _stated(limit: Element | None, key: str, where: str, otherwise: float) -> float:

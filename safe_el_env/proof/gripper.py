@@ -11,7 +11,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, kernel
 from safe_el_env.base.vectors import add, rotate, vec
-from safe_el_env.covers.fingers import opens_upwards, overtravel
+from safe_el_env.covers.fingers import opens_upwards, overtravel, slice_at
 from safe_el_env.covers.search import Geometry, node_gap, place, push_children
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.state import State
@@ -81,7 +81,7 @@ class Gripper:
         return next((joint for joint, edges in self._edges.items() if not edges[0] <= q[joint] <= edges[-1]), None)
 
     def _slice(self, joint: int, position: float) -> int:
-        return int(np.searchsorted(self._edges[joint][1:-1], position))
+        return slice_at(self._edges[joint], position)
 
     def reset(self) -> None:
         """Begin with the fingers at the guard's setpoint."""

@@ -23,7 +23,9 @@ from safe_el_env.scene.pairs import Pair
 
 DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on
 SAME_START = 0.05  # rad or m; a reset that moves no joint further than this goes on in the same surroundings
-MODE, PAUSED_FOR, TICKS = range(3)  # of the status as a tuple, which is the quickest way for Python to read it
+MODE, PAUSED_FOR, TICKS, REFUSALS = range(
+    4
+)  # of the status as a tuple, which is the quickest way for Python to read it
 Checkpoint = list[Array]
 
 
@@ -48,15 +50,12 @@ def _measure_gaps(state: State, geometry: Geometry, cutoff: float, gaps: Array) 
         gaps[k] = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], cutoff, -math.inf, geometry.stack)[0]
 
 
-def _replace_root(covers: Covers, old: int, new: int) -> None:
-    for side in (covers.pairs["a"], covers.pairs["b"]):
-        side[side == old] = new
-
-
 class Guard:
     """Keeps a setpoint, in ticks of `dt`, on segments that are proved clear.
 
     Args:
+        limits: What the setpoint never exceeds.
+        bounds: Those a little within them, which proposals are brought within.
         ticks: How many ticks lie between two setpoints that the robot is sent.
         delay: How late the robot may be, in seconds.
 
@@ -76,12 +75,14 @@ class Guard:
     is_chord_clear: Callable[[Array], bool]
 
     def __init__(
-        self, parts: Parts, margins: Margins, bounds: Bounds, dt: float, ticks: int = 1, delay: float = 0.0
-    ) -> None:
+        self, parts: Parts, margins: Margins, limits: Bounds, bounds: Bounds, dt: float, ticks: int = 1,
+        delay: float = 0.0,
+    ) -> None:  # fmt: skip
         n = len(bounds.lower)
-        self.q, self.v, self._status = np.zeros(n), np.zeros(n), np.array([(UNSTARTED, 0, 0)], dtype=STATUS)
+        self.q, self.v, self._status = np.zeros(n), np.zeros(n), np.array([(UNSTARTED, 0, 0, 0)], dtype=STATUS)
         self.margins, self.bounds, self.dt, self.ticks, self.delay = margins, bounds, dt, ticks, delay
-        self._state = bundled(State(self.q, self.v, self._status, bounds, dt, np.zeros(n), np.zeros(n)))
+        self.limits, self._before, memory = limits, np.zeros(n), np.zeros((2, n))
+        self._state = bundled(State(self.q, self.v, self._before, self._status, limits, bounds, ticks, dt, *memory))
         self.parts, self.listeners = parts, list[Callable[[], None]]()
         self._arm, self._folded = margins.arm, set[Pair]()
         self._slices: dict[int, tuple[int, int]] = {}  # for a gripper's joint, the first and last that are covered
@@ -105,6 +106,15 @@ class Guard:
         """Whether it has taken a tick since the reset."""
         return self._status.item()[TICKS] > 0
 
+    @property
+    def refusals(self) -> int:
+        """How many velocities it has refused since the reset, for anything but a limit."""
+        return self._status.item()[REFUSALS]
+
+    @property
+    def keeps_earlier_versions(self) -> bool:
+        return bool(self._earlier)
+
     def lose(self) -> None:
         """Brake until the next reset."""
         self._escalate(LOST)
@@ -121,7 +131,7 @@ class Guard:
         covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self._earlier)
         covers = self.margins.apply(covers, self._arm)
         for finger in self.fingers:
-            _replace_root(covers, self._arm.roots[finger.name], self.root_of(finger))
+            covers.replace_root(self._arm.roots[finger.name], self.root_of(finger))
         return covers
 
     @property
@@ -146,12 +156,12 @@ class Guard:
     def _select(self, joint: int, slices: tuple[int, int]) -> None:
         for finger in self.fingers:
             if finger.joint == joint:
-                _replace_root(self.covers, self.root_of(finger), self.root_of(finger, slices))
+                self.covers.replace_root(self.root_of(finger), self.root_of(finger, slices))
         self._slices[joint], self.geometry.clear[:], self.geometry.clear_ahead[:] = slices, -math.inf, -math.inf
 
     def place_fingers(self, joints: Array, positions: Array) -> None:
         """Set the gripper's part of the setpoint, on which no gap depends."""
-        self.q[joints] = positions
+        self.q[joints] = self._before[joints] = positions
 
     def _assemble(self) -> None:
         self.covers = self.all_covers(merged=True)
@@ -206,8 +216,6 @@ class Guard:
 
     def forget_earlier_versions(self) -> None:
         """Keep only those that a link still needs."""
-        if not self._earlier:
-            return
         needed = self._not_outside(self._fixed_gaps(0.0))
         if self._earlier.keys() - set(needed):
             self._earlier = {key: versions for key, versions in self._earlier.items() if key in needed}
@@ -227,7 +235,8 @@ class Guard:
         """Put the setpoint at q, at rest unless it takes over from another controller."""
         arm = self.margins.arm.reaching(q)
         is_stale = bool(self._earlier) and self.is_new_start(q)
-        self.q[:], self.v[:], self._status[0] = q, v, (FOLLOWING, 0, 0)
+        self.q[:], self.v[:], self._status[0] = q, v, (FOLLOWING, 0, 0, 0)
+        self._before[:] = q
         take_as_fresh(self.parts.sightings)
         folded = self._folded_pairs()
         if is_stale or arm is not self._arm or folded != self._folded:
@@ -238,7 +247,7 @@ class Guard:
         self.look_afresh()
 
     def _changed_by_ticks(self) -> list[Array]:
-        state = self.q, self.v, self._status, self.covers.pairs, self.parts.sightings
+        state = self.q, self.v, self._before, self._status, self.covers.pairs, self.parts.sightings
         known = self.geometry.clear, self.geometry.clear_ahead, self.sweep.ends
         return [array.view(np.uint8) for array in (*state, *known)]  # records are slow to copy
 

@@ -14,16 +14,27 @@ from safe_el_env.drives.bounds import Bounds
 #   UNSTARTED   it is not known where the robot is; until a reset
 FOLLOWING, STOPPING, ENGULFED, LOST, UNSTARTED = range(5)
 # `paused_for` is a number of ticks for which it brakes in any mode. `ticks` counts those since the reset.
-STATUS = record_type(mode="i8", paused_for="i8", ticks="i8")
+# `refusals` counts the velocities that were refused for anything but a limit, which only the reported status needs.
+STATUS = record_type(mode="i8", paused_for="i8", ticks="i8", refusals="i8")
 
 
 class State(NamedTuple):
-    """The setpoint (q, v), one record of `STATUS`, the limits and the length of a tick, with working memory."""
+    """The setpoint (q, v), with working memory.
+
+    Attributes:
+        before: Where it was at the start of its latest step, which has `ticks_a_step` ticks of `dt`.
+        status: One record of `STATUS`.
+        limits: What it never exceeds.
+        bounds: Those a little within them, which proposals are brought within.
+    """
 
     q: Array
     v: Array
+    before: Array
     status: Array
+    limits: Bounds
     bounds: Bounds
+    ticks_a_step: int
     dt: float
     tried: Array
     move: Array
@@ -50,9 +61,9 @@ def set_engulfed(state: State, engulfed: bool) -> None:
 
 
 @inlined
-def count_tick(state: State, at_rest: bool) -> None:
+def count_ticks(state: State, ticks: int, at_rest: bool) -> None:
     status = state.status[0]
-    status.ticks += 1
-    status.paused_for = max(status.paused_for - 1, 0)
+    status.ticks += ticks
+    status.paused_for = max(status.paused_for - ticks, 0)
     if at_rest and status.mode == STOPPING:
         status.mode = FOLLOWING

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, inlined, kernel
+from safe_el_env.base.jit import entry, kernel
 from safe_el_env.base.vectors import accumulate, add, cross, fill, inner, solve_definite, vec
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
 
@@ -26,6 +26,7 @@ class Tip(NamedTuple):
     frames: Array
     body: int
     point: Array
+    rotation: Array
     damping: float
     length: float
     middle: Array
@@ -44,14 +45,15 @@ def new_tip(kinematics: Kinematics) -> Tip:
         if joint.source in robot.gripper:
             joint.offset, joint.ratio = joint.offset + joint.ratio * (low + high)[joint.source] / 2, 0.0
     return Tip(
-        joints, kinematics.new_frames(), robot.tip_body, np.array(robot.tip_point), DAMPING * reach,
+        joints, kinematics.new_frames(), robot.tip_body, np.array(robot.tip_point), robot.tip_rotation,
+        DAMPING * reach,
         TURN_LENGTH * reach, (low + high) / 2, np.where(carries, (robot.upper - robot.lower) / 2, np.inf),
         np.zeros((6, n)), np.zeros((6, 6)), np.zeros(6),
     )  # fmt: skip
 
 
 @kernel
-def _fill_jacobian(tip: Tip, q: Array) -> None:
+def fill_jacobian(tip: Tip, q: Array) -> None:
     place_bodies(tip.joints, q, tip.frames)
     point, body = world_point(tip.frames[tip.body], vec(tip.point)), tip.body
     for row in range(6):
@@ -65,41 +67,41 @@ def _fill_jacobian(tip: Tip, q: Array) -> None:
         body = joint.parent
 
 
-@inlined
-def _close_shortfall(tip: Tip, wanted: Array, v: Array) -> None:
+@kernel
+def close_shortfall(tip: Tip, wanted: Array, damping: float, v: Array) -> None:
     """v += J^T (J J^T + damping^2 I)^-1 (wanted - J v)."""
     rows, jacobian = len(wanted), tip.jacobian
     for i in range(rows):
         tip.shortfall[i] = wanted[i] * (1.0 if i < 3 else tip.length) - inner(jacobian[i], v)
         for k in range(i + 1):
-            tip.gram[i, k] = inner(jacobian[i], jacobian[k]) + tip.damping**2 * (i == k)
+            tip.gram[i, k] = inner(jacobian[i], jacobian[k]) + damping**2 * (i == k)
     solve_definite(tip.gram, tip.shortfall[:rows])
     for i in range(rows):
         accumulate(v, jacobian[i], tip.shortfall[i])
 
 
 @kernel
-def joint_velocity(tip: Tip, q: Array, wanted: Array, v: Array) -> None:
+def joint_velocity(tip: Tip, q: Array, wanted: Array, centring: float, v: Array) -> None:
     """Write joint velocities that give the tip a linear velocity, or a linear and an angular one, in the world frame.
 
     Damped least squares is bounded and smooth at a singularity. Taking it three times over leaves
     almost no error elsewhere. It starts from a move away from the joint limits, of which only what
-    the tip does not feel remains. That move is in proportion to the command, so rest stays rest.
+    the tip does not feel remains. That move is in proportion to the command and to `centring`, so rest stays rest.
     """
-    _fill_jacobian(tip, q)
+    fill_jacobian(tip, q)
     squared = 0.0
     for i in range(len(wanted)):
         squared += (wanted[i] * (1.0 if i < 3 else tip.length)) ** 2
-    pace = CENTRING * math.sqrt(squared) * TURN_LENGTH / tip.length
+    pace = centring * CENTRING * math.sqrt(squared) * TURN_LENGTH / tip.length
     for j in range(len(v)):
         v[j] = -pace * ((q[j] - tip.middle[j]) / tip.half_range[j]) ** 3
     for _ in range(3):
-        _close_shortfall(tip, wanted, v)
+        close_shortfall(tip, wanted, tip.damping, v)
 
 
 @entry
 def tip_velocity(tip: Tip, q: Array, v: Array, out: Array) -> None:
     """Write the tip's linear velocity, and if `out` has room its angular one, for joint velocities v."""
-    _fill_jacobian(tip, q)
+    fill_jacobian(tip, q)
     for i in range(len(out)):
         out[i] = inner(tip.jacobian[i], v) / (1.0 if i < 3 else tip.length)

@@ -57,5 +57,6 @@ def with_carried(robot: Robot, held: list[Obstacle], tip: str | None, where: str
         link = carried_link(each, body, pose)
         robot = replace(robot, links=[*robot.links, link], neighbours=robot.neighbours | gripping_pairs(robot, link))
         if tip == each.name:
-            robot = replace(robot, tip_link=tip, tip_body=body, tip_point=pose[:3, 3].copy())
+            point, rotation = pose[:3, 3].copy(), pose[:3, :3].copy()
+            robot = replace(robot, tip_link=tip, tip_body=body, tip_point=point, tip_rotation=rotation)
     return robot

@@ -21,6 +21,7 @@ from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
 from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
+from safe_el_env.scene.stated_limits import apply_stated_limits
 from safe_el_env.scene.stated_pairs import idle_pairs, read_pairs
 from safe_el_env.scene.table import Table
 
@@ -42,7 +43,8 @@ _TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
-    "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz",
+    "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
+    "max_acceleration",
 )  # fmt: skip
 
 
@@ -162,12 +164,16 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         is_later = isinstance(version, int) and version > max(FORMATS)
         top.refuse("format", "1 or 2 (for a later one, upgrade safe-el-env)" if is_later else "the number 1 or 2")
     top = Table(top.values, top.where, _TOP_KEYS)
-    table, settings = top.table("robot", _ROBOT_KEYS), top.table("filter", ("parameters", "cell", "observer"))
+    table, settings = (
+        top.table("robot", _ROBOT_KEYS),
+        top.table("filter", ("parameters", "cell", "observer", "steering")),
+    )
     package_dirs = [
         Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
         for name in table.texts("package_dirs") or []
     ]
     urdf, disabled = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
+    apply_stated_limits(table, urdf, path.parent, package_dirs)
     everything = _obstacles(top, path, package_dirs, urdf.notes)
     held, things = [x for x in everything if x.held_by], [x for x in everything if not x.held_by]
     tip = table.text("tip")
@@ -201,6 +207,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         rotor_inertia=_rotor_inertia(table, urdf),
         observer=settings.flag("observer", version >= 2),
         held=held,
+        steers_at_tip=settings.text("steering", ("joints", "tip")) == "tip",
         package_dirs=tuple(package_dirs),
     )
     if scene.max_payload and not robot.tip_body:

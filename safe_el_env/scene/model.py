@@ -1,6 +1,7 @@
 """A scene as plain data. Lengths are metres, angles radians, and poses 4x4 matrices."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,7 @@ class Body:
     upper: float = np.inf
     max_velocity: float = np.inf
     friction: float = 0.0
+    max_acceleration: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,20 @@ class Robot:
     frames: dict[str, tuple[int, Array]] = field(default_factory=dict)
     palms: tuple[int, ...] = ()
     gripper: tuple[int, ...] = ()
+    tip_rotation: Array = field(default_factory=lambda: np.eye(3))
+
+    @cached_property
+    def max_acceleration(self) -> Array:
+        """Each active joint's limit, tight enough for its followers too. A gripper has none."""
+        limits = np.full(len(self.joint_names), np.inf)
+        for body in self.bodies[1:]:
+            limits[body.source] = min(limits[body.source], body.max_acceleration / abs(body.ratio))
+        return np.where(self.arm_joints(), limits, np.inf)
+
+    @property
+    def has_own_accelerations(self) -> bool:
+        """Whether every joint of the arm has an acceleration limit, so that no norm is needed."""
+        return bool(np.isfinite(self.max_acceleration[self.arm_joints()]).all())
 
     def span(self) -> tuple[Array, Array]:
         """Return the joint limits, with one turn for a continuous joint."""
@@ -200,6 +216,7 @@ class Scene:
     observer: bool = False
     held: list[Obstacle] = field(default_factory=list)
     package_dirs: tuple[Path, ...] = ()
+    steers_at_tip: bool = False
 
     @property
     def changes(self) -> bool:

@@ -190,6 +190,7 @@ def build_robot(
             joint.name, parent, pose @ joint.origin, joint.axis, joint.kind == "prismatic", names.index(leader),
             ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort),
             lower=joint.lower, upper=joint.upper, max_velocity=joint.velocity, friction=joint.friction,
+            max_acceleration=joint.acceleration,
         )  # fmt: skip
         bodies.append(moving)
     _weigh(urdf, bodies, frames)
@@ -213,5 +214,5 @@ def build_robot(
         urdf.notes.append(f"{where}: no active joint moves the tip {tip!r}, so the default task is in joint space")
     return Robot(
         urdf.name, names, lower, upper, velocity, bodies, links, _neighbours(urdf, order), held,
-        tip, tip_body, transform(pose, point), frames,
+        tip, tip_body, transform(pose, point), frames, tip_rotation=pose[:3, :3].copy(),
     )  # fmt: skip
