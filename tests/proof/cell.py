@@ -182,6 +182,7 @@ class Cell:
 
     def step(self, rng, command, cart_velocity, measured):
         """Take a step, and check claim 2. Return whether it was taken."""
+        command = command() if callable(command) else command
         if self.cart:
             self._send_cart(rng)
         try:
@@ -195,6 +196,10 @@ class Cell:
         assert ((self.lower <= position) & (position <= self.upper)).all(), "position limit"
         assert (np.abs(velocity) <= self.arm.max_velocity).all() and speed <= self.shield.max_speed + 1e-9, "speed"
         assert np.linalg.norm((velocity - self.velocity)[self.of_arm]) <= slowing + 1e-9, "acceleration"
+        assert (np.abs(velocity - self.velocity) <= self.arm.max_acceleration * self.dt + 1e-9).all(), "acceleration"
+        if status == "free" and isinstance(command.get("follow"), np.ndarray):
+            assert position.tolist() == command["follow"].tolist(), "free means exact"
+            TALLY["exact"] += 1
         if self.is_lost:
             slows = speed == 0 or speed < np.linalg.norm(self.velocity[self.of_arm])
             assert status == "lost" and slows and not velocity[~self.of_arm].any(), "lost means stopping"
@@ -231,7 +236,8 @@ class Cell:
         standout = STANDOUT + 2 * self.uncertainty + max(self.finger_standouts.values(), default=0.0)
         is_against = distance < MARGIN + standout or self.time < self.fingers_settle_at
         if (is_against or self.time <= cart.excused_until) and self._may_seem_still():
-            cart.excused_until = self.time + BACKING_SPEED / self.shield.max_acceleration + (self.late + 3) * self.dt
+            braking = min(self.shield.max_acceleration, *self.arm.max_acceleration)
+            cart.excused_until = self.time + BACKING_SPEED / braking + (self.late + 3) * self.dt
         if cart.is_owed_rest and distance < MARGIN - LEVEL:
             is_at_rest = not (ends[1] != ends[0]).any()
             assert is_at_rest or (self.time <= cart.excused_until and speed <= BACKING_SPEED + 1e-9), "at rest"

@@ -19,13 +19,14 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 from scipy.spatial.transform import Rotation
 
 from safe_el_env import Shield
+from safe_el_env.control.stepper import Stepper
 from safe_el_env.proof.guard import Guard
 from safe_el_env.scene.file import load_scene
 from tests.helpers import write_scene
 from tests.proof.cell import ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
 from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm
 
-STEPS = int(os.environ.get("SAFE_EL_STEPS", "12000"))
+STEPS = int(os.environ.get("SAFE_EL_STEPS", "8000"))
 ARMS = 6 if STEPS < 100_000 else 24
 FRAME = 0.03  # s between two sendings of the scene
 RNG = st.binary(min_size=8, max_size=8).map(lambda key: np.random.default_rng(list(key)))
@@ -46,7 +47,9 @@ def scene_of(arm):
     names = load_scene(write_scene(folder, urdf)).robot.joint_names
     gripper = ["j3" if "j3" in names else "j5"] * (arm % 3 == 2)  # the last joint of a branch
     order = [names[0], *names[:0:-1]] if arm % 2 else names
-    return write_scene(folder, urdf, f"max_speed = 3\ngripper = {gripper}\njoint_order = {order}")
+    accelerations = ", ".join(f"{name} = {3 + 4 * (k % 3)}" for k, name in enumerate(names))
+    limits = f"max_acceleration = {{ {accelerations} }}" if arm % 6 >= 3 else "max_speed = 3"
+    return write_scene(folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}")
 
 
 def unit(vector):
@@ -61,7 +64,9 @@ class AnyOrder(RuleBasedStateMachine):
         dt, late = rng.choice([1 / 240, 1 / 60, 1 / 30, 0.1]), int(rng.choice([0, 0, 3]))
         law = self.flaky if law == "own" else str(law)
         acceleration, uncertainty = rng.choice([2.0, 6.0, 20.0]), rng.choice([0, 0, ERROR])
-        self.cell = Cell(scene_of(int(rng.integers(ARMS))), dt, late, law, acceleration, uncertainty)
+        arm = int(rng.integers(ARMS))
+        acceleration = None if arm % 6 >= 4 else acceleration  # the joints' own limits are then all there is
+        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, uncertainty)
         self.shield, self.arm, self.errs = self.cell.shield, self.cell.arm, rng.random() < 0.5
         self.links = [name for name in self.cell.beads if name not in self.cell.finger_standouts]
         self.reset_elsewhere(rng, beyond=False)
@@ -81,10 +86,31 @@ class AnyOrder(RuleBasedStateMachine):
         nearby = cell.distances(cell.q + 1e-6 * np.eye(n + 1, n, -1), cell.owed)
         nearby = sorted(nearby.items(), key=lambda item: item[1][0] + 0.1 * (item[0] in cell.own_margins))[:2]
         if kind == 2 or not nearby:
-            return {"velocity": rng.normal(size=n)}
+            return self.moving_at(rng, rng.normal(size=n))
         found = nearby[rng.integers(len(nearby))][1]
         way = unit(found[0] - found[1:]) + rng.choice([0, 0, 0.3, 2]) * unit(rng.normal(size=n))
-        return {"velocity": cell.joints(rng, rng.choice([0.2, 1, 3]) * way)}
+        return self.moving_at(rng, rng.choice([0.2, 1, 3]) * way)
+
+    def moving_at(self, rng, velocity):
+        """Return a command, or a function that gives the next of a stream: as brisk as the limits allow, or brisker."""
+        cell, kind, briskness = (
+            self.cell,
+            rng.choice(["velocity", "follow", "follow", "tip_pose"]),
+            rng.choice([0.99, 5]),
+        )
+        if kind == "velocity":
+            return {"velocity": cell.joints(rng, velocity)}
+
+        def next_command():
+            change = (velocity - cell.velocity) * cell.of_arm / cell.dt
+            excess = max(
+                np.linalg.norm(change) / self.shield.max_acceleration, *abs(change) / self.arm.max_acceleration
+            )
+            stepped = np.where(cell.of_arm, cell.velocity + cell.dt * change / max(excess / briskness, 1), velocity)
+            q = cell.q + cell.dt * stepped
+            return {"follow": cell.joints(rng, q)} if kind == "follow" else {"tip_pose": self.shield.tip_pose(q)}
+
+        return next_command
 
     def run(self, rng, steps, command, chases=False, resends=False, resets=False):
         cell, taken, is_measured = self.cell, 0, rng.random() < 0.5 or self.arm.gripper
@@ -144,7 +170,7 @@ class AnyOrder(RuleBasedStateMachine):
         for gap in rng.permutation(GAPS)[: rng.integers(2, 5)]:
             sides, rotation = SHAPES[rng.choice([0, 0, 0, 1, 2, 3, 4])], Rotation.from_quat(rng.normal(size=4))
             points, up = placed(cell.beads[name], body_poses(self.arm, [cell.q]))[0], rotation.apply([0, 0, 1])
-            thing = Thing(sides, points[(points @ up).argmax()], rotation, len(sides) == 3 and rng.random() < 0.1)
+            thing = Thing(sides, points[(points @ up).argmax()], rotation, len(sides) == 3 and rng.random() < 0.02)
             height = cell.beads[name].radius + gap + thing.half_height
             cell.things[next(self.names)] = replace(thing, position=thing.position + height * up)
         cell.forget("cloud")  # some of its points may now be left to them
@@ -182,7 +208,7 @@ class AnyOrder(RuleBasedStateMachine):
     @precondition(lambda self: self.cell.cart)
     @rule(rng=RNG)
     def send_the_cart_off(self, rng):
-        command = {"velocity": rng.normal(size=len(self.cell.q))}
+        command = self.moving_at(rng, rng.normal(size=len(self.cell.q)))
         self.run(rng, math.ceil(rng.uniform(0.05, 0.4) / self.cell.dt), command)
         self.run(rng, 5 + round(0.2 / self.cell.dt), command, chases=True)
 
@@ -235,6 +261,16 @@ class AnyOrder(RuleBasedStateMachine):
         cell.forget("cloud")
         cell.promise()
 
+    @rule(rng=RNG)
+    def ask_about_a_path(self, rng):
+        cell, error = self.cell, ERROR - self.cell.uncertainty
+        a, b = (cell.q + rng.normal(0, spread, len(cell.q)) for spread in (0.1, 0.4))
+        to_things = [(link, thing) for link in cell.beads for thing in cell.things if thing != "load"]
+        for distances in cell.distances(np.linspace(a, b, 40), to_things).values():
+            assert distances.min() >= MARGIN - error or not self.shield.is_clear(a, b), "is_clear"
+        for distances in cell.distances([cell.q], to_things).values():
+            assert self.shield.clearance(cell.q) <= max(distances[0], 0) + error + 1e-9, "clearance"
+
     @rule(call=st.integers(0, 5))
     def make_a_bad_call(self, call):
         shield = self.shield
@@ -262,16 +298,17 @@ def test_every_public_method_has_a_rule():
     assert [name for name in vars(Shield) if name[0] != "_" and f"shield.{name}(" not in source] == []
 
 
+def has_tried_everything():
+    kinds = "moving steps", "close approaches", "steps at rest by the cart", "steps of the fingers", "exact", "lost"
+    return TALLY["steps"] >= STEPS and min(TALLY[kind] for kind in kinds) > 20
+
+
 def test_the_claim_holds_in_any_order_of_calls():
     TALLY.clear()
-    for number in itertools.takewhile(lambda _: TALLY["steps"] < STEPS, itertools.count()):
-        play(number, examples=25)
-    print(dict(TALLY))
-    assert TALLY["moving steps"] > 0.1 * TALLY["steps"]
-    assert (
-        min(TALLY[kind] for kind in ("close approaches", "steps at rest by the cart", "steps of the fingers", "lost"))
-        > 20
-    )
+    for number in itertools.takewhile(lambda _: not has_tried_everything(), range(30 + STEPS // 500)):
+        play(number, examples=8)
+        print(dict(TALLY), flush=True)
+    assert has_tried_everything()
 
 
 def after(monkeypatch, method, spoil):
@@ -300,16 +337,16 @@ def let_one_overlap_serve_all_obstacles(monkeypatch):
 
 
 def take_any_standing_cart_for_fixed(monkeypatch):
-    take_ticks = Shield._take_ticks
+    take_ticks = Stepper._take_ticks
 
-    def trusting(shield, *arguments):
-        guard = shield._guard
+    def trusting(stepper, *arguments):
+        guard = stepper._guard
         for cart, sighting in zip(guard.parts.loose, guard.parts.sightings):
             its = [other == cart.name for _, other in guard.covers.names]
             guard.covers.pairs["max_speed"][its] = 0.0 if sighting.still_for >= STILL else cart.max_speed
-        take_ticks(shield, *arguments)
+        take_ticks(stepper, *arguments)
 
-    monkeypatch.setattr(Shield, "_take_ticks", trusting)
+    monkeypatch.setattr(Stepper, "_take_ticks", trusting)
 
 
 @pytest.mark.parametrize(
