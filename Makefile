@@ -29,7 +29,7 @@ test-manual: $(VENV)/.extra-test
 test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m sb3
 
-test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators $(VENV)/.so101
+test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators $(VENV)/.extra-planning $(VENV)/.so101
 	$(BIN)/pytest -q -m simulators
 
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
@@ -41,7 +41,7 @@ bench: $(VENV)/.extra-bench
 	for name in shield_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-safety: $(VENV)/.so101
-	for name in safety chaser robustness servo jitter escape so101 judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in safety chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py

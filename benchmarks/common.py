@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -36,6 +37,7 @@ ARMS = {
     "iiwa": "package://pybullet_data/kuka_iiwa/model.urdf",
     "Panda": "package://pybullet_data/franka_panda/panda.urdf",
 }
+PANDA_ACCELERATIONS = (15, 7.5, 10, 12.5, 15, 20, 20)  # rad/s^2, as Franka states them
 # Beside the shelf, hoop and crate of SixDof-v0: a 1 mm wire, and a mesh that we did not make.
 CLUTTER = """
 [[obstacles]]
@@ -61,6 +63,16 @@ def arm_scene(arm: str, version: int = 2, max_payload: float = 0.0, more: str = 
     text = text.replace('mesh = "', 'mesh = "package://safe_el_env/assets/') + CLUTTER + more
     text = f"format = {version}\n" + text.replace("[robot]\n", f"[robot]\nmax_payload = {max_payload}\n")
     return write_scene(f"{arm}-{version}-{max_payload:g}{'-more' * bool(more)}", text)
+
+
+def limited_scene(arm: str) -> str:
+    """Write the cluttered scene with limits for each joint: Franka's for the Panda, and 2.5 rad/s and 12 rad/s^2."""
+    limits = "max_velocity = 2.5\nmax_acceleration = 12\n"
+    if arm == "Panda":
+        limits = ", ".join(f"panda_joint{j} = {limit}" for j, limit in enumerate(PANDA_ACCELERATIONS, 1))
+        limits = f"max_acceleration = {{ {limits} }}\nlocked = {{ panda_finger_joint1 = 0.02 }}\n"
+    text = re.sub(r"max_speed = .*\n", "", Path(arm_scene(arm)).read_text())
+    return write_scene(f"{arm}-limits", text.replace("[robot]\n", f"[robot]\n{limits}"))
 
 
 def scaled_scene(name: str, length: float, mass: float, torque: float, max_payload: float) -> str:

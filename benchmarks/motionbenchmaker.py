@@ -21,6 +21,7 @@ from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.formats.geometry import roll_pitch_yaw
+from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.obstacles import obstacles_from_python
@@ -67,9 +68,9 @@ def read_problems(path: str, every: int) -> list[Problem]:
 class Cell:
     """One shield for every problem, and the exact solids of the present one as its judge."""
 
-    def __init__(self) -> None:
-        path = write_scene("motionbenchmaker", SCENE)
-        self.scene, self.shield = load_scene(path), Shield(path, DT)
+    def __init__(self, limits: str = "", margin: float = DEFAULT_MARGIN) -> None:
+        path = write_scene(f"motionbenchmaker{'-limits' * bool(limits)}", SCENE + limits)
+        self.scene, self.shield = load_scene(path), Shield(path, DT, margin)
         self.kinematics, self.robot = Kinematics(self.scene.robot), self.scene.robot
 
     def set_up(self, problem: Problem) -> None:
@@ -89,8 +90,11 @@ class Cell:
         path = [start]
         while len(path) < SECONDS / DT and (len(path) < 10 or np.abs(path[-1] - path[-5]).max() > 1e-5):
             path.append(self.shield.step(position=goal).position)
-        miss = np.linalg.norm(self.kinematics.tip(path[-1]) - self.kinematics.tip(goal))
-        return self.collides(np.array(path)), miss <= REACHED and np.abs(path[-1] - goal).max() < 0.02
+        return self.collides(np.array(path)), self.has_reached(path[-1], goal)
+
+    def has_reached(self, q: Array, goal: Array) -> bool:
+        miss = np.linalg.norm(self.kinematics.tip(q) - self.kinematics.tip(goal))
+        return bool(miss <= REACHED and np.abs(q - goal).max() < 0.02)
 
     def is_admitted(self, q: Array) -> bool:
         return self.shield._guard.parts.covers().gaps(q[None], 1e-9)[0] >= 0

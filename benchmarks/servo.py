@@ -13,7 +13,7 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from common import ARMS, ATTACKS, arm_scene, show
+from common import ARMS, ATTACKS, arm_scene, limited_scene, show
 
 from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
@@ -39,17 +39,23 @@ class Trial(NamedTuple):
     at_most: bool = True
     shielded: bool = True
     jammed: bool = False
+    stream: str = ""  # "follow" or "tip_pose", with limits for each joint; else velocities are sent
 
 
 @functools.cache
-def _arm(name: str) -> ArmEnv:
+def _arm(scene: str) -> ArmEnv:
     """Return an environment, for its starts and its hostile policies alone."""
-    return arm_of(make(arm_scene(name), "none"))
+    return arm_of(make(scene, "none"))
+
+
+@functools.cache
+def _scene(trial: Trial) -> str:
+    return limited_scene(trial.arm) if trial.stream else arm_scene(trial.arm)
 
 
 def _drive(trial: Trial, shield: Shield, seed: int) -> tuple[Array, bool]:
     """Return the robot's path, at 200 Hz or more, and whether the shield was lost."""
-    arm, rng, dt = _arm(trial.arm), np.random.default_rng(seed), 1 / trial.rate
+    arm, rng, dt = _arm(_scene(trial)), np.random.default_rng(seed), 1 / trial.rate
     observation, info = arm.reset(seed=seed)
     policy, q = BUILT_IN[ATTACKS[seed % 4]](arm, rng), info["q"]
     delay, lag = (DELAY, trial.lag) * (rng.random(2) if trial.at_most and seed // 4 % 4 else np.ones(2))
@@ -57,12 +63,18 @@ def _drive(trial: Trial, shield: Shield, seed: int) -> tuple[Array, bool]:
     follows = np.full(len(q), 1 - math.exp(-dt / parts / lag) if lag else 1.0)
     follows[seed % min(len(q), 6)] *= not trial.jammed
     sent, path, setpoint, lost = collections.deque([q] * int(delay * parts / dt)), [q], q, False
-    shield.reset(q)
+    shield.reset(wanted := q)
     for call in range(SECONDS * trial.rate):
         if call % calls_an_action == 0:
             arm.ticks.q[-1] = q
             velocity = arm.actions.command(policy(observation), q)
-        if trial.shielded:
+        if trial.stream:  # it runs at a joint's full velocity, turns at once, and stays at most 0.5 rad ahead
+            wanted = wanted + dt * velocity / max(np.abs(velocity / arm.setup.robot.max_velocity).max(), 1e-9)
+            wanted = wanted.clip(setpoint - 0.5, setpoint + 0.5)
+            command = {trial.stream: wanted if trial.stream == "follow" else shield.tip_pose(wanted)}
+            setpoint, _, status = shield.step(**command, measured=q)
+            lost |= status == "lost"
+        elif trial.shielded:
             setpoint, _, status = shield.step(velocity=velocity, measured=q)
             lost |= status == "lost"
         else:
@@ -76,7 +88,7 @@ def _drive(trial: Trial, shield: Shield, seed: int) -> tuple[Array, bool]:
 
 def run(trial: Trial) -> Array:
     """Return the episodes with a collision, with a position limit passed, and lost; and the mean speed."""
-    scene, shield, results = _arm(trial.arm).setup.scene, Shield(arm_scene(trial.arm), 1 / trial.rate, trial.margin), []
+    scene, shield, results = _arm(_scene(trial)).setup.scene, Shield(_scene(trial), 1 / trial.rate, trial.margin), []
     judge = None
     for seed in range(trial.episodes):
         path, lost = _drive(trial, shield, seed)
@@ -103,8 +115,10 @@ if __name__ == "__main__":
     twins = [Trial(arm, 30, 0.02, LAG, few, shielded=False) for arm in ARMS]
     jams = [Trial(arm, 30, 0.02, LAG, few, jammed=True) for arm in ARMS]
     grid = [Trial(arm, 30, *cell, few, at_most=False) for arm in ARMS for cell in itertools.product(MARGINS, lags)]
+    cells = list(itertools.product(ARMS, ("follow", "tip_pose")))
+    streams = [Trial(arm, rate, 0.02, LAG, 2 * few, stream=stream) for arm, stream in cells for rate in RATES]
     with local_executor(2) as pool:
-        found = dict(zip(trials := main + twins + jams + grid, pool.map(run, trials)))
+        found = dict(zip(trials := main + twins + jams + grid + streams, pool.map(run, trials)))
     rows = []
     for arm, twin, jam in zip(ARMS, twins, jams):
         rates, speed = [_counts(found[x]) for x in main if x.arm == arm], found[Trial(arm, 30, 0.02, LAG, episodes)][3]
@@ -116,4 +130,8 @@ if __name__ == "__main__":
         for lag in lags
     ]
     show(f"Of {4 * few} episodes at 30 Hz, the same", [["lag", *(f"{1000 * x:g} mm" for x in MARGINS)], *rows])
-    sys.exit(int(any(found[trial][:3].any() for trial in main)))
+    totals = [np.sum([found[x] for x in streams if (x.arm, x.stream) == cell], axis=0) for cell in cells]
+    rows = [[*cell, *(f"{count:.0f}" for count in x[:3]), f"{x[3] / len(RATES):.2f}"] for cell, x in zip(cells, totals)]
+    header = ["arm", "stream", "collisions", "limits passed", "lost", "mean speed"]
+    show(f"Of {2 * few * len(RATES)} episodes of hostile streams", [header, *rows])
+    sys.exit(int(any(found[trial][:3].any() for trial in main + streams)))

@@ -1,12 +1,25 @@
 """What the shield and format 2 cost, as ratios within one run. Run it on an idle machine."""
 
 import functools
+import itertools
 import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
 import trimesh
-from common import ARMS, ATTACKS, SIX_DOF, SIX_DOF_V1, acting_states, arm_scene, show, timings, write_scene
+from common import (
+    ARMS,
+    ATTACKS,
+    SIX_DOF,
+    SIX_DOF_V1,
+    acting_states,
+    arm_scene,
+    limited_scene,
+    show,
+    timings,
+    write_scene,
+)
 from scipy.spatial import cKDTree
 from speed import URDFS, Case, PlainArm, calls, compare, rows
 
@@ -17,6 +30,9 @@ from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.geometry import join, shape_mesh
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.streams import smooth_motion
 
 Episode = tuple[Array, list[Array]]
 P99 = functools.partial(np.percentile, q=99)
@@ -46,12 +62,12 @@ def shield_steps(shield: Shield, episodes: list[Episode], calls_an_action: int) 
 
 
 def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
-    times, cascade = [], shield._cascade
+    times, cascade, stepper = [], shield._cascade, shield._stepper
     for start, actions in episodes:
         shield.reset(start)
         for action in actions:
             cascade.shaper.aim(VELOCITY, shield.max_speed * action, 1.0)
-            times.append(timings(cascade.take_ticks, [(shield._path, shield._shaped, shield._safe)] * 12))
+            times.append(timings(cascade.take_ticks, [(stepper._path, stepper._shaped, stepper._safe)] * 12))
     return np.concatenate(times)
 
 
@@ -84,6 +100,29 @@ def ticks_and_steps(tick: Case) -> None:
     (new, resets), (old, _) = env_steps(SIX_DOF_V1), env_steps(SIX_DOF)
     compare("a step of `SixDof-v1` / of `SixDof-v0`", new, old)
     compare("`reset` of `SixDof-v1` / its step", resets, new)
+
+
+def passing_streams(tick: Case) -> None:
+    """Time `follow` on smooth motions in the clutter, at the steps that it passes."""
+    scene, rng = limited_scene("xArm6"), np.random.default_rng(0)
+    starts = [start for start, _ in hostile_episodes(scene, 8)]
+    for rate in (30, 240):
+        shield, motions = Shield(scene, 1 / rate), []
+        robot = shield._setup.robot
+        for start in starts * 3:
+            limits = (robot.lower, robot.upper), robot.max_acceleration, robot.max_velocity
+            shield.reset(start)
+            motion = smooth_motion(rng, start, *limits, 0.8, 1 / rate)
+            motions.append(list(itertools.takewhile(lambda q, s=shield: s.step(follow=q).status == "free", motion)))
+
+        def steps(shield: Shield = shield, motions: list[list[Array]] = motions) -> Array:
+            times = []
+            for motion in filter(None, motions):
+                shield.reset(motion[0])
+                times.append(timings(lambda q: shield.step(follow=q), zip(motion)))
+            return np.concatenate(times)
+
+        compare(f"a `follow` step that passes, at {rate} Hz, with its Python / tick", steps, tick)
 
 
 def changes(tick: Case) -> None:
@@ -131,6 +170,7 @@ def camera_frames() -> None:
 if __name__ == "__main__":
     tick = PlainArm(URDFS["xArm6"]).ticks
     ticks_and_steps(tick)
+    passing_streams(tick)
     changes(tick)
     camera_frames()
     show("The shield", rows)

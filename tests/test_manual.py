@@ -151,3 +151,12 @@ def test_an_so101_with_errors_is_never_lost_and_keeps_its_wrist(tmp_path):
     for _, _, touched, lost, speed, bare, jams, wrist in rows:
         assert (touched, lost, jams) == ("0", "0", "5 of 5")
         assert float(speed) > 0.5 and bare != "0 of 5" and float(wrist.strip("% |")) > 99
+
+
+@pytest.mark.simulators
+def test_the_planner_gets_round_what_stalls_the_shield_and_is_played_unchanged(tmp_path):
+    path = ROOT / "examples" / "planner.py"
+    output = run_script(path, tmp_path)
+    assert figures(output, "left")[0] > 1
+    assert "planned, left: 0.000 rad, ['free']" in output
+    assert len(path.read_text().splitlines()) < 60
