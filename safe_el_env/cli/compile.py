@@ -1,15 +1,17 @@
 """`safe-el compile`: use each feature once, so that no later run waits for a compiler."""
 
 import logging
+import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from safe_el_env.balls.balls import Balls
-from safe_el_env.base.files import cache_folder, log
+from safe_el_env.base.files import cache_folder, log, write_text
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shield import Shield
@@ -17,6 +19,12 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.scene.file import load_scene
+
+_WITH_A_GRIPPER = """format = 2
+[robot]
+urdf = "package://safe_el_env/urdf/six_dof.urdf"
+gripper = ["wrist_3_joint"]
+"""
 
 
 def _play(scene: str, **options: Any) -> None:
@@ -52,6 +60,12 @@ def _use_the_shield() -> None:
     _play("SafeEL/Dodge-v0")
 
 
+def _use_a_gripper() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        write_text(scene := Path(folder) / "gripper.toml", _WITH_A_GRIPPER)
+        Shield(scene, 1 / 30)
+
+
 def _quietly(use: Callable[[], None]) -> None:
     log.setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -63,4 +77,5 @@ def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
     with local_executor(2) as pool:
         list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
+        pool.submit(_quietly, _use_a_gripper).result()  # last, as it needs the shield's kernels too
     print(f"The kernels are in {cache_folder() / 'kernels'}")

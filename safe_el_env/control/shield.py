@@ -15,7 +15,7 @@ from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import LawSource, choose
 from safe_el_env.control.doubts import note_degrees, note_invented_efforts, note_millimetres
 from safe_el_env.control.setup import Setup
-from safe_el_env.control.shaper import POSITION, STREAM, TIP_STREAM, TIP_VELOCITY, VELOCITY
+from safe_el_env.control.shaper import POSITION, TIP_STREAM, TIP_VELOCITY, VELOCITY
 from safe_el_env.control.stepper import Setpoint, Stepper
 from safe_el_env.control.watch import PathWatch
 from safe_el_env.covers.fingers import overtravel
@@ -153,22 +153,24 @@ class Shield:
             tip_pose is None
         ) != 4:
             raise ValueError("give exactly one of position, velocity, tip_velocity, follow and tip_pose")
-        if follow is not None:
-            kind, target, beyond = STREAM, joint_vector(follow, len(names), "follow", names), False
-        else:
+        if follow is None:
             kind, target, beyond = self._command(position, velocity, tip_velocity, tip_pose)
+        else:
+            target = joint_vector(follow, len(names), "follow", names)
         seen = None if measured is None else joint_vector(measured, len(names), "measured", names)
         if is_first and guard.parts.loose:  # they may have been put elsewhere since the reset
             guard.look_afresh()
         if seen is not None:
             self._check_measured(seen)
         self._watch.measured = seen
-        setpoint = self._stepper.step(kind, target)
-        if guard.keeps_earlier_versions:
-            guard.forget_earlier_versions()
-        if kind == STREAM and setpoint[2] != "free":
+        if follow is None:
+            setpoint = self._stepper.step(kind, target)
+            setpoint = setpoint._replace(status="steered") if beyond and setpoint.status == "free" else setpoint
+        elif (setpoint := self._stepper.follow(target))[2] != "free":
             note_degrees(self._setup.scene, target, "follow")
-        return setpoint._replace(status="steered") if beyond and setpoint.status == "free" else setpoint
+        if guard.earlier:
+            guard.forget_earlier_versions()
+        return setpoint
 
     def tip_pose(self, q: JointValues) -> Array:
         """Return the tip's 4x4 pose in the world frame, with the joints at q."""

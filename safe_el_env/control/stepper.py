@@ -34,6 +34,9 @@ class Stepper:
     Args:
         dt: The length of a step.
         can_fail: Whether the law is a user's.
+
+    Attributes:
+        follow: The same as `step` for a stream of joint positions, but quicker. It may return its argument.
     """
 
     def __init__(self, cascade: Cascade, guard: Guard, watch: PathWatch, dt: float, can_fail: bool) -> None:
@@ -43,6 +46,7 @@ class Stepper:
         self._is_one_tick = guard.ticks == 1 and not can_fail  # which is straight, and never taken back
         self._shaped, self._safe = np.zeros(n), np.zeros(n)
         self._path = np.zeros((guard.ticks, n))  # the setpoint after each tick of a step
+        self.follow = self._follow_with_grip if cascade.grip else self._follow
         self._is_held = False  # whether anything but a limit held the last step of a stream back
 
     def reset(self, q: Array) -> None:
@@ -52,15 +56,22 @@ class Stepper:
         self._is_held = False
 
     def step(self, kind: int, target: Array) -> Setpoint:
-        """Follow a command for a step. The target is overwritten."""
-        if self._cascade.grip:
-            return self._step_with(self._cascade.grip, kind, target)
-        return self._stream_step(kind, target) if kind >= STREAM else self._chase(kind, target)
+        """Follow any command for a step."""
+        grip = self._cascade.grip
+        return self._step_with(grip, kind, target) if grip else self._step_of_arm(kind, target)
+
+    def _follow_with_grip(self, command: Array) -> Setpoint:
+        return self.step(STREAM, command)
+
+    def _step_of_arm(self, kind: int, target: Array) -> Setpoint:
+        if kind == STREAM:
+            return self._follow(target)
+        return self._follow_tip(target) if kind == TIP_STREAM else self._chase(kind, target)
 
     def _step_with(self, grip: Grip, kind: int, target: Array) -> Setpoint:
         self._cascade.shaper.aim(kind, self._guard.q if kind == TIP_STREAM else target, 1.0)
         fingers, before = grip.next_positions(self._watch.measured), self._guard.q[grip.joints]
-        position, velocity, status = (self._stream_step if kind >= STREAM else self._chase)(kind, target)
+        position, velocity, status = self._step_of_arm(kind, target)
         grip.gripper.take(fingers)
         if status in ("free", "slowed") and (fingers != grip.wanted).any():
             status = "steered"
@@ -70,21 +81,26 @@ class Stepper:
         position[grip.joints], velocity[grip.joints] = fingers, (fingers - before) / self._dt
         return Setpoint(position, velocity, status)
 
-    def _stream_step(self, kind: int, command: Array) -> Setpoint:
-        guard, streams = self._guard, self._streams
-        if kind == STREAM and streams.follow(command, velocity := np.empty(len(command))):
+    def _follow(self, command: Array) -> Setpoint:
+        if self._streams.follow(command, velocity := np.empty(len(command))):
             return tuple.__new__(Setpoint, (command, velocity, "free"))  # skips a Python call
-        if kind == TIP_STREAM and streams.follow_tip(command, self._is_held):
+        setpoint = self._chase_stream(STREAM)
+        is_there = setpoint.status == "slowed" and np.array_equal(setpoint.position, command)
+        return setpoint._replace(status="free") if is_there else setpoint
+
+    def _follow_tip(self, pose: Array) -> Setpoint:
+        if self._streams.follow_tip(pose, self._is_held):
             self._is_held = False
-            return Setpoint(guard.q.copy(), guard.v.copy(), "free")
-        refusals = guard.refusals
-        position, velocity, status = self._chase(kind, streams.target)
+            return Setpoint(self._guard.q.copy(), self._guard.v.copy(), "free")
+        return self._chase_stream(TIP_STREAM)
+
+    def _chase_stream(self, kind: int) -> Setpoint:
+        guard, refusals = self._guard, self._guard.refusals
+        position, velocity, status = self._chase(kind, self._streams.target)
         was_refused = guard.refusals > refusals
         if status != "lost" and not (status == "braking" and was_refused):
             status = "steered" if self._cascade.steered_ticks else "slowed"
-        if status == "slowed" and kind == STREAM and np.array_equal(position, command):
-            status = "free"
-        self._is_held = status not in ("free", "slowed")
+        self._is_held = status != "slowed"
         return Setpoint(position, velocity, status)
 
     def _chase(self, kind: int, target: Array) -> Setpoint:

@@ -63,6 +63,7 @@ class Guard:
         q: The setpoint's position. Like all the state, others only read it.
         v: Its velocity in the last tick.
         bundles: Its state, geometry and sweep as kernels take them. Sharing them keeps a change of scene quick.
+        earlier: The earlier versions of things that links still keep clear of.
         listeners: What is called whenever those are replaced.
         advance: Given (command, proposed velocity), takes a tick. Overwrites the second with the velocity
             that it took, and returns what became of the command: TAKEN, CHANGED or BRAKED.
@@ -86,7 +87,7 @@ class Guard:
         self.parts, self.listeners = parts, list[Callable[[], None]]()
         self._arm, self._folded = margins.arm, set[Pair]()
         self._slices: dict[int, tuple[int, int]] = {}  # for a gripper's joint, the first and last that are covered
-        self._earlier: Earlier = {}
+        self.earlier: Earlier = {}
         self._assemble()
 
     @property
@@ -111,10 +112,6 @@ class Guard:
         """How many velocities it has refused since the reset, for anything but a limit."""
         return self._status.item()[REFUSALS]
 
-    @property
-    def keeps_earlier_versions(self) -> bool:
-        return bool(self._earlier)
-
     def lose(self) -> None:
         """Brake until the next reset."""
         self._escalate(LOST)
@@ -128,7 +125,7 @@ class Guard:
 
     def all_covers(self, merged: bool) -> Covers:
         """Return every pair that the check keeps apart, with gaps that are measured from the margins."""
-        covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self._earlier)
+        covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self.earlier)
         covers = self.margins.apply(covers, self._arm)
         for finger in self.fingers:
             covers.replace_root(self._arm.roots[finger.name], self.root_of(finger))
@@ -202,23 +199,23 @@ class Guard:
     def replace_parts(self, parts: Parts) -> None:
         """Change the surroundings. If something has appeared inside a margin, the setpoint brakes to rest."""
         jitter = 2 * self.margins.margin + 1e-9  # two versions that are each off by the margin differ by this
-        old, kept, gaps_before = self.parts, self._earlier, self._fixed_gaps(jitter)
-        self.parts, self._earlier = parts, {}
+        old, kept, gaps_before = self.parts, self.earlier, self._fixed_gaps(jitter)
+        self.parts, self.earlier = parts, {}
         self._assemble()
         gaps = self._fixed_gaps(0.0)
         if any(gap < min(gaps_before.get(names, math.inf) - jitter, 0.0) for names, gap in gaps.items()):
             self._escalate(STOPPING)
         if self.is_started:
-            self._earlier = versions_to_keep(kept, old, parts, self._not_outside(gaps), self.margins.margin)
-        if self._earlier:
+            self.earlier = versions_to_keep(kept, old, parts, self._not_outside(gaps), self.margins.margin)
+        if self.earlier:
             self._assemble()
         self._announce()
 
     def forget_earlier_versions(self) -> None:
         """Keep only those that a link still needs."""
         needed = self._not_outside(self._fixed_gaps(0.0))
-        if self._earlier.keys() - set(needed):
-            self._earlier = {key: versions for key, versions in self._earlier.items() if key in needed}
+        if self.earlier.keys() - set(needed):
+            self.earlier = {key: versions for key, versions in self.earlier.items() if key in needed}
             self._assemble()
             self._announce()
 
@@ -234,13 +231,13 @@ class Guard:
     def reset(self, q: Array, v: Array | float = 0.0) -> None:
         """Put the setpoint at q, at rest unless it takes over from another controller."""
         arm = self.margins.arm.reaching(q)
-        is_stale = bool(self._earlier) and self.is_new_start(q)
+        is_stale = bool(self.earlier) and self.is_new_start(q)
         self.q[:], self.v[:], self._status[0] = q, v, (FOLLOWING, 0, 0, 0)
         self._before[:] = q
         take_as_fresh(self.parts.sightings)
         folded = self._folded_pairs()
         if is_stale or arm is not self._arm or folded != self._folded:
-            self._arm, self._folded, self._earlier = arm, folded, {} if is_stale else self._earlier
+            self._arm, self._folded, self.earlier = arm, folded, {} if is_stale else self.earlier
             self._assemble()
             self._announce()
         self.sweep.ends[:] = q

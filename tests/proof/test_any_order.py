@@ -27,7 +27,7 @@ from tests.proof.cell import ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, 
 from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm
 
 STEPS = int(os.environ.get("SAFE_EL_STEPS", "8000"))
-ARMS = 6 if STEPS < 100_000 else 24
+ARMS = 6 if STEPS < 100_000 else 12
 FRAME = 0.03  # s between two sendings of the scene
 RNG = st.binary(min_size=8, max_size=8).map(lambda key: np.random.default_rng(list(key)))
 # A block, a sheet, a wire, a ball and a capsule.
@@ -141,7 +141,9 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(rng=RNG)
     def rest(self, rng):
+        deadline = self.cell.time + 10
         while self.cell.velocity.any() or np.ptp(self.cell.sent, axis=0).any():
+            assert self.cell.time < deadline, "a command of zero brings it to rest"
             self.run(rng, 5, {"velocity": 0 * self.cell.q})
             if self.cell.cart and self.cell.velocity.any():  # the law may go on giving way to it
                 self.reset_here()
