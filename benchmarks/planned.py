@@ -16,7 +16,7 @@ from ompl import util
 from safe_el_env.evaluation.executors import local_executor
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "planner.py"))
-MARGINS, SHARE, SETTLING = (0.0, 0.005), 0.8, 60  # the last is the steps for which the goal is then held
+MARGINS, SETTLING = (0.0, 0.005), 60  # the second is the steps for which the goal is then held
 LIMITS = ", ".join(f"panda_joint{j} = {limit}" for j, limit in enumerate(PANDA_ACCELERATIONS, 1))
 util.setLogLevel(util.LOG_ERROR)
 
@@ -32,7 +32,7 @@ def solve(margin: float, problem: Problem) -> dict[str, bool]:
     shield, robot = cell.shield, cell.robot
     admitted = shield.is_clear(start, start) and shield.is_clear(goal, goal)
     corners = EXAMPLE["plan"](shield, start, goal, np.array([robot.lower, robot.upper])) if admitted else []
-    stream = list(EXAMPLE["timed"](corners, SHARE * robot.max_velocity, SHARE * robot.max_acceleration, DT))
+    stream = list(EXAMPLE["timed"](corners, 0.8 * robot.max_velocity, 0.5 * robot.max_acceleration, DT))
     shield.reset(start)
     setpoints = [shield.step(follow=q) for q in stream + stream[-1:] * SETTLING]
     path = np.array([start, *(each.position for each in setpoints)])

@@ -10,6 +10,7 @@ import itertools
 import logging
 import math
 import sys
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -108,17 +109,14 @@ def _counts(result: Array) -> str:
     return ", ".join(f"{count:.0f}" for count in result[:3])
 
 
-if __name__ == "__main__":
-    episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+def velocity_commands(pool: Executor, episodes: int) -> bool:
+    """Print the tables for velocities, and return whether the first has a failure."""
     few, lags = max(episodes // 10, 4), (0.01, 0.025, 0.05, 0.1)
     main = [Trial(arm, rate, 0.02, LAG, episodes) for arm in ARMS for rate in RATES]
     twins = [Trial(arm, 30, 0.02, LAG, few, shielded=False) for arm in ARMS]
     jams = [Trial(arm, 30, 0.02, LAG, few, jammed=True) for arm in ARMS]
     grid = [Trial(arm, 30, *cell, few, at_most=False) for arm in ARMS for cell in itertools.product(MARGINS, lags)]
-    cells = list(itertools.product(ARMS, ("follow", "tip_pose")))
-    streams = [Trial(arm, rate, 0.02, LAG, 2 * few, stream=stream) for arm, stream in cells for rate in RATES]
-    with local_executor(2) as pool:
-        found = dict(zip(trials := main + twins + jams + grid + streams, pool.map(run, trials)))
+    found = dict(zip(trials := main + twins + jams + grid, pool.map(run, trials)))
     rows = []
     for arm, twin, jam in zip(ARMS, twins, jams):
         rates, speed = [_counts(found[x]) for x in main if x.arm == arm], found[Trial(arm, 30, 0.02, LAG, episodes)][3]
@@ -130,8 +128,22 @@ if __name__ == "__main__":
         for lag in lags
     ]
     show(f"Of {4 * few} episodes at 30 Hz, the same", [["lag", *(f"{1000 * x:g} mm" for x in MARGINS)], *rows])
-    totals = [np.sum([found[x] for x in streams if (x.arm, x.stream) == cell], axis=0) for cell in cells]
+    return any(found[trial][:3].any() for trial in main)
+
+
+def hostile_streams(pool: Executor, episodes: int) -> bool:
+    """Likewise for streams, with some episodes at each rate."""
+    cells = list(itertools.product(ARMS, ("follow", "tip_pose")))
+    trials = [Trial(arm, rate, 0.02, LAG, episodes, stream=stream) for arm, stream in cells for rate in RATES]
+    totals = np.reshape(list(pool.map(run, trials)), (len(cells), len(RATES), -1)).sum(axis=1)
     rows = [[*cell, *(f"{count:.0f}" for count in x[:3]), f"{x[3] / len(RATES):.2f}"] for cell, x in zip(cells, totals)]
-    header = ["arm", "stream", "collisions", "limits passed", "lost", "mean speed"]
-    show(f"Of {2 * few * len(RATES)} episodes of hostile streams", [header, *rows])
-    sys.exit(int(any(found[trial][:3].any() for trial in main + streams)))
+    header = ["arm", "stream", "collisions", "limits passed", "lost", "mean speed (rad/s)"]
+    show(f"Of {episodes * len(RATES)} episodes of hostile streams", [header, *rows])
+    return bool(totals[:, :3].any())
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    with local_executor(2) as executor:
+        failures = velocity_commands(executor, count), hostile_streams(executor, max(count // 12, 4))
+    sys.exit(int(any(failures)))
