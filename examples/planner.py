@@ -49,7 +49,7 @@ if __name__ == "__main__":
     util.setLogLevel(util.LOG_ERROR)
     shield, limits = Shield(Path(__file__).with_name("planner_cell.toml"), dt=1 / 30), np.outer([-3, 3], np.ones(6))
     start, goal = np.array([-1.2, 1.0, 0.6, 0, 0, 0]), np.array([1.2, 1.0, 0.6, 0, 0, 0])
-    velocities, accelerations = np.full(6, 0.8 * 2), np.full(6, 0.5 * 10)  # so that each stop ends within its leg
+    velocities, accelerations = np.full(6, 0.8 * 2), np.full(6, 0.5 * 10)  # which leaves room for each stop
     stream = list(timed(plan(shield, start, goal, limits), velocities, accelerations, 1 / 30))
     for name, commands in (("straight", [goal] * 300), ("planned", stream)):
         shield.reset(start)
