@@ -24,6 +24,7 @@ from tests.streams import smooth_motion, stop_ends
 RATES, SHARES, SPARE = (10, 30, 125, 1000), (0.2, 0.5, 0.8), 0.01
 BANDS = (-np.inf, 0.0, 0.0025, 0.005, SPARE, np.inf)  # m by which the stops clear the margin
 STOPS, SPACING = 60, 0.004  # stops that are judged along a motion; and the most rad between two poses on one
+REACH = 1.5  # m that a radian moves any point, at the most
 
 
 @functools.cache
@@ -36,13 +37,13 @@ def _spare(exact: Exact, motion: Array, rate: int) -> float:
     robot, ends = exact.robot, stop_ends(motion, exact.robot.max_acceleration, 1 / rate)
     if (ends < robot.lower).any() or (ends > robot.upper).any():
         return -1.0
-    least, every, reach = DEFAULT_MARGIN + 1.01 * SPARE, max(len(ends) // STOPS, 1), 1.5
-    for start, end in zip(motion[::every], ends[::every]):
+    least, judged = DEFAULT_MARGIN + 1.01 * SPARE, np.unique(np.linspace(0, len(ends) - 1, STOPS).round().astype(int))
+    for start, end in zip(motion[judged], ends[judged]):
         share, length = 0.0, np.abs(end - start).sum() + 1e-9
         while share < 1 + 1e-9 and least > DEFAULT_MARGIN:
             distance = exact.distances(start + share * (end - start)).min()
             least = min(least, distance)
-            share = min(share + max((distance - least) / reach, SPACING) / length, 1 + (share == 1))
+            share = min(share + max((distance - least) / REACH, SPACING) / length, 1 + (share == 1))
     return least - DEFAULT_MARGIN
 
 
