@@ -52,7 +52,7 @@ def gets_out(shield: Shield, arm: ArmEnv, start: Array, free: Array) -> bool:
 
 
 if __name__ == "__main__":
-    paths, totals = int(sys.argv[1]) if len(sys.argv) > 1 else 200, dict[Kind, Array]()
+    paths, totals = int(sys.argv[1]) if len(sys.argv) > 1 else 100, dict[Kind, Array]()
     for name in ARMS:
         arm, shields = arm_of(make(arm_scene(name), "none")), [Shield(arm_scene(name), 1 / RATE, law=x) for x in LAWS]
         for seed in range(paths):

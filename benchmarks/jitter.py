@@ -40,8 +40,8 @@ def run(error: str, law: str, steps: int) -> list[object]:
     shares = []
     drive(shield, 60, send, position=[0, -0.125, 0])
     drive(shield, 60, send, velocity=[0.05, 0, 0])
-    for way in (1, -1) * 5:  # `none` cannot steer, so it is not pressed on
-        along = drive(shield, 75, send, velocity=[0.1 * (law != "none"), 0.1 * way, 0])[:, 1]
+    for way in (1, -1) * 5:
+        along = drive(shield, 75, send, velocity=[0.1, 0.1 * way, 0])[:, 1]
         shares.append(way * (along[-1] - along[14]) / (0.1 * 60 * DT))
     before, after = drive(shield, 31, send, velocity=[-0.1, 0, 0])[[0, -1], 0]
     return [error, f"`{law}`", 1000 * (FACE - RADIUS - deepest), np.mean(shares), (before - after) / (0.1 * 30 * DT)]
@@ -49,7 +49,7 @@ def run(error: str, law: str, steps: int) -> list[object]:
 
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
-    cases = [(error, "smooth", steps) for error in ERRORS] + [("shifted", "none", steps)]
+    cases = [(error, "smooth", steps) for error in ERRORS]
     with local_executor(2) as pool:
         found = list(pool.map(run, *zip(*cases)))
     rows = [[*row[:2], f"{row[2]:.1f}", f"{row[3]:.0%}", f"{row[4]:.0%}"] for row in found]
