@@ -64,7 +64,7 @@ class Guard:
         v: Its velocity in the last tick.
         bundles: Its state, geometry and sweep as kernels take them. Sharing them keeps a change of scene quick.
         earlier: The earlier versions of things that links still keep clear of.
-        listeners: What is called whenever those are replaced.
+        listeners: What is called whenever the geometry changes.
         advance: Given (command, proposed velocity), takes a tick. Overwrites the second with the velocity
             that it took, and returns what became of the command: TAKEN, CHANGED or BRAKED.
         gap: Returns the setpoint's least gap, roughly if that is positive.
