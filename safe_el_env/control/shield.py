@@ -92,7 +92,7 @@ class Shield:
         self._tip_pose = bind(write_tip_pose, (self._cascade.shaper.tip,), self._guard.q, np.eye(4))
         self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
         self._surroundings = Surroundings(setup.scene, self._guard, self._dt)
-        if setup.scene.held:
+        if setup.scene.held or setup.scene.objects:
             self._refuse_a_raster()
         if max_acceleration is None and not setup.robot.has_own_accelerations:
             note_invented_efforts(setup.scene, self.max_acceleration)
@@ -203,7 +203,7 @@ class Shield:
         """Say where an obstacle with a `max_speed` is. Call it for each new pose: an old one slows the arm.
 
         If it has gone faster than that since the last step, the shield is lost. Between `reset` and the first
-        step, it may be put anywhere. Without a `velocity`, the law estimates one from the last poses.
+        step, it may be put anywhere, as a free object always may. Without a `velocity`, the law estimates one.
 
         Args:
             position: With `rpy` or a quaternion, or alone if it has not turned. Or give a 4x4 `pose`.
@@ -218,7 +218,7 @@ class Shield:
             )
 
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
-        """Replace the obstacles by dicts with the keys of a scene file. The cloud and what is carried stay."""
+        """Replace the obstacles by dicts with the keys of a scene file. The cloud, free objects and loads stay."""
         self._refuse_a_raster()
         self._surroundings.set_obstacles(obstacles)
 

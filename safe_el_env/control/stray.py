@@ -126,6 +126,8 @@ def stray(geometry: Geometry, comparison: Comparison, q: Array, measured: Array)
             continue
         if has_spheres and _moves_further(geometry, theirs, pair.a, pair.body_a, 0 * other, margin, True):
             return TOO_FAR
+        if pair.touches:
+            continue
         # The spheres of a cramped pair overlap a little before its solids touch.
         allowed = min(abs(pair.standout), margin) if has_spheres and pair.margin < margin else 0.0
         met = k if is_deeper(geometry, pair, q, measured, allowed) else met

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.covers.arm_builder import ArmBuilder, hull_pair, pair_balls
 from safe_el_env.covers.close_pairs import MAX_JOINTS
-from safe_el_env.covers.fingers import with_swept_fingers
+from safe_el_env.covers.cores import CORE, link_core
+from safe_el_env.covers.fingers import SweptFinger, sweep_finger, with_swept_fingers
 from safe_el_env.covers.hull_pairs import HullPair
 from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links
 from safe_el_env.covers.nodes import NODE, PLANE, SPHERE, Forest, make_nodes, plant
@@ -41,6 +43,8 @@ class ArmCovers:
         touching: The pairs that always touch, and are left out.
         key: All that they depend on, for the cache.
         beyond: The joints for which they hold beyond the limits too.
+        cores: Those of the hand's links, if they were asked for.
+        protrusions: For each of those links whose core could not be covered finely, how far that stands out from it.
     """
 
     kinematics: Kinematics
@@ -54,6 +58,8 @@ class ArmCovers:
     key: object
     beyond: Array
     _source: _Source
+    cores: list[LinkCover] = field(default_factory=list)
+    protrusions: dict[str, float] = field(default_factory=dict)
     _wider: dict[bytes, "ArmCovers"] = field(default_factory=dict)
     _exact: dict[Pair, HullPair] = field(default_factory=dict)
 
@@ -66,6 +72,20 @@ class ArmCovers:
     def coarse_pairs(self) -> list[Pair]:
         """Likewise, the close pairs."""
         return [(a, b) for a, b in self._source.arrays["coarse pairs"].tolist()]
+
+    @cached_property
+    def with_cores(self) -> "ArmCovers":
+        """The same covers, with the same roots, and after them the cores of the hand."""
+        robot, forest = self._source.scene.robot, Forest(self.nodes)
+        cores, protrusions, hand = [], {}, robot.hand_bodies()
+        for link, outer in zip(robot.links, self.links):
+            if link.body in hand:
+                tree, protrusions[link.name] = link_core(link)
+                core = LinkCover(link.name + CORE, link.body, tree, outer.kinematics)
+                cores.append(sweep_finger(core, outer.joint, outer.edges) if isinstance(outer, SweptFinger) else core)
+        roots = self.roots | {core.name: forest.add(core.tree) for core in cores}
+        protrusions = {name: amount for name, amount in protrusions.items() if amount}
+        return replace(self, nodes=forest.nodes(), roots=roots, cores=cores, protrusions=protrusions)
 
     def clearance(self, names: Pair, q: Array) -> float:
         """Return the exact distance between two links at q, or infinity if the names are not those of two."""
@@ -106,10 +126,10 @@ class ArmCovers:
 
 def _without_obstacles(scene: Scene, tight: bool) -> Scene:
     """Keep only the obstacles that shape the covers. Coarse ones are refined where a fixed obstacle is near."""
-    kept = [each for each in scene.obstacles if not (tight or each.is_loose)]
+    kept = [replace(each, touch=False) for each in scene.obstacles if not (tight or each.is_loose)]
     names = {FLOOR, *(link.name for link in scene.robot.links), *(each.name for each in kept)}
     ignored, checked = ({pair for pair in pairs if pair <= names} for pairs in (scene.ignore_pairs, scene.check_pairs))
-    return replace(scene, obstacles=kept, ignore_pairs=ignored, check_pairs=checked)
+    return replace(scene, obstacles=kept, ignore_pairs=ignored, check_pairs=checked, touch_floor=False)
 
 
 def _rasterize(robot: Robot, arrays: dict[str, Array], k: int) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.covers.build import Parts
+from safe_el_env.covers.cores import CORE
 from safe_el_env.covers.covers import Covers
 from safe_el_env.scene.model import Robot, Scene
 from safe_el_env.scene.pairs import POSES, Pair
@@ -23,7 +24,8 @@ _ENOUGH_FREE = 0.1  # an arm with a smaller share of free poses is jammed, and t
 def blocked_poses(scene: Scene, parts: Parts) -> dict[Pair, Array]:
     """Return which of the sampled poses each pair blocks, worst pair first. Pairs that block none are absent."""
     covers, qs = parts.covers(merged=False), scene.robot.sample(np.random.default_rng(0), POSES)
-    links = {link.name: link for link in (*parts.arm.links, *parts.carried)}
+    arm = parts.with_needed_cores(parts.arm)
+    links = {link.name: link for link in (*arm.links, *arm.cores)}
     closed = [each.name for each in parts.obstacles if each.solid]
     found = {}
     for k, (a, b) in enumerate(covers.names):
@@ -36,7 +38,7 @@ def blocked_poses(scene: Scene, parts: Parts) -> dict[Pair, Array]:
             pair = replace(pair, probes=probes[own])
         blocked = pair.gaps(qs, 1e-9) < 0
         if blocked.any():
-            found[a, b] = blocked
+            found[a.removesuffix(CORE), b] = blocked
     return dict(sorted(found.items(), key=lambda item: -item[1].sum()))
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.covers.arm import ArmCovers, cover_arm
+from safe_el_env.covers.carried import CarriedCover
+from safe_el_env.covers.cores import CORE
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.links import Barrier, LinkCover, against_world, between_links, covers_of
 from safe_el_env.covers.nodes import Forest
@@ -43,13 +45,31 @@ class Parts:
     Attributes:
         ignored: The pairs of names that may touch.
         carried: Objects that the arm has picked up since its covers were made.
+        touch_floor: Whether the hand may touch the floor. Against all that it may touch, its cores stand for it.
     """
 
     arm: ArmCovers
     obstacles: Sequence[ObstacleTree]
     ignored: Collection[frozenset[str]]
     floor: bool
-    carried: Sequence[LinkCover] = field(default_factory=tuple)
+    carried: Sequence[CarriedCover] = field(default_factory=tuple)
+    touch_floor: bool = False
+
+    @cached_property
+    def touchable(self) -> set[str]:
+        return {each.name for each in self.obstacles if each.touch} | ({FLOOR} if self.touch_floor else set())
+
+    @cached_property
+    def _hand(self) -> set[str]:
+        """The names of its links, and of what it carries."""
+        bodies = self.arm.kinematics.robot.hand_bodies()
+        return {each.name for each in (*self.arm.links, *self.carried) if each.body in bodies}
+
+    def with_needed_cores(self, arm: ArmCovers) -> ArmCovers:
+        return arm.with_cores if self.touchable else arm
+
+    def carried_cores(self, carried: Sequence[CarriedCover]) -> list[LinkCover]:
+        return [each.core for each in carried if self.touchable and each.name in self._hand]
 
     @cached_property
     def loose(self) -> list[ObstacleTree]:
@@ -71,13 +91,18 @@ class Parts:
         return sightings
 
     def counts(self, a: str, b: str) -> bool:
-        return frozenset((a, b)) not in self.ignored
+        """Return whether the cover or core called a is kept from b."""
+        link = a.removesuffix(CORE)
+        needs_core = b in self.touchable and link in self._hand
+        return frozenset((link, b)) not in self.ignored and needs_core == (link != a)
+
+    def _floor_barriers(self, things: Sequence[LinkCover], roots: dict[str, int]) -> list[Barrier]:
+        return [against_world(each, FLOOR, roots) for each in things if self.floor and self.counts(each.name, FLOOR)]
 
     def _carried_barriers(self, carried: Sequence[LinkCover], arm: ArmCovers, roots: dict[str, int]) -> list[Barrier]:
         barriers = []
         for k, thing in enumerate(carried):
-            if self.floor and self.counts(thing.name, FLOOR):
-                barriers.append(against_world(thing, FLOOR, roots))
+            barriers += self._floor_barriers([thing], roots)
             others = [each for each in (*arm.links, *carried[:k]) if each.body != thing.body]
             barriers += [between_links(thing, each, roots) for each in others if self.counts(thing.name, each.name)]
         return barriers
@@ -93,14 +118,17 @@ class Parts:
             with_harmless: Keep the pairs that are proved unable to touch.
             arm: The same arm as the shield has it, or with other joint limits.
         """
-        arm = arm or self.arm
+        arm = self.with_needed_cores(arm or self.arm)
         forest = Forest(arm.nodes)
         carried = [replace(x, kinematics=arm.kinematics) for x in self.carried] if arm.beyond.any() else self.carried
         dropped: Collection[Pair] = () if with_harmless else arm.harmless
-        roots = arm.roots | {each.name: forest.add(each.tree) for each in carried}
+        carried_cores = self.carried_cores(carried)
+        roots = arm.roots | {each.name: forest.add(each.tree) for each in (*carried, *carried_cores)}
         roots |= {each.name: forest.add(each.nodes) for each in self.obstacles}
         bodies = {each.name: len(arm.kinematics.joints) + k for k, each in enumerate(self.loose)}
-        links = sorted((each for each in (*arm.links, *carried) if each.body), key=lambda link: -link.body)
+        cores = *arm.cores, *carried_cores
+        moving = [each for each in (*arm.links, *carried, *cores) if each.body]
+        links = sorted(moving, key=lambda link: -link.body)
         barriers = []
         for link in links:
             near = [x for x in self.obstacles if self.counts(link.name, x.name) and (link.name, x.name) not in dropped]
@@ -113,20 +141,25 @@ class Parts:
             apart = [x for x in near if x.name not in grouped]
             barriers += [against_world(link, x.name, roots, bodies.get(x.name, 0), x.max_speed) for x in apart]
         barriers += _earlier_barriers(earlier or {}, links, forest, roots)
-        barriers += [each for each in arm.by_spheres if each.names not in dropped]
-        barriers += self._carried_barriers(carried, arm, roots)
+        barriers += [each for each in arm.by_spheres if each.names not in dropped and self.counts(*each.names)]
+        barriers += self._carried_barriers(carried, arm, roots) + self._floor_barriers(cores, roots)
         # A search soon finds a small gap if it takes the cheap floor first, and outer links before inner ones.
         barriers.sort(key=lambda x: (x.names[1] != FLOOR, x.is_self, -(max(x.bodies) if x.is_self else x.bodies[0])))
         closed = [(each.name, each.solid) for each in self.obstacles if each.solid]
         probes = [
             (link.body, sphere[:3], sphere[3], mesh, bodies.get(name, 0))
-            for link in (*arm.links, *carried)
+            for link in moving
             for mesh, (name, _) in enumerate(closed)
-            if link.body and self.counts(link.name, name)
+            if self.counts(link.name, name)
             for sphere in link.clumps
         ]
+        covers = covers_of(arm.kinematics, forest.nodes(), barriers + arm.by_balls)
+        if self.touchable:
+            free = {each.name for each in self.obstacles if each.is_free}
+            covers.pairs["touches"] = [a.endswith(CORE) for a, _ in covers.names]
+            covers.pairs["is_free"] = [b in free for _, b in covers.names]
         return replace(
-            covers_of(arm.kinematics, forest.nodes(), barriers + arm.by_balls),
+            covers,
             trees=forest.starts(),
             poses=self.poses,
             probes=np.array(probes, dtype=PROBE),
@@ -142,7 +175,7 @@ def left_out(scene: Scene, arm: ArmCovers) -> dict[Pair, str]:
 def _note_jams(scene: Scene, parts: Parts) -> None:
     covers, qs = parts.covers(merged=False), scene.robot.sample(np.random.default_rng(0), POSES)
     for k, (a, b) in enumerate(covers.names):
-        pair = covers.only([k])
+        pair, a = covers.only([k]), a.removesuffix(CORE)
         if (pair.gaps(qs[:8], 1e-9) < 0).mean() > 0.5 and (pair.gaps(qs, 1e-9) < 0).mean() > 0.95:
             add_note(
                 scene,
@@ -151,10 +184,19 @@ def _note_jams(scene: Scene, parts: Parts) -> None:
             )
 
 
+def note_protrusions(scene: Scene, parts: Parts) -> None:
+    for link, amount in parts.with_needed_cores(parts.arm).protrusions.items():
+        add_note(
+            scene,
+            f"{scene.path}: link {link!r} is too thin or too large for a fine core, so it may stop up to "
+            f"{1000 * amount:.1f} mm short of what it may touch",
+        )
+
+
 def scene_parts(scene: Scene, tight: bool) -> Parts:
     """Return the parts of a scene's covers, and note the pairs that the user should know about."""
     trees = [obstacle_tree(each, tight) for each in scene.obstacles]
-    parts = Parts(cover_arm(scene, tight), trees, scene.ignore_pairs, scene.floor)
+    parts = Parts(cover_arm(scene, tight), trees, scene.ignore_pairs, scene.floor, touch_floor=scene.touch_floor)
     for link, other in parts.arm.touching:
         if other == FLOOR:
             add_note(scene, f"{scene.path}: link {link!r} touches the floor in every pose, so that contact is ignored")
@@ -166,5 +208,6 @@ def scene_parts(scene: Scene, tight: bool) -> Parts:
         add_note(
             scene, f"{scene.path}: {a!r} and {b!r} could not be rasterized finely, so some clear poses are blocked"
         )
+    note_protrusions(scene, parts)
     _note_jams(scene, parts)
     return parts

@@ -99,10 +99,11 @@ class Covers:
         names = [self.names[k] for k in chosen]
         return replace(self, pairs=self.pairs[chosen], levers=self.levers[chosen], names=names, probes=self.probes[:0])
 
-    def replace_root(self, old: int, new: int) -> None:
-        """Put another tree in the place of one, in every pair."""
+    def replace_root(self, old: int, new: int, is_free: bool) -> None:
+        """Put another tree in the place of one: in the pairs with a free object, or in all the others."""
+        chosen = self.pairs["is_free"] == is_free
         for side in (self.pairs["a"], self.pairs["b"]):
-            side[side == old] = new
+            side[chosen & (side == old)] = new
 
     def self_pairs(self) -> "Covers":
         """Return the covers with only the pairs of two links."""

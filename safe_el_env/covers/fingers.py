@@ -89,9 +89,10 @@ def _run_nodes(slice_roots: Array, runs: Array) -> Array:
     return make_nodes(SPHERE, len(first), center=centers, radius=radius, spread=spread, **children)
 
 
-def _swept(link: LinkCover, joint: int, edges: Array, lever: float) -> SweptFinger:
+def sweep_finger(link: LinkCover, joint: int, edges: Array) -> SweptFinger:
+    """Return a finger's cover over the slices between some positions of its joint."""
     count, stride, kinematics = len(edges) - 1, len(link.tree), link.kinematics
-    palm, growth = kinematics.robot.finger_base(link.body), lever * (edges[1] - edges[0]) / 2
+    palm, growth = kinematics.robot.finger_base(link.body), _lever(link, joint) * (edges[1] - edges[0]) / 2
     starts, slices = count * (count - 1) // 2 + stride * np.arange(count), []
     for start, position in zip(starts, (edges[:-1] + edges[1:]) / 2):
         tree, is_inner = link.tree.copy(), link.tree["left"] != 0
@@ -110,14 +111,23 @@ def overtravel(robot: Robot) -> Array:
     return np.where(robot.arm_joints(), 0.0, np.minimum(OVERTRAVEL * (robot.upper - robot.lower), BEYOND_LIMITS))
 
 
+def _with_overtravel(robot: Robot) -> Robot:
+    return replace(robot, lower=robot.lower - overtravel(robot), upper=robot.upper + overtravel(robot))
+
+
+def _lever(link: LinkCover, joint: int) -> float:
+    """Bound how far a finger's spheres move on the palm for a unit move of its joint."""
+    robot = _with_overtravel(link.kinematics.robot)
+    return float(Kinematics(robot).levers(link.body, link.spheres[:, :3], robot.finger_base(link.body))[joint])
+
+
 def with_swept_fingers(robot: Robot, links: dict[str, LinkCover]) -> dict[str, LinkCover]:
     """Return an arm's covers, with each finger's swept. The fingers of one joint have the same slices."""
-    wide = replace(robot, lower=robot.lower - overtravel(robot), upper=robot.upper + overtravel(robot))
-    kinematics, swept = Kinematics(wide), dict(links)
+    wide, swept = _with_overtravel(robot), dict(links)
     for joint in robot.gripper:
         fingers = [link for link in links.values() if robot.bodies[link.body].source == joint]
-        levers = [kinematics.levers(x.body, x.spheres[:, :3], robot.finger_base(x.body))[joint] for x in fingers]
-        needed = math.ceil(max(levers, default=0.0) * (wide.upper[joint] - wide.lower[joint]) / (2 * GROWTH))
+        lever = max((_lever(link, joint) for link in fingers), default=0.0)
+        needed = math.ceil(lever * (wide.upper[joint] - wide.lower[joint]) / (2 * GROWTH))
         edges = np.linspace(wide.lower[joint], wide.upper[joint], min(max(needed, 2), MOST_SLICES) + 1)
-        swept |= {link.name: _swept(link, joint, edges, lever) for link, lever in zip(fingers, levers)}
+        swept |= {link.name: sweep_finger(link, joint, edges) for link in fingers}
     return swept

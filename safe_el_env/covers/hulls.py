@@ -23,6 +23,18 @@ def _lower_to_hulls(planes: Array, starts: Array, points: Array, distances: Arra
                 distances[i], nearest[i] = furthest, hull
 
 
+def nearest_points(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return a point of the hull of each of two sets of points, which are as near to each other as any."""
+    from scipy.optimize import nnls  # slow to import
+
+    center, in_first = second.mean(axis=0), np.arange(len(first) + len(second)) < len(first)
+    offsets = np.vstack([first - center, center - second]).T
+    heavy = 1.0 if len(second) == 1 else 1e3  # with one point, shares that sum to less than 1 are merely scaled
+    system = np.vstack([offsets, heavy * in_first, heavy * ~in_first])
+    shares = nnls(system, np.r_[0 * center, heavy, heavy], maxiter=10_000)[0]
+    return np.average(first, 0, shares[in_first]), np.average(second, 0, shares[~in_first])
+
+
 class Hulls:
     """The hulls of a link in its body's frame, with points about `spacing` apart on their outside."""
 

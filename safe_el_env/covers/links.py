@@ -12,13 +12,11 @@ from scipy.spatial.distance import cdist
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.covers.covers import Covers
-from safe_el_env.covers.fineness import HAND
 from safe_el_env.covers.hulls import Hulls
 from safe_el_env.covers.nodes import NODE, SPHERE, make_nodes, plant
 from safe_el_env.covers.search import PAIR
-from safe_el_env.covers.shrink import shrunk
 from safe_el_env.covers.spheres import cover
-from safe_el_env.formats.geometry import components, shape_mesh, transform
+from safe_el_env.formats.geometry import components
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import SKIN, Link
 from safe_el_env.scene.pairs import Pair
@@ -64,15 +62,6 @@ class LinkCover:
     def levers_against(self, other: "LinkCover") -> Array:
         ours = self.kinematics.levers(self.body, self.spheres[:, :3], other.body)
         return ours + self.kinematics.levers(other.body, other.spheres[:, :3], self.body)
-
-
-def carried_cover(link: Link, pose: Array, kinematics: Kinematics) -> LinkCover:
-    """Cover an object in its own frame, so that the cache serves any grasp, and put it at a pose on its body."""
-    tolerance = max(HAND, np.ptp(np.vstack([shape_mesh(shape).vertices for shape in link.shapes]), axis=0).max() / 150)
-    hulls = Hulls(link, tolerance)
-    tree = shrunk(link_tree(link, hulls, np.full(len(hulls.surface), tolerance)))
-    tree["center"] = transform(pose, tree["center"])
-    return LinkCover(link.name, link.body, tree, kinematics)
 
 
 class Barrier(NamedTuple):

@@ -14,7 +14,7 @@ from safe_el_env.scene.model import Obstacle
 from safe_el_env.shapes import solids
 
 # How far a mesh's pieces may stand out from it, in metres.
-COARSE_TOLERANCE, TIGHT_TOLERANCE = 0.005, 0.002
+COARSE_TOLERANCE, TIGHT_TOLERANCE, TOUCH_TOLERANCE = 0.005, 0.002, 0.0004
 
 
 class ObstacleTree(NamedTuple):
@@ -28,6 +28,8 @@ class ObstacleTree(NamedTuple):
     solid: solids.Solid | None = None
     pose: Array | None = None
     max_speed: float = 0.0
+    touch: bool = False
+    is_free: bool = False
 
 
 def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
@@ -44,7 +46,8 @@ def _moved(pieces: Array, pose: Array) -> Array:
 
 def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
     if tight:  # made in the mesh's own frame, the pieces serve any pose
-        pieces = _moved(_mesh_pieces(obstacle.at(np.eye(4)), TIGHT_TOLERANCE), obstacle.shape.pose)
+        tolerance = TOUCH_TOLERANCE if obstacle.touch else TIGHT_TOLERANCE
+        pieces = _moved(_mesh_pieces(obstacle.at(np.eye(4)), tolerance), obstacle.shape.pose)
     else:
         pieces = obstacle_pieces(obstacle, COARSE_TOLERANCE)
     return {"nodes": plant(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}
@@ -65,9 +68,11 @@ def obstacle_tree(obstacle: Obstacle, tight: bool, keep: bool = True) -> Obstacl
     if placed.shape.mesh is None:
         nodes = obstacle_pieces(placed, 0.0)
     else:
-        key, build = (placed.shape.content(), placed.hollow, tight), functools.partial(_mesh_tree, placed, tight)
+        key = placed.shape.content(), placed.hollow, placed.touch, tight
+        build = functools.partial(_mesh_tree, placed, tight)
         arrays = cached("mesh", key, build) if keep or obstacle.is_loose else build()
         nodes = arrays["nodes"].view(NODE)
         if not obstacle.hollow:
             solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
-    return ObstacleTree(obstacle.name, grown(nodes, obstacle.uncertainty), solid, pose, obstacle.max_speed)
+    nodes = grown(nodes, obstacle.uncertainty)
+    return ObstacleTree(obstacle.name, nodes, solid, pose, obstacle.max_speed, obstacle.touch, obstacle.mass > 0)

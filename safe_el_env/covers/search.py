@@ -20,9 +20,11 @@ from safe_el_env.shapes.solids import Solids, is_inside, solid_at
 #   overlapped is the range of b's nodes that this holds for, which are those of one obstacle
 #   standoff   is the further room that a law leaves to a moving obstacle
 #   reserve    is what a law takes off the speed at which the gap may close, beside its own reserve
+#   touches    says that a is the core of a link that may touch b
+#   is_free    says that b is a free object, of which nothing is claimed
 PAIR = record_type(
     a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", standout="f8",
-    holds="i8", depth="f8", overlapped=("i8", 2), standoff="f8", reserve="f8",
+    holds="i8", depth="f8", overlapped=("i8", 2), standoff="f8", reserve="f8", touches="i8", is_free="i8",
 )  # fmt: skip
 # One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
 PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")

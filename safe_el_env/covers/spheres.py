@@ -6,6 +6,7 @@ That work has a budget. If it runs out, the proof starts again with larger spher
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,6 +23,8 @@ _SEEDS, _TARGETS = 250, 2500
 MAX_ROUNDS, MAX_SPHERES, MAX_TESTS = 150, 5000, 2_000_000_000
 MAX_ATTEMPTS = 6
 AFFORDABLE = 0.2  # of the spacing of a large link's surface points: finer tolerances seldom fit the budget
+# Given hulls, centres and tolerances, it returns rows (centre, radius, tolerance) of the largest spheres allowed there.
+Fit = Callable[[Hulls, Array, Array], Array]
 
 
 @inlined
@@ -97,7 +100,7 @@ def _fitted(hulls: Hulls, centers: Array, tolerances: Array) -> Array:
     return np.column_stack([centers, fits.T])
 
 
-def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
+def _candidates(hulls: Hulls, seeds: Array, tolerances: Array, fit: Fit) -> Array:
     """Return rows (centre, radius, tolerance) of spheres ever deeper below the seeds."""
     nearest = cdist(seeds, hulls.surface, "sqeuclidean").argmin(axis=1)
     owner, found = hulls.distances(seeds)[1], [seeds]
@@ -112,7 +115,7 @@ def _candidates(hulls: Hulls, seeds: Array, tolerances: Array) -> Array:
             found.append(points)
             step = step * 1.6
     centers = np.vstack(found)
-    return _fitted(hulls, centers[hulls.distances(centers)[0] < 1e-9], tolerances)
+    return fit(hulls, centers[hulls.distances(centers)[0] < 1e-9], tolerances)
 
 
 @threaded_entry
@@ -149,14 +152,14 @@ def _choose(candidates: Array, targets: Array) -> Array:
     return candidates[chosen]
 
 
-def _attempt(hulls: Hulls, tolerances: Array) -> Array | None:
+def _attempt(hulls: Hulls, tolerances: Array, fit: Fit) -> Array | None:
     """Return a proved cover that keeps the tolerances, or None if the budget runs out first."""
     rng = np.random.default_rng(0)
     spheres, unproved, tests = np.zeros((0, 5)), hulls.tetrahedra(), MAX_TESTS
     targets, failed = hulls.surface, np.empty((_TARGETS, 4, 3))
     for _ in range(MAX_ROUNDS):
         seeds = rng.permutation(targets)[:_SEEDS]
-        spheres = np.vstack([spheres, _choose(_candidates(hulls, seeds, tolerances), targets)])
+        spheres = np.vstack([spheres, _choose(_candidates(hulls, seeds, tolerances, fit), targets)])
         pending = np.vstack([unproved, np.empty((200, 4, 3))])
         left, failures, tests = _prove(spheres, pending, len(unproved), failed, tests)
         unproved = np.vstack([failed[:failures], pending[:left]])
@@ -174,14 +177,14 @@ def _around(corners: Array, tolerance: float) -> Array:
     return np.append(center, np.linalg.norm(corners - center, axis=1).max() + MARGIN * tolerance)
 
 
-def cover(hulls: Hulls, tolerances: Array) -> Array:
+def cover(hulls: Hulls, tolerances: Array, fit: Fit = _fitted) -> Array:
     """Return rows (x, y, z, radius) of spheres whose union holds the whole solid, with a margin.
 
     The spheres stand out from each point of `hulls.surface` by about its tolerance, or by more if the budget does not
     reach. The last resort is one sphere for each hull.
     """
     for _ in range(MAX_ATTEMPTS):
-        if (spheres := _attempt(hulls, tolerances)) is not None:
+        if (spheres := _attempt(hulls, tolerances, fit)) is not None:
             return spheres
         tolerances = np.maximum(tolerances, max(2 * tolerances.min(), AFFORDABLE * hulls.spacing))
     return np.array([_around(mesh.vertices, tolerances.min()) for mesh in hulls.meshes])

@@ -48,7 +48,7 @@ def _comes_no_nearer(state: State, geometry: Geometry, root: int, neighbour: int
     passes = True
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
-        if passes and (pair.a == root or pair.b == root):
+        if passes and not pair.is_free and (pair.a == root or pair.b == root):
             a, b = new if pair.a == root else pair.a, new if pair.b == root else pair.b
             back_a, back_b = (new - neighbour) * (pair.a == root), (new - neighbour) * (pair.b == root)
             passes = _pair_comes_no_nearer(geometry, k, a, b, back_a, back_b)
@@ -89,6 +89,7 @@ class Gripper:
         for k, joint in enumerate(self.joints.tolist()):
             self._slices[k] = (self._slice(joint, self._sent[0, k]),) * 2
             self._guard.cover_slices(joint, self._slices[k])
+            self._guard.meet_objects_in(joint, self._slices[k][0])
 
     def _possible_slices(self, k: int, joint: int, measured: Array | None) -> tuple[int, int]:
         """A finger is between where it was measured and its recent setpoints. Unmeasured, it may not have closed."""
@@ -119,6 +120,8 @@ class Gripper:
         for k, joint in enumerate(self.joints.tolist()):
             self._slices[k] = self._possible_slices(k, joint, measured)
             guard.cover_slices(joint, self._slices[k])
+            widest = self._slices[k][self._opens_upwards[k]]
+            guard.meet_objects_in(joint, widest if measured is None else self._slice(joint, measured[joint]))
             if wanted[k] != now[k] and not guard.must_brake:
                 self._extend(k, joint, wanted[k])
                 low, high = self._edges[joint][[self._slices[k][0], self._slices[k][1] + 1]]

@@ -1,5 +1,6 @@
 """The guard owns the shield's state, and the geometry against which its ticks are checked."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -23,9 +24,9 @@ from safe_el_env.scene.pairs import Pair
 
 DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on
 SAME_START = 0.05  # rad or m; a reset that moves no joint further than this goes on in the same surroundings
-MODE, PAUSED_FOR, TICKS, REFUSALS = range(
-    4
-)  # of the status as a tuple, which is the quickest way for Python to read it
+# The fields of the status as a tuple, which is the quickest way for Python to read it.
+MODE, PAUSED_FOR, TICKS, REFUSALS = range(4)
+ALL_SLICES = 0, -1
 Checkpoint = list[Array]
 
 
@@ -86,7 +87,8 @@ class Guard:
         self._state = bundled(State(self.q, self.v, self._before, self._status, limits, bounds, ticks, dt, *memory))
         self.parts, self.listeners = parts, list[Callable[[], None]]()
         self._arm, self._folded = margins.arm, set[Pair]()
-        self._slices: dict[int, tuple[int, int]] = {}  # for a gripper's joint, the first and last that are covered
+        # For a gripper's joint, and whether it is against free objects: the first and last slice that are covered.
+        self._slices: dict[tuple[int, bool], tuple[int, int]] = {}
         self.earlier: Earlier = {}
         self._assemble()
 
@@ -127,21 +129,24 @@ class Guard:
         """Return every pair that the check keeps apart, with gaps that are measured from the margins."""
         covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self.earlier)
         covers = self.margins.apply(covers, self._arm)
-        for finger in self.fingers:
-            covers.replace_root(self._arm.roots[finger.name], self.root_of(finger))
+        for finger, is_free in itertools.product(self.fingers, (False, True)):
+            covers.replace_root(self.root_of(finger, ALL_SLICES), self.root_of(finger, None, is_free), is_free)
         return covers
 
     @property
     def fingers(self) -> list[SweptFinger]:
-        return [link for link in self._arm.links if isinstance(link, SweptFinger)]
+        """Their covers, and any cores."""
+        arm = self.parts.with_needed_cores(self._arm)
+        return [link for link in (*arm.links, *arm.cores) if isinstance(link, SweptFinger)]
 
-    def root_of(self, finger: SweptFinger, slices: tuple[int, int] | None = None) -> int:
+    def root_of(self, finger: SweptFinger, slices: tuple[int, int] | None = None, is_free: bool = False) -> int:
         """Return the node that holds some slices of a finger. By default they are those that the check covers."""
-        return self._arm.roots[finger.name] + int(finger.runs[slices or self._slices.get(finger.joint, (0, -1))])
+        slices = slices or self._slices.get((finger.joint, is_free), ALL_SLICES)
+        return self.parts.with_needed_cores(self._arm).roots[finger.name] + int(finger.runs[slices])
 
     def cover_slices(self, joint: int, slices: tuple[int, int], if_clear: bool = False) -> bool:
         """Check the fingers of a joint in these slices from now on. Return False, and do not, if the stop must fail."""
-        before = self._slices.get(joint, (0, -1))
+        before = self._slices.get((joint, False), ALL_SLICES)
         if slices != before:
             self._select(joint, slices)
             if if_clear and not self._is_stop_clear():
@@ -150,11 +155,19 @@ class Guard:
             self._announce()
         return True
 
-    def _select(self, joint: int, slices: tuple[int, int]) -> None:
+    def meet_objects_in(self, joint: int, where: int) -> None:
+        """Against free objects, take the fingers of a joint to be in one slice. They may close on those."""
+        if (where, where) != self._slices.get((joint, True)):
+            self._select(joint, (where, where), is_free=True)
+            if self.covers.pairs["is_free"].any():
+                self._announce()
+
+    def _select(self, joint: int, slices: tuple[int, int], is_free: bool = False) -> None:
         for finger in self.fingers:
             if finger.joint == joint:
-                self.covers.replace_root(self.root_of(finger), self.root_of(finger, slices))
-        self._slices[joint], self.geometry.clear[:], self.geometry.clear_ahead[:] = slices, -math.inf, -math.inf
+                self.covers.replace_root(self.root_of(finger, None, is_free), self.root_of(finger, slices), is_free)
+        self._slices[joint, is_free] = slices
+        self.geometry.clear[:], self.geometry.clear_ahead[:] = -math.inf, -math.inf
 
     def place_fingers(self, joints: Array, positions: Array) -> None:
         """Set the gripper's part of the setpoint, on which no gap depends."""
@@ -185,9 +198,10 @@ class Guard:
 
     def _fixed_gaps(self, cutoff: float) -> dict[Pair, float]:
         """Return the gaps to what stands fixed now. A link's group of obstacles is one thing."""
-        rows = zip(self.covers.names, self._gaps(cutoff), self.covers.pairs["max_speed"].tolist())
+        pairs = self.covers.pairs
+        rows = zip(self.covers.names, self._gaps(cutoff), (pairs["max_speed"] + pairs["is_free"]).tolist())
         return {
-            (a, GROUP if b.startswith(GROUP) else b): gap for (a, b), gap, speed in rows if not (speed or b == EARLIER)
+            (a, GROUP if b.startswith(GROUP) else b): gap for (a, b), gap, moves in rows if not (moves or b == EARLIER)
         }
 
     def _not_outside(self, gaps: dict[Pair, float]) -> list[tuple[str, bool]]:

@@ -10,6 +10,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached, code_digest
 from safe_el_env.covers.arm import ArmCovers
 from safe_el_env.covers.build import CLOUD, EARLIER, Parts
+from safe_el_env.covers.cores import CORE, TOLERANCE
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.fineness import HAND, standout, tight_tolerances
 from safe_el_env.covers.fingers import SweptFinger
@@ -23,7 +24,7 @@ DEFAULT_MARGIN = 0.005
 
 def _judge_own_pairs(scene: Scene, parts: Parts, margin: float) -> dict[str, Array]:
     """Return the margin of each pair of two links, or a link and the floor, and whether it needs a barrier at all."""
-    own = replace(parts, obstacles=[]).covers(with_harmless=True)
+    own = replace(parts, obstacles=[], touch_floor=False).covers(with_harmless=True)
     qs, cramped = scene.robot.sample(np.random.default_rng(0), POSES), 1.25 * margin + 0.001
     margins, needless = np.full(len(own.names), margin), np.zeros(len(own.names), dtype=bool)
     for k, names in enumerate(own.names):
@@ -44,7 +45,7 @@ class Margins:
     Such a pair is inside the margin in most poses, so the margin would lock the arm. It keeps nothing if it is
     proved unable to touch. Two links with one or two joints between them get exact balls, which leave them their
     range. Any other keeps half of its usual least gap, with a note. A pair that is proved to keep the margin anywhere
-    within the joint limits needs no barrier either.
+    within the joint limits needs no barrier either. A core keeps no margin.
 
     Attributes:
         reduced: The smaller margins of such pairs' spheres.
@@ -62,7 +63,9 @@ class Margins:
         tolerances = tight_tolerances(parts.arm.kinematics)
         self._standout = {name: standout(tolerance) for name, tolerance in tolerances.items()}
         for link in self.arm.links:
-            self._standout[link.name] += link.growth if isinstance(link, SweptFinger) else 0.0
+            growth = link.growth if isinstance(link, SweptFinger) else 0.0
+            self._standout[link.name] += growth
+            self._standout[link.name + CORE] = TOLERANCE + growth
         self._standout |= dict.fromkeys(parts.arm.coarse_links, math.inf)
         for (a, b), kept in self.reduced.items():
             if (a, b) not in {*self._needless, *self._exact}:
@@ -77,7 +80,8 @@ class Margins:
         link, other = names
         if other in (CLOUD, EARLIER):
             return math.inf
-        return self._standout.get(link, standout(HAND)) + self._standout.get(other, 0.0)
+        of_a_load = TOLERANCE if link.endswith(CORE) else standout(HAND)
+        return self._standout.get(link, of_a_load) + self._standout.get(other, 0.0)
 
     def apply(self, covers: Covers, arm: ArmCovers) -> Covers:
         """Return a copy of some covers of an arm, whose gaps are measured from the margins."""
@@ -85,7 +89,7 @@ class Margins:
         kept = covers.only([k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless])
         exact = [each.names for each in arm.by_balls if each.names in self._exact]
         margins = self.reduced | dict.fromkeys(exact, min(self.margin, DEFAULT_MARGIN))
-        # A nanometre more keeps rounding on the safe side.
-        kept.pairs["margin"] = [margins.get(names, self.margin) + 1e-9 for names in kept.names]
+        stated = [margins.get(names, self.margin) for names in kept.names]
+        kept.pairs["margin"] = np.where(kept.pairs["touches"], 0.0, stated) + 1e-9  # for rounding, a nanometre more
         kept.pairs["standout"] = [self._standout_of(names) for names in kept.names]
         return replace(kept, probes=covers.probes)

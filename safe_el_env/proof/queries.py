@@ -49,13 +49,15 @@ class Queries:
         geometry, q = covers.geometry(), np.zeros(len(guard.q))
         sweep = new_sweep(covers, guard.parts.sightings, 0.0, shortest_leg=SHORTEST_LEG, most_ahead=0.0)
         self._clearance, self._is_clear = bind(_clearance, (geometry,), q), bind(_is_clear, (geometry, sweep), q, q)
-        self._covers, self._roots = covers, [guard.root_of(finger) for finger in guard.fingers]
+        self._covers = covers
+        self._roots = {(x, free): guard.root_of(x, None, free) for x in guard.fingers for free in (False, True)}
 
     def _cover_fingers(self, a: Array, b: Array) -> None:
-        for k, finger in enumerate(self._guard.fingers if self._roots else ()):
+        for (finger, is_free), old in self._roots.items():
             first, last = sorted(finger.slice_at(q[finger.joint]) for q in (a, b))
-            self._covers.replace_root(self._roots[k], root := self._guard.root_of(finger, (first, last)))
-            self._roots[k] = root
+            if (new := self._guard.root_of(finger, (first, last))) != old:
+                self._covers.replace_root(old, new, is_free)
+                self._roots[finger, is_free] = new
 
     def clearance(self, q: Array) -> float:
         self._cover_fingers(q, q)

@@ -1,4 +1,4 @@
-"""What a shield knows of the world as it changes: the obstacles, a point cloud, and what the arm carries."""
+"""What a shield knows of the world as it changes: obstacles, free objects, a point cloud, and what the arm carries."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -10,17 +10,19 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.files import digest
 from safe_el_env.base.jit import bind
-from safe_el_env.covers.links import LinkCover, carried_cover
+from safe_el_env.covers.build import note_protrusions
+from safe_el_env.covers.carried import CarriedCover, Load
 from safe_el_env.covers.nodes import PLANE, make_nodes
-from safe_el_env.covers.obstacles import ObstacleTree, grown, obstacle_tree
+from safe_el_env.covers.obstacles import ObstacleTree, obstacle_tree
 from safe_el_env.covers.points import Placed
+from safe_el_env.formats.geometry import make_pose
 from safe_el_env.proof.cloud import Cloud, Frame
 from safe_el_env.proof.earlier import bounds_of
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.sighting import Mover, outline, sight
-from safe_el_env.scene.carried import carried_link, gripping_pairs, holder_frame, link_frame
+from safe_el_env.scene.carried import gripping_pairs, holder_frame, link_frame
 from safe_el_env.scene.file import add_note
-from safe_el_env.scene.model import Obstacle, Scene
+from safe_el_env.scene.model import Link, Obstacle, Scene
 from safe_el_env.scene.obstacles import check_names, obstacles_from_python
 
 _IN_THE_WORLD, _FLOOR = np.eye(4), make_nodes(PLANE)
@@ -31,7 +33,7 @@ class _Carried(NamedTuple):
     """An obstacle whose pose is in the frame of its cover's body."""
 
     obstacle: Obstacle
-    cover: LinkCover
+    cover: CarriedCover
     gripping: set[frozenset[str]]
 
 
@@ -45,15 +47,17 @@ class Surroundings:
 
     def __init__(self, scene: Scene, guard: Guard, dt: float) -> None:
         self._scene, self._guard, self._dt = scene, guard, dt
-        self._obstacles = {each.name: each for each in scene.obstacles}
+        self._obstacles = {each.name: each for each in (*scene.obstacles, *scene.objects)}
         self._trees = {each.name: each for each in guard.parts.obstacles}
+        self._trees |= {each.name: obstacle_tree(each, tight=True) for each in scene.objects}
+        self._loads = {each.name: Load(each) for each in scene.objects}  # they are picked up again and again
         self._carried = {each.name: self._held(each) for each in scene.held}
         self._movers: dict[str, Callable[..., bool]] = {}
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
         self._meshes: dict[str, ObstacleTree] = {}  # the last call's, by their content
         self._cloud: Cloud | None = None
         self._cloud_is_stale, self._cloud_bounds = False, np.zeros((0, 6))
-        if scene.held:
+        if scene.held or scene.objects:
             self._rebuild()
 
     def _pose(self, name: str) -> Array:
@@ -75,6 +79,7 @@ class Surroundings:
                 new.poses[row], new.sightings[row] = old.poses[rows[each.name]], old.sightings[rows[each.name]]
         self._guard.replace_parts(new)
         self._movers = {}
+        note_protrusions(self._scene, new)
 
     def _obstacle(self, name: str) -> Obstacle:
         if not isinstance(name, str) or name not in self._obstacles:
@@ -96,17 +101,30 @@ class Surroundings:
 
     def move(self, name: str, position: Array, turned: Array | None, velocity: Array | None, age: float) -> bool:
         """Return whether the obstacle has kept to its `max_speed`. Until the first tick, it may be put anywhere."""
+        if name in self._loads:
+            self._shift_object(name, position, turned)
+            return True
         turned, velocity = _NOT_GIVEN if turned is None else turned, _NOT_GIVEN if velocity is None else velocity
         return (self._movers.get(name) or self._mover(name))(
             position, turned, velocity, age, not self._guard.has_ticked
         )
+
+    def _shift_object(self, name: str, position: Array, turned: Array | None) -> None:
+        """A free object may go anywhere, at any speed."""
+        self._obstacle(name)
+        parts = self._guard.parts
+        row = [each.name for each in parts.loose].index(name)
+        parts.poses["origin"][row] = position
+        if turned is not None:
+            parts.poses["rotation"][row] = make_pose(rpy=turned)[:3, :3] if len(turned) == 3 else turned.reshape(3, 3)
+        self._guard.look_afresh()
 
     def _trees_of(self, obstacles: list[Obstacle]) -> dict[str, ObstacleTree]:
         """A mesh that is sent again as it was keeps its tree."""
         trees, meshes = {}, {}
         for each in obstacles:
             key = each.shape.mesh and digest(
-                each.name, each.shape.content(), each.hollow, each.max_speed, each.uncertainty
+                each.name, each.shape.content(), each.hollow, each.max_speed, each.uncertainty, each.touch
             )
             trees[each.name] = self._meshes.get(key or "") or obstacle_tree(each, tight=True, keep=False)
             if key:
@@ -119,13 +137,14 @@ class Surroundings:
         obstacles = obstacles_from_python(entries, self._scene, notes)
         held, free = [x for x in obstacles if x.held_by], [replace(x, spread=None) for x in obstacles if not x.held_by]
         taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - {x.name for x in held}]
-        check_names(obstacles, taken, "set_obstacles")
+        check_names(obstacles, [*taken, *self._loads], "set_obstacles")
         trees, carried = self._trees_of(free), {each.name: self._held(each) for each in held}
         self._carried |= carried
         still_carried = self._carried.keys() - {each.name for each in held}
         self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
-        self._obstacles = {each.name: each for each in free}
-        self._trees = trees
+        objects = {name: each for name, each in self._obstacles.items() if each.mass}
+        self._obstacles = {each.name: each for each in free} | objects
+        self._trees = trees | {name: self._trees[name] for name in objects}
         self._share_out_points()
         self._rebuild(placed_anew=trees)
         for note in notes:
@@ -165,10 +184,8 @@ class Surroundings:
         return len(frame.points) - len(self._cloud.kept)
 
     def _carry(self, obstacle: Obstacle, body: int, pose: Array) -> _Carried:
-        link = carried_link(obstacle, body, np.eye(4))
-        cover = carried_cover(link, pose, self._guard.parts.arm.kinematics)
-        cover = replace(cover, tree=grown(cover.tree, obstacle.uncertainty))
-        gripping = gripping_pairs(self._scene.robot, link) - self._scene.check_pairs
+        cover = (self._loads.get(obstacle.name) or Load(obstacle)).on(body, pose, self._guard.parts.arm.kinematics)
+        gripping = gripping_pairs(self._scene.robot, Link(obstacle.name, body, [], [])) - self._scene.check_pairs
         return _Carried(obstacle.at(pose), cover, gripping)
 
     def _held(self, obstacle: Obstacle) -> _Carried:
@@ -187,11 +204,21 @@ class Surroundings:
         del self._obstacles[name], self._trees[name]
         self._rebuild()
 
-    def detach(self, name: str, q: Array) -> None:
-        """Leave a carried object where the robot holds it at q."""
+    def _carried_named(self, name: str) -> _Carried:
         if not isinstance(name, str) or name not in self._carried:
             raise ValueError(unknown("carried object", name, self._carried))
-        obstacle, cover, _ = self._carried[name]
+        return self._carried[name]
+
+    def slip(self, name: str, pose: Array) -> None:
+        """Give a carried object a new pose in the frame of the body that holds it."""
+        carried = self._carried_named(name)
+        cover = carried.cover.load.on(carried.cover.body, pose, self._guard.parts.arm.kinematics)
+        self._carried[name] = carried._replace(obstacle=carried.obstacle.at(pose), cover=cover)
+        self._rebuild()
+
+    def detach(self, name: str, q: Array) -> None:
+        """Leave a carried object where the robot holds it at q."""
+        obstacle, cover, _ = self._carried_named(name)
         holder = self._guard.parts.arm.kinematics.poses(q)[cover.body]
         self._obstacles[name] = put_down = replace(obstacle.at(holder @ obstacle.shape.pose), held_by="", spread=None)
         self._trees[name] = obstacle_tree(put_down, tight=True, keep=False)

@@ -20,7 +20,8 @@ def link_frame(robot: Robot, link: str, where: str) -> tuple[int, Array]:
     return robot.frames[link]
 
 
-def _convex_parts(shape: Shape) -> list[Shape]:
+def convex_parts(shape: Shape) -> list[Shape]:
+    """Return a primitive as it is, or the hull of each connected part of a mesh."""
     if shape.mesh is None:
         return [shape]
     vertices = shape.mesh.vertices
@@ -32,7 +33,7 @@ def _convex_parts(shape: Shape) -> list[Shape]:
 def carried_link(obstacle: Obstacle, body: int, pose: Array) -> Link:
     """Return an obstacle at a pose on a body. As on any link, each connected part of a mesh becomes its hull."""
     shape = replace(obstacle.shape, pose=pose)
-    return Link(obstacle.name, body, _convex_parts(shape), [Visual(shape, obstacle.color)])
+    return Link(obstacle.name, body, convex_parts(shape), [Visual(shape, obstacle.color)])
 
 
 def gripping_pairs(robot: Robot, link: Link) -> set[frozenset[str]]:

@@ -39,13 +39,17 @@ BUILT_IN = {
 }
 SceneSource = str | os.PathLike[str]
 
-_TOP_KEYS = ("format", "floor", "robot", "obstacles", "filter", "task")
+_TOP_KEYS = ("format", "floor", "touch_floor", "robot", "obstacles", "objects", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
     "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
     "max_acceleration",
 )  # fmt: skip
+_READERS = {
+    "obstacle": (obstacles.KEYS, obstacles.read_obstacle),
+    "object": (obstacles.OBJECT_KEYS, obstacles.read_object),
+}
 
 
 def built_in_id(source: SceneSource) -> str | None:
@@ -112,14 +116,13 @@ def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
     return with_hand(robot, table.text("hand"), table.texts("gripper") or [], table.where)
 
 
-def _obstacles(top: Table, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:
-    if isinstance(top.values.get("obstacles"), dict):
-        raise SceneError(f"{path}: write [[obstacles]], with double brackets, before each obstacle")
-    found = []
-    for number, values in enumerate(top.items("obstacles"), 1):
-        entry = Table(values, f"{path}: obstacle {number}", obstacles.KEYS)
-        found.append(obstacles.read_obstacle(entry, number, path.parent, package_dirs, notes))
-    return found
+def _things(top: Table, kind: str, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:
+    """Read all of a kind: "obstacle" or "object"."""
+    if isinstance(top.values.get(f"{kind}s"), dict):
+        raise SceneError(f"{path}: write [[{kind}s]], with double brackets, before each {kind}")
+    keys, read = _READERS[kind]
+    tables = (Table(values, f"{path}: {kind} {number}", keys) for number, values in enumerate(top.items(f"{kind}s"), 1))
+    return [read(table, number, path.parent, package_dirs, notes) for number, table in enumerate(tables, 1)]
 
 
 def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
@@ -174,13 +177,13 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
     ]
     urdf, disabled = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
     apply_stated_limits(table, urdf, path.parent, package_dirs)
-    everything = _obstacles(top, path, package_dirs, urdf.notes)
+    everything, objects = (_things(top, kind, path, package_dirs, urdf.notes) for kind in ("obstacle", "object"))
     held, things = [x for x in everything if x.held_by], [x for x in everything if not x.held_by]
     tip = table.text("tip")
     robot = _robot(table, urdf, next((each.held_by for each in held if each.name == tip), tip))
-    obstacles.check_names(everything, [link.name for link in robot.links], str(path))
+    obstacles.check_names([*everything, *objects], [link.name for link in robot.links], str(path))
     robot = with_carried(robot, held, tip, str(path))
-    known = [*(link.name for link in robot.links), FLOOR, *(thing.name for thing in things)]
+    known = [*(link.name for link in robot.links), FLOOR, *(thing.name for thing in (*things, *objects))]
 
     def may_come_later(name: str) -> bool:
         """Only a shield is given more obstacles, so elsewhere a name that is nearly right is a slip."""
@@ -209,7 +212,11 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         held=held,
         steers_at_tip=settings.text("steering", ("joints", "tip")) == "tip",
         package_dirs=tuple(package_dirs),
+        touch_floor=top.flag("touch_floor", False),
+        objects=objects,
     )
+    if scene.touch_floor and not scene.floor:
+        top.refuse("touch_floor", "false while there is no floor")
     if scene.max_payload and not robot.tip_body:
         table.refuse("max_payload", f"0 while no active joint moves the tip {robot.tip_link!r}")
     if scene.preset and scene.max_speed:

@@ -154,7 +154,10 @@ class Robot:
 
 @dataclass(frozen=True, eq=False)
 class Obstacle:
-    """An obstacle. A mesh is closed and has an inside, unless it is `hollow`. One that is not named has a number."""
+    """An obstacle. A mesh is closed and has an inside, unless it is `hollow`. One that is not named has a number.
+
+    The hand, and what it carries, may `touch` some. One with a `mass` is a free object, which they may push or grasp.
+    """
 
     name: str
     shape: Shape
@@ -166,6 +169,8 @@ class Obstacle:
     held_by: str = ""
     is_named: bool = True
     uncertainty: float = 0.0
+    touch: bool = False
+    mass: float = 0.0
 
     def at(self, pose: Array) -> "Obstacle":
         return replace(self, shape=replace(self.shape, pose=pose))
@@ -173,12 +178,21 @@ class Obstacle:
     @property
     def is_loose(self) -> bool:
         """Whether it can be anywhere but at its shape's pose."""
-        return self.max_speed > 0 or self.spread is not None
+        return self.max_speed > 0 or self.spread is not None or self.mass > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Placing:
+    """An object is to be put down with its origin at a target, which is shifted by up to `spread` in each episode."""
+
+    name: str
+    target: Array
+    spread: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What to reach. A start or goal of None is drawn for each episode, the goal from `goals` if any."""
+    """What to reach, or else to place. A start or goal of None is drawn for each episode, the goal from any `goals`."""
 
     space: str = "tip"
     tolerance: float = 0.05
@@ -187,6 +201,7 @@ class Task:
     waypoints: tuple[Array, ...] = ()
     stated: bool = False
     goals: tuple[Array, ...] = ()
+    placing: Placing | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +210,7 @@ class Scene:
 
     `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists. `rotor_inertia` has only the
     joints for which it is stated. `held` are the obstacles that the arm carries: they are among the robot's
-    links, and not among `obstacles`.
+    links, and not among `obstacles`. Nor are the free `objects`.
     """
 
     path: Path
@@ -217,6 +232,18 @@ class Scene:
     held: list[Obstacle] = field(default_factory=list)
     package_dirs: tuple[Path, ...] = ()
     steers_at_tip: bool = False
+    touch_floor: bool = False
+    objects: list[Obstacle] = field(default_factory=list)
+
+    @property
+    def touchable(self) -> list[str]:
+        """The names of the obstacles, and of the floor, that the hand may touch."""
+        return [each.name for each in self.obstacles if each.touch] + [FLOOR] * self.touch_floor
+
+    @property
+    def has_contact(self) -> bool:
+        """Whether the hand is meant to touch anything."""
+        return bool(self.touchable or self.objects)
 
     @property
     def changes(self) -> bool:
@@ -233,4 +260,5 @@ class Scene:
             [(each.name, each.hollow, each.shape.content()) for each in self.obstacles],
             [sorted(map(sorted, pairs)) for pairs in (robot.neighbours, self.ignore_pairs, self.check_pairs)],
             *[(each.name, each.uncertainty) for each in self.obstacles if each.uncertainty],
+            *[(name, robot.palms) for name in self.touchable],
         )

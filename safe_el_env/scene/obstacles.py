@@ -1,4 +1,4 @@
-"""The [[obstacles]] of a scene file."""
+"""The [[obstacles]] and [[objects]] of a scene file."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,13 +14,16 @@ from safe_el_env.formats.geometry import close_holes, join, weld
 from safe_el_env.formats.meshes import read_mesh
 from safe_el_env.formats.reading import locate
 from safe_el_env.formats.shapes import Mesh, Shape
+from safe_el_env.scene.carried import convex_parts
 from safe_el_env.scene.model import FLOOR, Obstacle, Scene
 from safe_el_env.scene.poses import TURNS, read_pose
 from safe_el_env.scene.table import Table
 
 KINDS = ("mesh", "box", "sphere", "cylinder", "capsule")
 _MOTION_KEYS = ("max_speed", "path", "spread", "held_by")
-KEYS = (*KINDS, "scale", "pose", "position", *TURNS, "name", "color", "hollow", "uncertainty", *_MOTION_KEYS)
+_SHARED_KEYS = (*KINDS, "scale", "pose", "position", *TURNS, "name", "color")
+KEYS = (*_SHARED_KEYS, "hollow", "uncertainty", "touch", *_MOTION_KEYS)
+OBJECT_KEYS = (*_SHARED_KEYS, "spread", "mass")
 SUSPICIOUS_SIZE, MAX_SIZE, MAX_UNCERTAINTY = 15.0, 200.0, 0.9
 
 
@@ -121,11 +124,25 @@ def read_obstacle(table: Table, number: int, base: Path, package_dirs: Sequence[
     color = (*table.vector("color", 3, (0.85, 0.55, 0.25)).tolist(), 1.0)
     name = table.text("name")
     obstacle = Obstacle(name or f"obstacle {number}", shape, color, table.flag("hollow", False), is_named=bool(name))
+    if table.flag("touch", False):
+        if "held_by" in table.values:
+            raise SceneError(f"{table.where}: it is held, so the hand may touch it already; remove touch, or held_by")
+        obstacle = replace(obstacle, touch=True)
     if uncertainty := table.amount("uncertainty"):
         if uncertainty > MAX_UNCERTAINTY:
             table.refuse("uncertainty", f"in metres, up to {MAX_UNCERTAINTY:g}")
         obstacle = replace(obstacle, uncertainty=uncertainty)
     return _with_motion(table, obstacle, notes) if table.values.keys() & set(_MOTION_KEYS) else obstacle
+
+
+def read_object(table: Table, number: int, base: Path, package_dirs: Sequence[Path], notes: list[str]) -> Obstacle:
+    """Read the `number`th free object. The physics moves only convex solids, so a mesh becomes some."""
+    found = read_obstacle(table, number, base, package_dirs, notes)
+    name, shape = found.name if found.is_named else f"object {number}", found.shape
+    if shape.mesh:
+        notes.append(f"{table.where}: it is free, so each connected part of its mesh becomes its convex hull")
+        shape = replace(shape, mesh=join([part.mesh for part in convex_parts(shape) if part.mesh]))
+    return replace(found, name=name, shape=shape, hollow=True, touch=True, mass=table.number("mass", above=0.0))
 
 
 def check_names(obstacles: Sequence[Obstacle], links: Sequence[str], where: str) -> None:

@@ -8,6 +8,7 @@ from safe_el_env.scene.model import FLOOR, SKIN, Scene
 Pair = tuple[str, str]
 RIGID, NEIGHBOURS, TOUCHING, BY_USER = "rigidly joined", "neighbours", "always touching", "in ignore_pairs"
 BY_SRDF = "disabled in the SRDF"
+MAY_TOUCH = "may touch, but not pass"  # for any other reason, the two pass through each other
 TOUCH = 2 * SKIN  # what the physics calls contact between two meshes
 POSES = 500  # a pair that is within TOUCH in this many sampled poses always touches
 
@@ -17,8 +18,10 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
     robot = scene.robot
     links = sorted(robot.links, key=lambda link: -link.body)  # the links that move most come first
     world = [*(obstacle.name for obstacle in scene.obstacles), *([FLOOR] if scene.floor else [])]
+    hand, touchable = robot.hand_bodies(), scene.touchable
     for link, name in itertools.product([link for link in links if link.body], world):
-        yield (link.name, name), BY_USER if frozenset((link.name, name)) in scene.ignore_pairs else None
+        allowed = MAY_TOUCH if link.body in hand and name in touchable else None
+        yield (link.name, name), BY_USER if frozenset((link.name, name)) in scene.ignore_pairs else allowed
     for a, b in itertools.combinations(links, 2):
         key = frozenset((a.name, b.name))
         adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None

@@ -20,7 +20,7 @@ def read_pairs(table: Table, key: str, known: list[str], may_come_later: Callabl
 def idle_pairs(scene: Scene, where: str) -> Iterator[str]:
     """Yield a note for each of the user's pairs that may not have the effect that was meant."""
     bodies = {link.name: link.body for link in scene.robot.links}
-    known = {FLOOR, *bodies, *(each.name for each in scene.obstacles)}
+    known = {FLOOR, *bodies, *(each.name for each in (*scene.obstacles, *scene.objects))}
     for a, b in sorted(map(sorted, scene.check_pairs)):
         if bodies.get(a, 0) == bodies.get(b, 0):
             yield f"{where}: check_pairs: {a!r} cannot move against {b!r}, so the pair is not checked"

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import struct
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from safe_el_env.formats.geometry import make_pose, roll_pitch_yaw, shape_mesh
 from safe_el_env.formats.shapes import Color, Shape
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import FLOOR, GRAVITY, Scene
-from safe_el_env.scene.pairs import Pair
+from safe_el_env.scene.pairs import MAY_TOUCH, Pair
 from safe_el_env.sim.client import Client, bullet, quiet
 from safe_el_env.sim.export import Exporter, Look
 
@@ -42,18 +42,18 @@ class World:
     An obstacle on a path passes through the arm. Nothing could stop it, so its push would be without bound.
 
     Args:
-        left_out: The pairs that pass through each other.
+        left_out: Why each of some pairs is no violation. All but those that may touch pass through each other.
         servo: Whether PyBullet's motors will drive the arm.
         carries: Whether it will be given a payload.
         looks: What to draw for each link, or None to draw nothing.
     """
 
     def __init__(
-        self, scene: Scene, left_out: Iterable[Pair], dt: float, servo: bool = False, carries: bool = False,
+        self, scene: Scene, left_out: Mapping[Pair, str], dt: float, servo: bool = False, carries: bool = False,
         looks: dict[str, list[Look]] | None = None, window: bool = False,
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
-        self._recipe = scene, list(left_out), dt, servo, carries, looks
+        self._recipe = scene, dict(left_out), dt, servo, carries, looks
         self._drawn, self._remembers_contact = looks is not None, False
         if servo:
             client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
@@ -82,7 +82,10 @@ class World:
         self._stated = [client.getDynamicsInfo(self.arm, joint)[0:3:2] for joint in self.joints]
         fixed = [link.name for link in scene.robot.links if link.body == 0]
         ghosts = {each.name for each in scene.obstacles if each.path is not None}
-        self._set_pairs(parts, {*left_out, *itertools.product(fixed, parts)}, ghosts)
+        passing = {pair for pair, why in left_out.items() if why != MAY_TOUCH}
+        self._set_pairs(parts, {*passing, *itertools.product(fixed, parts)}, ghosts)
+        allowed = (self._checked.pop(frozenset(pair)) for pair, why in left_out.items() if why == MAY_TOUCH)
+        self._allowed = {(link, body) for body, link, _ in allowed}  # a link of the arm, and what it may touch
         self._loose = [
             (row, parts[each.name][0], each.shape.pose[:3, 3], _orientation(each.shape))
             for row, each in enumerate(scene.obstacles)
@@ -204,13 +207,13 @@ class World:
         return [state[3] for state in self.client.getJointStates(self.arm, self.joints)]
 
     def tick(self) -> bool:
-        """Advance one tick. Return whether anything touched the arm at its start, or pushed it."""
+        """Advance one tick. Return whether anything that must not touched the arm at its start, or pushed it."""
         bullet.stepSimulation(self.client.id)
-        contacts = bullet.getContactPoints(-1, -1, -2, -2, self.client.id)
+        contacts = bullet.getContactPoints(self.arm, -1, -2, -2, self.client.id)
         if not contacts:
             return False
-        self._remembers_contact = True
-        return any(contact[8] <= 0 or contact[9] > 0 for contact in contacts)
+        self._remembers_contact, allowed = True, self._allowed
+        return any((x[8] <= 0 or x[9] > 0) and (x[3], x[2]) not in allowed for x in contacts)
 
     def _distance(self, body: int, link: int, other: int, limit: float) -> float:
         points = bullet.getClosestPoints(self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id)
