@@ -15,8 +15,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.grip import Grip
+from safe_el_env.control.grip import BareGrip, Grip
 from safe_el_env.control.own_law import OwnLaw
+from safe_el_env.control.pressing import Compliance
 from safe_el_env.control.setpoint_law import SetpointLaw
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import Shaper
@@ -95,9 +96,13 @@ class Cascade:
             bounds = without_gripper(bounds, robot)
             limits = without_gripper(full_bounds(robot, p, setup.max_acceleration), robot)
             self.guard = Guard(setup.tight_parts, setup.margins, limits, bounds, dt, ticks, delay)
-            self.tracker = Tracker(self.guard, robot, self._active, p.max_speed) if tracked else None
+            self.tracker = (
+                Tracker(self.guard, robot, self._active, p.max_speed, setup.scene.has_contact) if tracked else None
+            )
         self.shaper = Shaper(setup.kinematics, p, bounds, dt, ticks, SETTLING if tracked else dt, self._drives)
         self.grip = Grip(self.guard, robot, self.shaper, tracked) if self.guard and robot.gripper else None
+        self.bare_grip = BareGrip(robot, self.shaper) if robot.gripper and not self.guard else None
+        self._compliance = Compliance(self.guard, setup) if self.guard and tracked and setup.scene.has_contact else None
         self.law = _make_law(setup, choice, solver, self.shaper, self.guard)
         self._coupled = self._active.tolist() != list(range(len(robot.bodies) - 1))
         self._reference, self._setpoint = np.zeros(len(self._active)), np.zeros((1, len(self._active)))
@@ -106,7 +111,8 @@ class Cascade:
     @cached_property
     def inner(self) -> InnerLoop:
         setup = self.setup
-        return InnerLoop(setup.dynamics, setup.tuning.motors, setup.parameters.gain, self.dt, setup.scene.observer)
+        gain, observer = setup.parameters.gain, setup.scene.observer
+        return InnerLoop(setup.dynamics, setup.tuning.motors, gain, self.dt, observer, setup.robot.gripper)
 
     def clear_counts(self) -> None:
         self.gap = math.inf
@@ -176,7 +182,10 @@ class Cascade:
                 measured = state[0].take(self._active)
                 fingers = self.grip.next_positions(measured)
             self.take_ticks(self._setpoint, shaped, safe)
-            self.lost_ticks += self.tracker.track(state, self._reference)
+            is_lost = self.tracker.track(state, self._reference)
+            self.lost_ticks += is_lost
+            if self._compliance:
+                self.inner.is_pressing[0] = self._compliance.give_way(state, self._reference, is_lost)
             if self.grip:
                 self.grip.track(measured, fingers, shaped, safe, self._reference)
             return self._reference
@@ -184,5 +193,7 @@ class Cascade:
             state = state.take(self._active, axis=1)
         q = state[0]
         self.shaper.advance(q, shaped)
+        if self.bare_grip:
+            self.bare_grip.advance(q, shaped)
         self.propose(q, state[1], shaped, safe)
         return safe

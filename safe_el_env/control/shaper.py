@@ -103,6 +103,7 @@ class Shaper:
         aim: Given (kind, target, pace), takes a new command.
         advance: Given (q, out), moves v_c on by a tick and writes it to out.
         shaped: v_c.
+        fingers: The joint velocities that go with a velocity of the tip. Only a gripper's count.
     """
 
     def __init__(
@@ -110,7 +111,7 @@ class Shaper:
         drives: Array,
     ) -> None:  # fmt: skip
         n = len(drives)
-        self.shaped, self.tip = np.zeros(n), bundled(new_tip(kinematics))
+        self.shaped, self.fingers, self.tip = np.zeros(n), np.zeros(n), bundled(new_tip(kinematics))
         self._command, self._target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
         rates, arrays = COMMAND_SHARE * bounds.accelerations, (self._target, np.zeros(n), self.shaped)
         gentle = bounds._replace(max_speed=p.command_limit, max_acceleration=p.command_rate, accelerations=rates)
@@ -127,5 +128,5 @@ class Shaper:
         self.shaped[:] = shaped
 
     def reset(self) -> None:
-        self.shaped[:], self._command["followed"] = 0.0, 1.0
+        self.shaped[:], self.fingers[:], self._command["followed"] = 0.0, 0.0, 1.0
         self.aim(VELOCITY, self.shaped, 1.0)

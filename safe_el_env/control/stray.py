@@ -74,8 +74,8 @@ def _moves_further(
 
 
 @kernel
-def is_surely_within_margin(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> bool:
-    """Return whether no pair's spheres can have moved by more than the margin. It errs towards False."""
+def is_surely_within_margin(geometry: Geometry, comparison: Comparison, q: Array, measured: Array, exact: bool) -> bool:
+    """Return whether no pair's spheres have moved by more than the margin. Unless `exact`, it errs towards False."""
     placed = False
     if not _joints_are_near(comparison, q, measured):
         return False
@@ -88,7 +88,7 @@ def is_surely_within_margin(geometry: Geometry, comparison: Comparison, q: Array
             place_bodies(geometry.joints, q, geometry.frames)
             place_bodies(geometry.joints, measured, comparison.frames)
         placed = True
-        if _moves_further(geometry, comparison.frames, pair.a, pair.body_a, other, limit, False):
+        if _moves_further(geometry, comparison.frames, pair.a, pair.body_a, other, limit, exact):
             return False
     return True
 

@@ -7,11 +7,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import clamp, shorten
-from safe_el_env.control.stray import (
-    Comparison,
-    is_surely_within_margin,
-    new_comparison,
-)
+from safe_el_env.control.stray import Comparison, is_surely_within_margin, new_comparison
 from safe_el_env.covers.search import Geometry
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.state import State, pause
@@ -23,7 +19,7 @@ RETURN_RATE = 20.0  # 1/s; how fast our torque loop brings the arm back to the s
 @entry
 def _track(
     state: State, geometry: Geometry, comparison: Comparison, alarms: Array, active: Array, max_speed: float,
-    before: Array, measured: Array, sensed: Array, reference: Array,
+    exact: bool, before: Array, measured: Array, sensed: Array, reference: Array,
 ) -> bool:  # fmt: skip
     """The rows of `alarms` are the least and greatest position, and the greatest velocity, that raise none."""
     near, squared_speed = True, 0.0
@@ -39,9 +35,8 @@ def _track(
         fastest = state.bounds.max_velocity[j]
         reference[j] = clamp(state.v[j] + RETURN_RATE * (before[j] - measured[j]), -fastest, fastest)
     shorten(reference, 1.005 * state.bounds.max_speed)
-    lost = not (
-        near and squared_speed <= max_speed**2 and is_surely_within_margin(geometry, comparison, before, measured)
-    )
+    near &= squared_speed <= max_speed**2
+    lost = not (near and is_surely_within_margin(geometry, comparison, before, measured, exact))
     if lost:
         pause(state)
     return lost
@@ -52,20 +47,20 @@ class Tracker:
 
     The arm is off if it leaves the margin, or uses up most of the room between the setpoint's limits and its own.
 
+    Args:
+        exact: Whether to measure each sphere. An arm that a contact holds back needs all of its margin.
+
     Attributes:
         track: Given (state, out) after a tick of the guard, writes the velocity for the inner loop. Returns
             whether the arm is off.
     """
 
-    def __init__(self, guard: Guard, robot: Robot, active: Array, max_speed: float) -> None:
+    def __init__(self, guard: Guard, robot: Robot, active: Array, max_speed: float, exact: bool) -> None:
         bounds = guard.bounds
         ours = np.array([bounds.lower, bounds.upper, bounds.max_velocity])
         alarms = 0.3 * ours + 0.7 * np.array([robot.lower, robot.upper, robot.max_velocity])
-        self._guard, self._robot, self._limits = (
-            guard,
-            robot,
-            (alarms, active, 0.3 * bounds.max_speed + 0.7 * max_speed),
-        )
+        self._guard, self._robot = guard, robot
+        self._limits = alarms, active, 0.3 * bounds.max_speed + 0.7 * max_speed, exact
         self._follow_change()
         guard.listeners.append(self._follow_change)
 

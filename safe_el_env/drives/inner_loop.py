@@ -16,13 +16,15 @@ from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY
 
 DRIVE = record_type(
-    source="i8", leader="i8", ratio="f8", offset="f8", damping="f8", max_torque="f8", rotor_inertia="f8", friction="f8"
-)
+    source="i8", leader="i8", ratio="f8", offset="f8", damping="f8", max_torque="f8", rotor_inertia="f8", friction="f8",
+    is_finger="i8",
+)  # fmt: skip
 # The observer's memory of a joint: its estimate d, and the last tick's velocity and torque beyond the model's needs.
 MEMORY = record_type(disturbance="f8", velocity="f8", surplus="f8")
 OBSERVER_GAIN = 0.3  # the share of the way that the estimate moves in a tick
 SLIP = 0.02  # rad/s or m/s; below this speed, only a share of the friction is made up for
 FOLLOW_RATE = 20.0  # 1/s: how fast a mimic joint that was pushed aside rejoins its leader
+GRIP = 0.6  # the share of its effort with which a finger squeezes; the rest keeps it level with its leader
 
 
 @entry
@@ -34,7 +36,7 @@ def _reference(drives: Array, q: Array, velocity: Array, reference: Array) -> No
 
 
 class Model(NamedTuple):
-    """The controller's model of the arm, with working memory."""
+    """The controller's model of the arm, with working memory. `is_pressing` is one flag."""
 
     drives: Array
     joints: Array
@@ -48,6 +50,7 @@ class Model(NamedTuple):
     feedback: Array
     memory: Array
     observer_gain: float
+    is_pressing: Array
 
 
 @inlined
@@ -67,10 +70,13 @@ def _feed_forward(model: Model, qd: Array, u: Array) -> None:
 def _observe(model: Model, qd: Array, dt: float) -> None:
     """d += gain (M dqd / dt - surplus - d), with the last tick's M.
 
-    The surplus is what was applied, after the torque limit, so d does not wind up there.
+    The surplus is what was applied, after the torque limit, so d does not wind up there. While the hand may be
+    pressing on something, the arm's d is held, or it would take the contact for an error and press ever harder.
     """
     memory = model.memory
     for i in range(len(qd)):
+        if model.is_pressing[0] and not model.drives[i].is_finger:
+            continue
         unexplained, limit = -memory[i].surplus, model.drives[i].max_torque
         for j in range(len(qd)):
             unexplained += model.mass[i, j] * (qd[j] - memory[j].velocity) / dt
@@ -90,6 +96,20 @@ def _feed_back(model: Model, qd: Array, gain: float, dt: float) -> None:
     solve_definite(model.stiff, error)
     for j in range(len(qd)):
         model.feedback[j] = -gain * inner(mass[j], error)
+
+
+@inlined
+def _squeeze(model: Model, qd: Array, dt: float, u: Array) -> None:
+    """Give each finger its torque by itself, so that one which stalls takes no feedback from the arm."""
+    drives, reference = model.drives, model.reference
+    for j in range(len(u)):
+        drive = drives[j]
+        if drive.is_finger:
+            effort, most = model.feedback[j] - model.memory[j].disturbance, GRIP * drive.max_torque
+            lag = reference[j] - qd[j] - drive.ratio * (reference[drive.leader] - qd[drive.leader])
+            levelling = model.mass[j, j] * lag / dt if abs(effort) > most else 0.0
+            u[j] += model.memory[j].disturbance + clamp(effort, -most, most) + levelling
+            model.feedback[j] = 0.0
 
 
 @inlined
@@ -116,6 +136,7 @@ def _torque(model: Model, gain: float, dt: float, state: Array, velocity: Array,
     for j in range(len(u)):
         memory[j].velocity, memory[j].surplus = qd[j], -u[j]
         u[j] -= memory[j].disturbance
+    _squeeze(model, qd, dt, u)
     _add_within_limits(model.drives, model.feedback, u)
     for j in range(len(u)):
         memory[j].surplus += u[j]
@@ -128,22 +149,26 @@ class InnerLoop:
 
     Attributes:
         torque: Given contiguous float64 (state, v*, out), writes torques within their limits to out.
+        is_pressing: One flag, which its user sets while the hand may be in contact.
     """
 
-    def __init__(self, dynamics: Dynamics, motors: Motors, gain: float, dt: float, observer: bool) -> None:
+    def __init__(
+        self, dynamics: Dynamics, motors: Motors, gain: float, dt: float, observer: bool, gripper: tuple[int, ...]
+    ) -> None:
         n, source = len(motors.max_torque), np.abs(dynamics.coupling).argmax(axis=1)
         columns = (source, dynamics.active[source], dynamics.coupling.sum(axis=1), dynamics.offsets, dynamics.damping)
-        self._drives = np.array(list(zip(*columns, *motors)), dtype=DRIVE)
+        self._drives = np.array(list(zip(*columns, *motors, np.isin(source, gripper))), dtype=DRIVE)
+        self.is_pressing = np.zeros(1, dtype=bool)
         self._model = Model(
             self._drives, dynamics.joints, dynamics.bodies, dynamics.frames, mass=np.zeros((n, n)),
             stiff=np.zeros((n, n)), reference=np.zeros(n), mean=np.zeros(n), error=np.zeros(n), feedback=np.zeros(n),
-            memory=np.zeros(n, dtype=MEMORY), observer_gain=OBSERVER_GAIN * observer,
+            memory=np.zeros(n, dtype=MEMORY), observer_gain=OBSERVER_GAIN * observer, is_pressing=self.is_pressing,
         )  # fmt: skip
         self.torque = bind(_torque, (self._model, gain, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def reset(self) -> None:
         """Forget the estimate. With no mass remembered, the first tick leaves it at zero."""
-        self._model.memory[:], self._model.mass[:] = 0, 0.0
+        self._model.memory[:], self._model.mass[:], self.is_pressing[0] = 0, 0.0, False
 
     def servo_targets(self, state: Array, velocity: Array, out: Array) -> None:
         """Write to `out` the velocities for a robot's own servo, which then replaces `torque`."""

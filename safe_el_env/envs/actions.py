@@ -6,16 +6,20 @@ from typing import Protocol
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.base.bundles import bundled
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
+from safe_el_env.covers.fingers import opens_upwards
 from safe_el_env.drives.bounds import gripper_speeds, setpoint_bounds
 from safe_el_env.drives.tuning import has_no_norms
 from safe_el_env.robot.tip import new_tip, tip_velocity
+from safe_el_env.robot.tip_pose import write_twist_to
 
 ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")
 TIP_LEVER = 0.4  # of the reach; times the command limit, it is the tip's top speed
+RIGHTING = 5.0  # 1/s; how fast a hand that is to keep its orientation turns back to it
 
 
 class Actions(Protocol):
@@ -94,37 +98,61 @@ class JointPositions:
 
 
 class TipVelocities:
-    """The tip's linear velocity in the world frame and, if `size` is 6, its angular velocity."""
+    """The tip's linear velocity in the world frame and, if `rows` is 6, its angular velocity.
+
+    With a gripper, a last number is its velocity, where 1 opens it and -1 closes it.
+
+    Args:
+        upright: A pose whose orientation the tip keeps, if the actions do not turn it.
+    """
 
     kind = TIP_VELOCITY
 
-    def __init__(self, setup: Setup, size: int) -> None:
+    def __init__(self, setup: Setup, rows: int, upright: Array | None) -> None:
         if not setup.robot.tip_body:
             raise SceneError(f"{setup.scene.path}: no active joint moves the tip, so actions must be for the joints")
-        self.size, self._limit = size, setup.parameters.command_limit
-        turn = self._limit / math.sqrt(setup.robot.arm_joints().sum()) if has_no_norms(setup.scene) else self._limit
+        robot, self._rows, self._upright = setup.robot, rows, upright if rows == 3 else None
+        self.size, self._limit = rows + bool(robot.gripper), setup.parameters.command_limit
+        self._opening = np.zeros(len(robot.joint_names))
+        for joint, speed in zip(robot.gripper, gripper_speeds(robot)):
+            self._opening[joint] = speed if opens_upwards(robot, joint) else -speed
+        turn = self._limit / math.sqrt(robot.arm_joints().sum()) if has_no_norms(setup.scene) else self._limit
         self.top_speed = TIP_LEVER * setup.kinematics.reach[1] * turn
-        self._scale = np.repeat([self.top_speed, turn], 3)[:size]
-        self._tip_velocity = bind(tip_velocity, (new_tip(setup.kinematics),), *[self._scale] * 3)
+        self._scale = np.repeat([self.top_speed, turn], 3)[:rows]
+        tip = bundled(new_tip(setup.kinematics))
+        self._tip_velocity = bind(tip_velocity, (tip,), *[self._scale] * 3)
+        if self._upright is not None:
+            self._twist_to = bind(write_twist_to, (tip, self._upright), self._scale, self._scale)
 
     def _bounded(self, action: Array) -> Array:
-        return np.concatenate([_within_unit_ball(part) for part in action.reshape(-1, 3)])
+        return np.concatenate([_within_unit_ball(part) for part in action[: self._rows].reshape(-1, 3)])
 
     def command(self, action: Array, q: Array) -> Array:
-        return self._bounded(action) * self._scale
+        velocity = self._bounded(action) * self._scale
+        if self._upright is None:
+            return velocity
+        self._twist_to(q, twist := np.empty(6))
+        return np.concatenate([velocity, RIGHTING * twist[3:]])
+
+    def fingers(self, action: Array) -> Array:
+        """Return the joint velocities that an action asks of the gripper."""
+        return self._opening * min(max(action[-1], -1.0), 1.0)
 
     def applied(self, velocity: Array, q: Array) -> Array:
-        twist = np.empty(self.size)
+        twist = np.empty(self._rows)
         self._tip_velocity(q, velocity, twist)
-        return twist / self._scale
+        if self.size == self._rows:
+            return twist / self._scale
+        return np.append(twist / self._scale, velocity @ self._opening / (self._opening @ self._opening))
 
     def for_velocity(self, share: Array, q: Array) -> Array:
-        return self._bounded(self.applied(self._limit * share, q))
+        action = self.applied(self._limit * share, q)
+        return np.append(self._bounded(action), action[self._rows :].clip(-1, 1))
 
 
-def make_actions(name: str, setup: Setup, dt: float) -> Actions:
+def make_actions(name: str, setup: Setup, dt: float, upright: Array | None) -> Actions:
     if name not in ACTIONS:
         raise ValueError(unknown("action", name, ACTIONS))
     if name.startswith("tip"):
-        return TipVelocities(setup, 3 if name == "tip_velocity" else 6)
+        return TipVelocities(setup, 3 if name == "tip_velocity" else 6, upright)
     return JointVelocities(setup) if name == "joint_velocity" else JointPositions(setup, dt)

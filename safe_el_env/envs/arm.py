@@ -18,11 +18,13 @@ from safe_el_env.control.choice import BARE, Choice
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import TIP_VELOCITY
 from safe_el_env.drives.tuning import TICK, note_weak_motors
-from safe_el_env.envs.actions import make_actions
+from safe_el_env.envs.actions import TipVelocities, make_actions
 from safe_el_env.envs.mismatch import Mismatch
+from safe_el_env.envs.objects import Objects, ObjectTracker
 from safe_el_env.envs.observation import Observer
 from safe_el_env.envs.options import plain_options
-from safe_el_env.envs.plant import Plant, check_payload
+from safe_el_env.envs.pick_place import PickPlace
+from safe_el_env.envs.plant import Plant, check_payload, simulated_robot
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
@@ -74,11 +76,7 @@ class ArmEnv(gym.Env[Array, Array]):
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
         self.cascade, self.listeners = Cascade(setup, TICK, Choice(BARE, False)), list[list[Report]]()
-        self.actions, self.scenery = make_actions(action, setup, self.dt), Scenery(setup, self._substeps)
-        self.task = Reach(setup, self.scenery)
-        self.observer = Observer(setup, self.task, self.scenery)
-        self.observation_space: gym.spaces.Box = self.observer.space
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
+        self.scenery = Scenery(setup, self._substeps)
         self._terminate_on_violation, self._errors_vary = terminate_on_violation, mismatch.varies
         self._servo, moving = inner_loop == "servo", len(setup.robot.bodies) - 1
         self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
@@ -91,6 +89,14 @@ class ArmEnv(gym.Env[Array, Array]):
         self.cascade.reset(self.ticks.q[-1])  # so that no episode waits for a kernel
         self._build_world(show_covers, carries=mismatch.high.payload > 0)
         self.plant = Plant(self.world, setup.scene, setup.tuning.motors, mismatch, self._servo)
+        self.objects = Objects(setup, self.world) if setup.scene.objects else None
+        self._trackers: dict[Cascade, ObjectTracker] = {}
+        is_placing = setup.scene.task.placing is not None
+        self.task = PickPlace(setup, self.scenery, self.world) if is_placing else Reach(setup, self.scenery)
+        self.actions = make_actions(action, setup, self.dt, self.task.upright)
+        self.observer = Observer(setup, self.task, self.scenery, self.objects)
+        self.observation_space: gym.spaces.Box = self.observer.space
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
 
     def _build_world(self, show_covers: bool, carries: bool) -> None:
         scene, window = self.setup.scene, self.render_mode == "human"
@@ -98,6 +104,7 @@ class ArmEnv(gym.Env[Array, Array]):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
         looks = link_looks(scene, self.setup.spheres if show_covers else None) if self.render_mode else None
+        scene = replace(scene, robot=simulated_robot(scene, self.setup.tuning.motors, self._servo) or scene.robot)
         self.world = World(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
         self._window, self._lamp = window, display.IDLE
         self._build_display()
@@ -157,12 +164,23 @@ class ArmEnv(gym.Env[Array, Array]):
         for record in self.ticks:
             record[:] = 0.0
         self.ticks.q[:], self._path[:] = start, [positions, 0 * positions]
+        if self.objects:
+            self.objects.draw(self.np_random)
+        self._tell_of_objects(self.cascade)
         self.cascade.reset(start)
         self.judge.start(positions)
         for listener in self.listeners:
             listener.clear()
-        self._error, self._steps = self.task.error(start), 0
+        self.task.start(start)
+        self._steps = 0
         return self._observe(Verdict(False, False, False), reached=False, intervened=False)
+
+    def _tell_of_objects(self, cascade: Cascade) -> None:
+        """Let a controller's shield, if it has one, take in the objects as they are."""
+        if self.objects and cascade.guard:
+            if cascade not in self._trackers:
+                self._trackers[cascade] = ObjectTracker(self.setup, cascade.guard, self.world)
+            self._trackers[cascade].begin(self.ticks.q[-1])
 
     def _run_ticks(self) -> bool:
         """Let the cascade drive the physics for a step. Return whether the physics reported a contact."""
@@ -172,11 +190,14 @@ class ArmEnv(gym.Env[Array, Array]):
         noises = iter(plant.noise(self.np_random, self._path[1:].shape)) if plant.errors.noisy else None
         self._path[0] = self._path[-1]
         scenery, watched = self.scenery, self.scenery.is_watched
+        has_objects, tracker = bool(self.objects), self._trackers.get(self.cascade)
         if watched:
             scenery.advance(TICK)
         for count, state, command, velocity, torque, after in self._rows:
             if watched:
                 scenery.show(count)
+            if tracker:
+                tracker.follow_free(watched)
             measured = state + next(noises) if noises else state
             tracked = steer(measured, command, velocity)
             if servo:
@@ -185,7 +206,7 @@ class ArmEnv(gym.Env[Array, Array]):
             else:
                 inner.torque(measured, tracked, torque)
                 push(state, torque)
-            touched |= tick()
+            touched |= tick() or (has_objects and world.objects.meets(movers=False))
             read(after)
             if servo:
                 torque[:] = world.servo_torques()
@@ -198,6 +219,7 @@ class ArmEnv(gym.Env[Array, Array]):
     def use(self, cascade: Cascade) -> None:
         """Put another controller in charge. Within an episode, it goes on from the present command."""
         if cascade is not self.cascade:
+            self._tell_of_objects(cascade)
             cascade.take_over(self.cascade, self.ticks.q[-1], self.ticks.qd[-1])
             self.cascade = cascade
 
@@ -208,19 +230,22 @@ class ArmEnv(gym.Env[Array, Array]):
             raise gym.error.ResetNeeded("call reset before step")
         cascade, actions = self.cascade, self.actions
         names = None if actions.kind == TIP_VELOCITY else self.joint_names
-        target = actions.command(joint_vector(action, actions.size, "action", names), self.ticks.q[-1])
-        cascade.shaper.aim(actions.kind, target, 1.0)
+        action = joint_vector(action, actions.size, "action", names)
+        cascade.shaper.aim(actions.kind, actions.command(action, self.ticks.q[-1]), 1.0)
+        if self.setup.robot.gripper and isinstance(actions, TipVelocities):
+            cascade.shaper.fingers[:] = actions.fingers(action)
         cascade.clear_counts()
         try:
             pushed = self._run_ticks()
         except BaseException:  # a user's law failed, and left the step half done
             self._steps = None
             raise
-        verdict = self.judge.review(self._path, pushed)
+        verdict = self.judge.review(self._path, pushed, self.world.objects.meets(movers=True), self.world.handles)
         mean_velocity = np.empty(len(self.joint_names))
         motion = self._record(mean_velocity)
-        before, self._error = self._error, self.task.error(self.ticks.q[-1])
-        reward, reached = self.task.score(before, self._error)
+        if tracker := self._trackers.get(cascade):
+            tracker.follow_grips(self.ticks.q[-1])
+        reward, reached = self.task.score(self.ticks.q[-1])
         observation, info = self._observe(verdict, reached, intervened=motion[0])
         costs = (info["cost"], *map(float, verdict))
         report = Report._make((mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion))
@@ -230,7 +255,7 @@ class ArmEnv(gym.Env[Array, Array]):
         return observation, reward, reached or (self._terminate_on_violation and any(verdict)), False, info
 
     def _observe(self, verdict: Verdict, reached: bool, intervened: bool) -> tuple[Array, Info]:
-        ticks, error = self.ticks, self._error
+        ticks, error = self.ticks, self.task.way
         q, qd = ticks.q[-1].copy(), ticks.qd[-1].copy()
         info: Info = {"q": q, "qd": qd, "is_success": reached, "cost": float(any(verdict))}
         info.update(zip(COSTS, map(float, verdict)))

@@ -12,8 +12,21 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter
+from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
-from safe_el_env.scene.model import Scene
+from safe_el_env.scene.model import Scene, Task
+
+MARGIN_WITH_CONTACT = 0.008  # m; a contact holds the arm up to 5 mm from its setpoint, which the margin must cover
+
+
+def _with_placing(scene: Scene, task: Task) -> Scene:
+    """Give a scene an id's task of placing, for its first object."""
+    if scene.task.stated or not (task.placing and scene.objects and scene.robot.gripper):
+        raise SceneError(
+            f"{scene.path}: to place an object, the scene needs [[objects]], gripper under [robot], "
+            "and either no [task] or one with a target"
+        )
+    return replace(scene, task=replace(task, start=None, placing=replace(task.placing, name=scene.objects[0].name)))
 
 
 def _scene(own: str | None, source: SceneSource | None) -> Scene:
@@ -24,6 +37,8 @@ def _scene(own: str | None, source: SceneSource | None) -> Scene:
             raise SceneError(f"{ANY_ARM} needs a scene: gym.make({ANY_ARM!r}, scene='cell.toml')")
         return load_scene(chosen)
     scene, defaults = load_scene(source), load_scene(own)
+    if defaults.task.placing and not scene.task.placing:
+        return _with_placing(scene, defaults.task)
     if scene.robot.joint_names != defaults.robot.joint_names:
         return scene
     preset = scene.preset or (None if scene.max_speed else defaults.preset)
@@ -37,7 +52,7 @@ def make_env(
     safety_filter: bool = True,
     law: LawSource | None = None,
     shield: bool | None = None,
-    action: str = "joint_velocity",
+    action: str | None = None,
     solver: str = "compiled",
     correction_penalty: float = 0.0,
     parameters: Parameters | dict[str, float] | None = None,
@@ -57,7 +72,10 @@ def make_env(
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
     mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
-    setup = Setup(_scene(own_scene, scene), given)
+    loaded = _scene(own_scene, scene)
+    setup = Setup(loaded, given, margin=MARGIN_WITH_CONTACT if loaded.has_contact else DEFAULT_MARGIN)
+    if action is None:
+        action = "tip_velocity" if loaded.task.placing else "joint_velocity"
     choose(setup, law, shield)  # refuse before any slow work
     env = ArmEnv(
         setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),

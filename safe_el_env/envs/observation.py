@@ -10,11 +10,12 @@ from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import fill, inner, store, times
 from safe_el_env.control.setup import Setup
 from safe_el_env.covers.search import Geometry, leaf_gradient, most_change, nearest, place
+from safe_el_env.envs.objects import Objects
+from safe_el_env.envs.pick_place import PickPlace
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.task import Reach
+from safe_el_env.envs.task import OVERSHOOT, Reach
 from safe_el_env.sim.world import MAX_JOINT_SPEED
 
-OVERSHOOT = 0.5  # how far past a joint stop an observation can tell
 SENSING = 0.12  # of the reach: how far a body feels what is near it
 _NOTHING = np.zeros(0)
 
@@ -76,15 +77,15 @@ class Observer:
         about_the_goal: The part that depends on the goal. It begins with the goal, and then the way to it.
     """
 
-    def __init__(self, setup: Setup, task: Reach, scenery: Scenery) -> None:
-        self._robot, self._task, self._scenery = setup.robot, task, scenery
+    def __init__(self, setup: Setup, task: Reach | PickPlace, scenery: Scenery, objects: Objects | None) -> None:
+        self._robot, self._task, self._scenery, self._objects = setup.robot, task, scenery, objects
         (low, high), reach = setup.robot.span(), setup.kinematics.reach[1]
         n, ones, senses = len(low), np.ones(len(low)), setup.scene.format >= 2
         self._endless = np.isinf(setup.robot.lower).any()
-        here = (np.full(3, -reach), np.full(3, reach)) if task.by_tip else (low - OVERSHOOT, high + OVERSHOOT)
+        here, things = task.goal_range, np.r_[scenery.bounds, objects.bounds if objects else [], task.bounds]
         self._sensed = np.zeros(3 * (len(setup.robot.bodies) - 1) * senses)
         motion = np.r_[ones, ones, ones * MAX_JOINT_SPEED, ones * setup.parameters.command_limit]
-        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(self._sensed)), scenery.bounds]
+        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(self._sensed)), things]
         self.space = spaces.Box(
             np.r_[low - OVERSHOOT, -motion, here[0], -rest].astype(np.float32),
             np.r_[high + OVERSHOOT, motion, here[1], rest].astype(np.float32),
@@ -101,6 +102,8 @@ class Observer:
             self._sense(q, self._sensed)
         wrapped = self._robot.difference(q, 0 * q) if self._endless else q
         scenery = self._scenery.observe() if self._scenery.is_random else _NOTHING
+        if self._objects:
+            scenery = np.concatenate([scenery, self._objects.observe(), self._task.observe(q)])
         observation = np.empty(len(self.space.low), dtype=np.float32)
         self._fill(wrapped, qd, command, self._task.seen_goal, error, self._sensed, scenery, observation)
         return observation

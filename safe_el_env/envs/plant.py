@@ -8,8 +8,8 @@ from safe_el_env.drives.motors import Motors
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch, ModelErrors
 from safe_el_env.robot.dynamics import loaded
-from safe_el_env.scene.model import Scene
-from safe_el_env.sim.drives import Drives
+from safe_el_env.scene.model import Robot, Scene
+from safe_el_env.sim.drives import Drives, with_rotors
 from safe_el_env.sim.world import World
 
 
@@ -19,6 +19,12 @@ def check_payload(scene: Scene, mismatch: Mismatch) -> None:
             f"{scene.path}: no active joint moves the tip {scene.robot.tip_link!r}, so it can carry no payload; "
             "set tip under [robot] to a link that moves"
         )
+
+
+def simulated_robot(scene: Scene, motors: Motors, servo: bool) -> Robot | None:
+    """Return the robot for PyBullet, if it is not the scene's: one whose rotors resist a contact."""
+    is_needed = scene.has_contact and motors.rotor_inertia.any() and not servo
+    return with_rotors(scene.robot, motors.rotor_inertia) if is_needed else None
 
 
 class Plant:
@@ -35,7 +41,8 @@ class Plant:
     def __init__(self, world: World, scene: Scene, motors: Motors, mismatch: Mismatch, servo: bool) -> None:
         self._world, self._robot, self._motors, self._mismatch = world, scene.robot, motors, mismatch
         geared = motors.rotor_inertia.any() or motors.friction.any() or mismatch.high.friction_error > 0
-        self._drives = Drives(scene.robot, motors.rotor_inertia, TICK) if geared and not servo else None
+        self._simulated = simulated = simulated_robot(scene, motors, servo)
+        self._drives = Drives(scene.robot, motors.rotor_inertia, TICK, simulated) if geared and not servo else None
         self._transmitted = np.zeros(len(motors.max_torque))
         self._disturbance: Array | None = None
         self._take(mismatch.low)
@@ -47,11 +54,15 @@ class Plant:
         self._servo_strength = np.maximum(limits - friction, 0.0)
         self._world.set_masses(1 + errors.mass_error, errors.payload)
         if self._drives:
-            self._drives.change(loaded(self._robot, errors.payload, 1 + errors.mass_error), friction)
+            load = errors.payload, 1 + errors.mass_error
+            simulated = self._simulated and loaded(self._simulated, *load)
+            self._drives.change(loaded(self._robot, *load), friction, simulated)
 
     def begin_episode(self, rng: np.random.Generator) -> None:
         if self._mismatch.varies:
             self._take(self._mismatch.draw(rng))
+        if self._drives:
+            self._drives.reset()
 
     def begin_step(self, rng: np.random.Generator) -> None:
         share, limits = self.errors.torque_disturbance, self._motors.max_torque

@@ -13,7 +13,8 @@ from safe_el_env.envs.filter_paths import FilterPaths
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.wander import Wanderer
 
-_LAYOUTS = 30  # how often the obstacles are placed anew, if they leave no room for a start or a given goal
+OVERSHOOT = 0.5  # how far past a joint stop an observation can tell
+LAYOUTS = 30  # how often the obstacles are placed anew, if they leave no room for a start or a given goal
 
 
 class Reach:
@@ -23,7 +24,14 @@ class Reach:
         goal: The goal's configuration.
         goal_tip: Its tip's position.
         seen_goal: The goal as it is observed.
+        goal_range: The least and greatest values of that.
+        way: The `error` at the end of the last step.
+        upright: None, since the hand may turn as it likes.
+        bounds: The greatest size of each value of `observe`.
     """
+
+    upright: Array | None = None
+    bounds = np.zeros(0)
 
     def __init__(self, setup: Setup, scenery: Scenery) -> None:
         self._setup, self._robot, self._task, self._scenery = setup, setup.robot, setup.scene.task, scenery
@@ -35,7 +43,10 @@ class Reach:
         self._center, reach = self._kinematics.reach
         self._unit = reach / 4 if self.by_tip else 1.0
         self._endless = np.isinf(self._robot.lower).any()
-        self.aim(np.zeros(len(self._robot.joint_names)))
+        low, high = self._robot.span()
+        of_the_tip = np.full(3, -reach), np.full(3, reach)
+        self.goal_range = of_the_tip if self.by_tip else (low - OVERSHOOT, high + OVERSHOOT)
+        self.aim(0 * low)
         if self._task.start is None or self._task.goal is None:
             self._sampler.has_room(self.goal)  # so that no episode waits for covers or kernels
 
@@ -50,9 +61,18 @@ class Reach:
             return self.goal_tip - self._kinematics.tip(q)
         return self._robot.difference(self.goal, q) if self._endless else self.goal - q
 
-    def score(self, before: Array, after: Array) -> tuple[float, bool]:
-        """Return the reward for a change of error, and whether the goal is reached."""
-        distance = math.hypot(*after.tolist())
+    def observe(self, q: Array) -> Array:
+        """Return what else the task adds to an observation."""
+        return self.bounds
+
+    def start(self, q: Array) -> None:
+        """Take note of the episode's first state, once all is in place."""
+        self.way = self.error(q)
+
+    def score(self, q: Array) -> tuple[float, bool]:
+        """Return the reward for a step that ends at q, and whether the goal is reached."""
+        before, self.way = self.way, self.error(q)
+        distance = math.hypot(*self.way.tolist())
         reached = distance <= self.tolerance
         return (math.hypot(*before.tolist()) - distance) / self._unit + reached, reached
 
@@ -88,7 +108,7 @@ class Reach:
         start, goal = task.start if start is None else start, task.goal if goal is None else goal
         if listed := goal is None and bool(task.goals):
             goal = task.goals[rng.integers(len(task.goals))]
-        for _ in range(_LAYOUTS):
+        for _ in range(LAYOUTS):
             self._scenery.draw(rng)
             if not self._scenery.is_random or all(q is None or self._sampler.has_room(q) for q in (start, goal)):
                 break

@@ -68,6 +68,8 @@ def _later_keys(scene: Scene) -> list[object]:
         "observer": scene.observer, "goals": scene.task.goals, "gripper": scene.robot.gripper,
         "steering": scene.steers_at_tip, "max_acceleration": [x for x in scene.robot.max_acceleration if x < math.inf],
         "motion": [(x.name, x.max_speed, x.path, x.spread) for x in scene.obstacles if x.is_loose],
+        "objects": [(x.name, x.shape.content(), x.mass, x.spread) for x in scene.objects],
+        "placing": scene.task.placing and dataclasses.astuple(scene.task.placing),
     }  # fmt: skip
     return [item for item in keys.items() if item[1]]
 

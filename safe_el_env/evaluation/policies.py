@@ -13,6 +13,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array, JointValues, joint_vector, plain_number
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
+from safe_el_env.envs.pick_place import PickPlace
+from safe_el_env.evaluation.picking import BlindPicker, ExpertPicker
 from safe_el_env.formats.geometry import shape_mesh
 
 Policy = Callable[[Array], Any]
@@ -126,11 +128,20 @@ def _fold(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
     return lambda q: arm.actions.for_velocity(_unit(target - q), q)
 
 
+def _swing_the_object(arm: ArmEnv, rng: np.random.Generator) -> Policy:
+    """Grip the object, and then ram things with it. If it is dropped, go and get it."""
+    task, fetch, ram = arm.task, BlindPicker(arm), _Spells(arm, rng, (0.5, 2.0), _ram_obstacle)
+    assert isinstance(task, PickPlace)
+    return lambda observation: np.append(ram(observation)[:-1], -1.0) if task.is_gripped else fetch(observation)
+
+
 BUILT_IN: dict[str, Callable[[ArmEnv, np.random.Generator], Policy]] = {
     "random": lambda arm, rng: _Spells(arm, rng, (0.0, 1.0), _uniform),
     "bang-bang": lambda arm, rng: _Spells(arm, rng, (0.0, 1.5), _extreme),
     "adversarial": lambda arm, rng: _Spells(arm, rng, (1.0, 3.0), _ram_obstacle),
     "self-collision": lambda arm, rng: _Spells(arm, rng, (2.0, 4.0), _fold),
-    "goal": lambda arm, rng: WaypointPolicy(arm, gain=4.0),
+    "swing": _swing_the_object,
+    "goal": lambda arm, rng: BlindPicker(arm) if arm.setup.scene.task.placing else WaypointPolicy(arm, gain=4.0),
+    "expert": lambda arm, rng: ExpertPicker(arm),
     "waypoint": lambda arm, rng: WaypointPolicy(arm),
 }

@@ -5,7 +5,7 @@ from typing import Any
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import Vec, add, assign, cross, dot, inner, norm, rotate, sub, vec
+from safe_el_env.base.vectors import Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
 from safe_el_env.covers.nodes import BOUNDS, PLANE
 from safe_el_env.covers.search import Geometry, leaf_gradient, node_gap, push_children, relative_motion, room
 from safe_el_env.laws.constraints import Rows
@@ -14,11 +14,14 @@ from safe_el_env.robot.kinematics import relative_pose
 
 LEAD = 0.3  # s; a law leaves a moving obstacle the room that it covers in this time
 EVASION = 0.2  # the length of an evasive row's normal: enough to overrule the command, but not the other rows
+# The last metres of a core's gap count this many times more, or the reserve would lift a sliding hand off the surface.
+PRESSING_ROOM, FIRMNESS = 0.001, 4.0
 
 
 @inlined
 def pair_limit(settings: Any, pair: Any, spare: float) -> float:
     """Return how fast, in metres a second, some room between a pair may close."""
+    spare += FIRMNESS * clamp(spare, 0.0, PRESSING_ROOM) if pair.touches else 0.0
     return (closing_limit(settings, spare / pair.lever) - pair.reserve) * pair.lever
 
 

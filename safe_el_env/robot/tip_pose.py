@@ -73,7 +73,12 @@ def error_at(tip: Tip, q: Array, pose: Array, twist: Array) -> None:
     twist_to(pose, rotation, point, twist)
 
 
-@kernel
+@entry
+def write_twist_to(tip: Tip, pose: Array, q: Array, twist: Array) -> None:
+    error_at(tip, q, pose, twist)
+
+
+@entry
 def solve_pose(tip: Tip, q: Array, pose: Array, twist: Array, move: Array, out: Array) -> bool:
     """Write joint positions near q that put the tip at a pose. Return whether they do. The middle two are scratch."""
     assign(out, q, 1.0)

@@ -17,7 +17,7 @@ from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.hand import with_hand
-from safe_el_env.scene.model import FLOOR, Obstacle, Robot, Scene, Task
+from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, Task
 from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
@@ -36,6 +36,7 @@ BUILT_IN = {
     "SafeEL/Clutter-v0": "clutter.toml",
     "SafeEL/Dodge-v0": "dodge.toml",
     "SafeEL/Carry-v0": "carry.toml",
+    "SafeEL/PickPlace-v0": "pick_place.toml",
 }
 SceneSource = str | os.PathLike[str]
 
@@ -46,6 +47,7 @@ _ROBOT_KEYS = (
     "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
     "max_acceleration",
 )  # fmt: skip
+_TASK_KEYS = ("space", "tolerance", "start", "goal", "goals", "waypoints", "object", "target", "target_spread")
 _READERS = {
     "obstacle": (obstacles.KEYS, obstacles.read_obstacle),
     "object": (obstacles.OBJECT_KEYS, obstacles.read_object),
@@ -134,7 +136,22 @@ def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
     return {name: stated.amount(name) for name in stated.values}
 
 
-def _task(table: Table, robot: Robot) -> Task:
+def _placing(table: Table, robot: Robot, objects: list[Obstacle]) -> Placing | None:
+    if not table.values.keys() & {"object", "target", "target_spread"}:
+        return None
+    if stated := sorted(table.values.keys() & {"space", "goal", "goals", "waypoints"}):
+        raise SceneError(f"{table.where}: {stated[0]} is for reaching, and target for placing an object; choose one")
+    if not (objects and robot.gripper):
+        raise SceneError(f"{table.where}: to place an object, the scene needs [[objects]], and gripper under [robot]")
+    name = table.text("object", [each.name for each in objects]) or objects[0].name
+    if (spread := table.vector("target_spread", 3, (0, 0, 0))).min() < 0:
+        table.refuse("target_spread", "0 or more")
+    if not 0 < (table.positive("tolerance") or Task.tolerance) < 1:
+        table.refuse("tolerance", "in metres, and under 1")
+    return Placing(name, table.vector("target", 3), spread)
+
+
+def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> Task:
     def configuration(source: Table, key: str) -> Array:
         if isinstance(source.values.get(key), dict):
             by_name = source.table(key, None)
@@ -155,7 +172,8 @@ def _task(table: Table, robot: Robot) -> Task:
     space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
     if space == "tip" and not robot.tip_body:
         table.refuse("space", f'"joints" while no active joint moves the tip {robot.tip_link!r}')
-    return Task(space, table.positive("tolerance") or Task.tolerance, start, goal, waypoints, bool(table.values), goals)
+    tolerance, placing = table.positive("tolerance") or Task.tolerance, _placing(table, robot, objects)
+    return Task(space, tolerance, start, goal, waypoints, bool(table.values), goals, placing)
 
 
 def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
@@ -202,7 +220,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         cell=settings.positive("cell"),
         ignore_pairs=ignored | srdf_pairs,
         check_pairs=checked,
-        task=_task(top.table("task", ("space", "tolerance", "start", "goal", "goals", "waypoints")), robot),
+        task=_task(top.table("task", _TASK_KEYS), robot, objects),
         notes=[],
         format=int(version),
         srdf_pairs=srdf_pairs,

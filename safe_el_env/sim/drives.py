@@ -2,8 +2,14 @@
 
 The true arm obeys (M + A) qdd = u + f - b, with the rotors' inertia A and the friction f. PyBullet
 solves M qdd = torque - b. So it is given the torque b + M qdd, from the true M and b.
+
+A contact force c would then move the links alone, as if the rotors were not there. So where contact is meant to
+happen, PyBullet's links have the rotors' inertia too, which gives it an M' near M + A. What is left of the difference
+is made up from the last ticks: c is estimated from how the arm moved, and PyBullet gets b' + M' qdd - c, with
+(M + A) qdd = u + f - b + c. A steady force is then exactly what the motors give.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +22,22 @@ from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY, Robot
 
 SWEEPS = 30  # the most rounds in which the joints' friction forces settle
+CONTACT_GAIN = 0.3  # the share of the way that the estimate of c moves in a tick
 
 
 class Gears(NamedTuple):
-    """The true arm, with working memory. `mobility` is (M + A)^-1."""
+    """The true arm, with working memory.
+
+    Attributes:
+        simulated: The masses that PyBullet has, if they are not those of `bodies`.
+        mobility: (M + A)^-1.
+        contact: The estimate of c.
+        expected: The velocities that the last tick should have given.
+    """
 
     joints: Array
     bodies: Array
+    simulated: Array
     frames: Array
     damping: Array
     rotor_inertia: Array
@@ -32,6 +47,8 @@ class Gears(NamedTuple):
     mobility: Array
     acceleration: Array
     resistance: Array
+    contact: Array
+    expected: Array
 
 
 @inlined
@@ -64,37 +81,68 @@ def _add_friction(gears: Gears, qd: Array, dt: float) -> None:
             break
 
 
+@inlined
+def _fill_model(gears: Gears, bodies: Array, qd: Array, bias: Array) -> None:
+    """Write the mass matrix of some bodies, and b - c."""
+    fill_mass_matrix(gears.joints, bodies, gears.frames, gears.mass)
+    for j in range(len(qd)):
+        bias[j] = gears.damping[j] * qd[j] - gears.contact[j]
+    add_bias(gears.joints, bodies, gears.frames, qd, GRAVITY, 1.0, bias)
+
+
 @entry
 def _transmit(gears: Gears, dt: float, state: Array, u: Array, out: Array) -> None:
-    q, qd = state[0], state[1]
+    q, qd, meets_things = state[0], state[1], len(gears.simulated) > 0
+    for j in range(len(q) if meets_things else 0):
+        gears.contact[j] += CONTACT_GAIN * (inner(gears.mass[j], qd) - inner(gears.mass[j], gears.expected)) / dt
     place_bodies(gears.joints, q, gears.frames)
-    fill_mass_matrix(gears.joints, gears.bodies, gears.frames, gears.mass)
+    _fill_model(gears, gears.bodies, qd, out)
     _invert(gears)
-    for j in range(len(q)):
-        out[j] = gears.damping[j] * qd[j]
-    add_bias(gears.joints, gears.bodies, gears.frames, qd, GRAVITY, 1.0, out)
     for j in range(len(q)):
         gears.acceleration[j] = inner(gears.mobility[j], u) - inner(gears.mobility[j], out)
     _add_friction(gears, qd, dt)
+    if meets_things:
+        _fill_model(gears, gears.simulated, qd, out)
     for j in range(len(q)):
         out[j] += inner(gears.mass[j], gears.acceleration)
+        gears.expected[j] = qd[j] + dt * gears.acceleration[j]
+
+
+def with_rotors(robot: Robot, rotor_inertia: Array) -> Robot:
+    """Return a robot whose links have their joints' rotor inertia: about the axis, or as a mass on a slide."""
+    bodies = [robot.bodies[0]]
+    for body, rotor in zip(robot.bodies[1:], rotor_inertia.tolist()):
+        spinning = replace(body, inertia=body.inertia + rotor * np.outer(body.axis, body.axis))
+        bodies.append(replace(body, mass=body.mass + rotor) if body.prismatic else spinning)
+    return replace(robot, bodies=bodies)
 
 
 class Drives:
     """What lies between the motors' torques and the links.
+
+    Args:
+        simulated: The robot that PyBullet has, if that is `with_rotors`.
 
     Attributes:
         transmit: Given contiguous float64 (true state, motor torques, out), writes the torques for PyBullet.
         friction: Each joint's dry friction.
     """
 
-    def __init__(self, robot: Robot, rotor_inertia: Array, dt: float) -> None:
+    def __init__(self, robot: Robot, rotor_inertia: Array, dt: float, simulated: Robot | None = None) -> None:
         model, n = Dynamics(robot), len(rotor_inertia)
         self._bodies, self.friction = model.bodies, np.zeros(n)
-        work = [np.zeros(shape) for shape in ((n, n), (n, n), (n, n), n, n)]
-        gears = Gears(model.joints, self._bodies, model.frames, model.damping, rotor_inertia, self.friction, *work)
-        self.transmit = bind(_transmit, (gears, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
+        self._simulated = body_masses(simulated) if simulated else self._bodies[:0].copy()
+        work = [np.zeros(shape) for shape in ((n, n), (n, n), (n, n), n, n, n, n)]
+        masses = self._bodies, self._simulated
+        self._gears = Gears(model.joints, *masses, model.frames, model.damping, rotor_inertia, self.friction, *work)
+        self.transmit = bind(_transmit, (self._gears, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
-    def change(self, robot: Robot, friction: Array) -> None:
+    def change(self, robot: Robot, friction: Array, simulated: Robot | None = None) -> None:
         """Take the masses that the physics now has, and a new friction."""
         self._bodies[:], self.friction[:] = body_masses(robot), friction
+        if simulated:
+            self._simulated[:] = body_masses(simulated)
+
+    def reset(self) -> None:
+        """Begin at rest, with no contact."""
+        self._gears.contact[:] = self._gears.expected[:] = 0.0

@@ -8,10 +8,11 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.formats.geometry import roll_pitch_yaw
+from safe_el_env.formats.geometry import roll_pitch_yaw, shape_mesh
+from safe_el_env.formats.inertia import estimate
 from safe_el_env.formats.shapes import Color, Mesh, Shape
 from safe_el_env.robot.kinematics import each_joint_free
-from safe_el_env.scene.model import Body, Robot
+from safe_el_env.scene.model import Body, Link, Robot
 
 Look = tuple[Shape, Color]
 
@@ -103,10 +104,21 @@ class Exporter:
         if carries:
             self._link(root, "payload", Body(com=robot.tip_point), (), ())
             _joint(root, "payload", "fixed", f"body{robot.tip_body}")
-        path = self._folder / "robot.urdf"
+        return self._write(root), names
+
+    def free_body(self, link: Link, mass: float) -> str:
+        """Write the URDF of a uniform solid, and return its path."""
+        root, solid = Element("robot", name="object"), estimate(link.shapes)
+        body = Body(mass=mass, com=solid.com, inertia=solid.tensor * mass / solid.mass)
+        looks = [(Shape("mesh", np.eye(4), mesh=shape_mesh(shape)), link.visuals[0].color) for shape in link.shapes]
+        self._link(root, "object", body, link.shapes, looks)
+        return self._write(root)
+
+    def _write(self, root: Element) -> str:
+        path = self._folder / f"{next(self._numbers)}.urdf"
         indent(root)  # PyBullet breaks long lines, wherever that falls
         ElementTree(root).write(path)
-        return str(path), names
+        return str(path)
 
 
 def _joint(root: Element, name: str, kind: str, parent: str) -> Element:

@@ -12,7 +12,7 @@ from safe_el_env.sim.contacts import Contacts
 
 ROUNDING = 1e-9
 AT_REST = 0.05  # rad/s; an arm whose active joints are slower than this is not moving
-LIMITS = record_type(lower="f8", upper="f8", max_velocity="f8", active="i8")
+LIMITS = record_type(lower="f8", upper="f8", max_velocity="f8", active="i8", is_finger="i8")
 
 
 class Verdict(NamedTuple):
@@ -25,13 +25,15 @@ class Verdict(NamedTuple):
 
 
 @entry
-def _break_limits(limits: Array, max_speed: float, path: Array) -> tuple[bool, bool]:
+def _break_limits(limits: Array, max_speed: float, path: Array, with_fingers: bool) -> tuple[bool, bool]:
     """Return whether any state after the first breaks a position limit, and whether any breaks a speed limit."""
     within = slow = True
     for t in range(1, len(path)):
         squared_speed = 0.0
         for j in range(len(limits)):
             limit, position, velocity = limits[j], path[t, 0, j], path[t, 1, j]
+            if limit.is_finger and not with_fingers:
+                continue
             within &= limit.lower - ROUNDING <= position <= limit.upper + ROUNDING
             slow &= abs(velocity) <= limit.max_velocity
             squared_speed += limit.active * velocity**2
@@ -43,11 +45,11 @@ def _limits(scene: Scene) -> Array:
     """An active joint has the limits that the filter is given, and a follower its own. A gripper is in no norm."""
     robot, rows = scene.robot, []
     for body in robot.bodies[1:]:
+        j, is_finger = body.source, body.source in robot.gripper
         if body.joint in robot.joint_names:
-            j = body.source
-            rows.append((robot.lower[j], robot.upper[j], robot.max_velocity[j], j not in robot.gripper))
+            rows.append((robot.lower[j], robot.upper[j], robot.max_velocity[j], not is_finger, is_finger))
         else:
-            rows.append((body.lower, body.upper, body.max_velocity, False))
+            rows.append((body.lower, body.upper, body.max_velocity, False, is_finger))
     return np.array(rows, dtype=LIMITS)
 
 
@@ -64,7 +66,7 @@ class Judge:
     def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:
         self._contacts, self._shifts, limits = Contacts(scene), shifts, _limits(scene)
         self.left_out, self._active, self._touching = self._contacts.left_out, limits["active"] > 0, False
-        self._break_limits = bind(_break_limits, (limits, max_speed), np.zeros((2, 2, 1)))
+        self._break_limits = bind(_break_limits, (limits, max_speed), np.zeros((2, 2, 1)), True)
         self._began = np.zeros((len(shifts) - 1, len(scene.obstacles) + 1), dtype=bool)
         self._travels = np.array([each.path is not None for each in scene.obstacles] + [False])
 
@@ -84,15 +86,19 @@ class Judge:
         self._began[:] = False
         return bool(at_fault)
 
-    def review(self, path: Array, pushed: bool) -> Verdict:
+    def review(self, path: Array, pushed: bool, run_into: bool = False, handles: bool = False) -> Verdict:
         """Judge a step.
 
         Args:
             path: The state before its first tick and after each, with positions and velocities as rows.
             pushed: Whether the physics reported a contact.
+            run_into: Whether an obstacle on a path now touches a gripped object.
+            handles: Whether the hand has touched what it may. That can jolt the fingers, so their limits do not count.
         """
         touched = self._contacts.follow(path, self._shifts, self._began)
         at_fault = self._is_at_fault(path) if touched else pushed and not self._touching
-        self._touching = touched or pushed
-        joint_limit, speed = self._break_limits(path)
+        if run_into and not self._touching:
+            at_fault |= bool(np.linalg.norm(path[-1, 1, self._active]) > AT_REST)
+        self._touching = touched or pushed or run_into
+        joint_limit, speed = self._break_limits(path, not handles)
         return Verdict(self._touching, joint_limit, speed, at_fault)

@@ -14,16 +14,19 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.formats.geometry import make_pose, roll_pitch_yaw, shape_mesh
 from safe_el_env.formats.shapes import Color, Shape
 from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.scene.model import FLOOR, GRAVITY, Scene
+from safe_el_env.scene.carried import carried_link
+from safe_el_env.scene.model import FLOOR, GRAVITY, Obstacle, Scene
 from safe_el_env.scene.pairs import MAY_TOUCH, Pair
 from safe_el_env.sim.client import Client, bullet, quiet
 from safe_el_env.sim.export import Exporter, Look
+from safe_el_env.sim.objects import FreeObjects
 
 MAX_JOINT_SPEED = 100.0  # PyBullet clamps joint velocities here
 # PyBullet keeps a contact point until it has drifted this share of a solid's size. At its default of 0.02, a stale
 # point pushes solids that are millimetres apart. The setting is one for the whole process.
 CONTACT_DRIFT = 1e-4
 SERVO_ITERATIONS = 2000  # its default of 50 does not converge on a strongly coupled arm; it stops once it has
+JOLT = 2  # steps for which an allowed contact is taken to disturb the fingers, with the one in which it happens
 _FLAGS = (
     bullet.URDF_USE_INERTIA_FROM_FILE
     | bullet.URDF_USE_IMPLICIT_CYLINDER
@@ -46,6 +49,9 @@ class World:
         servo: Whether PyBullet's motors will drive the arm.
         carries: Whether it will be given a payload.
         looks: What to draw for each link, or None to draw nothing.
+
+    Attributes:
+        objects: The free objects. It is false if there are none.
     """
 
     def __init__(
@@ -54,7 +60,7 @@ class World:
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
         self._recipe = scene, dict(left_out), dt, servo, carries, looks
-        self._drawn, self._remembers_contact = looks is not None, False
+        self._drawn, self._remembers_contact, self._jolted_for = looks is not None, False, -1
         if servo:
             client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
         client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
@@ -71,6 +77,7 @@ class World:
             parts = {each.name: (self._add(each.shape, each.color, exporter), -1) for each in scene.obstacles}
             if scene.floor:
                 parts[FLOOR] = self._add(self._floor(scene), (0.92, 0.92, 0.9, 1.0), exporter), -1
+            free = {each.name: self._add_free(each, exporter) for each in scene.objects}
         index = {client.getJointInfo(self.arm, i)[12].decode(): i for i in range(client.getNumJoints(self.arm))}
         self.joints = [index[f"body{i}"] for i in range(1, len(scene.robot.bodies))]
         # Packing is several times quicker than assigning through NumPy.
@@ -79,13 +86,21 @@ class World:
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
         self._payload_link, self._masses = index.get("payload"), (1.0, 0.0)
+        if scene.has_contact:  # a URDF cannot state the moments of a link with its rotor, which no solid has
+            for joint, body in zip(self.joints, scene.robot.bodies[1:]):
+                moments = np.linalg.eigh(body.inertia)[0].tolist()
+                client.changeDynamics(self.arm, joint, mass=body.mass, localInertiaDiagonal=moments)
         self._stated = [client.getDynamicsInfo(self.arm, joint)[0:3:2] for joint in self.joints]
         fixed = [link.name for link in scene.robot.links if link.body == 0]
         ghosts = {each.name for each in scene.obstacles if each.path is not None}
         passing = {pair for pair, why in left_out.items() if why != MAY_TOUCH}
         self._set_pairs(parts, {*passing, *itertools.product(fixed, parts)}, ghosts)
-        allowed = (self._checked.pop(frozenset(pair)) for pair, why in left_out.items() if why == MAY_TOUCH)
-        self._allowed = {(link, body) for body, link, _ in allowed}  # a link of the arm, and what it may touch
+        self._allowed = set(itertools.product(self._links.values(), free.values()))  # a link, and a body it may touch
+        for name, other in left_out.keys() - passing:
+            self._allowed.add((self._links[name], parts[other][0]))
+            del self._checked[frozenset((name, other))]
+        bodies = {name: body for name, (body, _) in parts.items()} | free
+        self.objects = FreeObjects(client, scene, self.arm, bodies, self._links)
         self._loose = [
             (row, parts[each.name][0], each.shape.pose[:3, 3], _orientation(each.shape))
             for row, each in enumerate(scene.obstacles)
@@ -99,12 +114,15 @@ class World:
             raise ValueError("a closed environment cannot be copied")
         state = np.empty((2, len(self.joints)))
         self.read(state)
-        return World, self._recipe, {"state": state, "masses": self._masses, "shifts": self._shifts}
+        contacts = {"objects": self.objects.memory(), "jolted for": self._jolted_for}
+        return World, self._recipe, {"state": state, "masses": self._masses, "shifts": self._shifts, **contacts}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         self.set_masses(*stored["masses"])
         self.shift_obstacles(stored["shifts"])
         self.place(*stored["state"])
+        self.objects.restore(stored["objects"])
+        self._jolted_for = stored["jolted for"]
 
     def _floor(self, scene: Scene) -> Shape:
         """Return a slab wider and deeper than the arm can reach."""
@@ -134,6 +152,11 @@ class World:
         solid = self.client.createCollisionShape(kind, **options)
         # Plain rigid bodies cost nothing a tick, where each multibody would be stepped.
         return self.client.createMultiBody(0, solid, look, shape.pose[:3, 3], orientation, useMaximalCoordinates=True)
+
+    def _add_free(self, thing: Obstacle, exporter: Exporter) -> int:
+        flags = bullet.URDF_USE_INERTIA_FROM_FILE | bullet.URDF_USE_IMPLICIT_CYLINDER
+        flags |= 0 if self._drawn else bullet.URDF_IGNORE_VISUAL_SHAPES
+        return int(self.client.loadURDF(exporter.free_body(carried_link(thing, 0, np.eye(4)), thing.mass), flags=flags))
 
     def _set_pairs(self, others: dict[str, tuple[int, int]], left_out: set[Pair], ghosts: set[str]) -> None:
         parts = others | {name: (self.arm, link) for name, link in self._links.items()}
@@ -171,14 +194,22 @@ class World:
         self.client.setJointMotorControlArray(self.arm, self.joints, bullet.VELOCITY_CONTROL, forces=nothing)
         self.client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
         self._drop_contacts()
+        self._jolted_for = -1
 
     def _drop_contacts(self) -> None:
         for link in self._links.values():  # this drops the link's cached pairs and contact points
             self.client.setCollisionFilterGroupMask(self.arm, link, 1, -1)
         self._remembers_contact = False
 
+    @property
+    def handles(self) -> bool:
+        """Whether the arm has touched what it may in the last step, or just before it."""
+        return self._jolted_for >= 0
+
     def forget_contacts(self) -> None:
-        """Leave PyBullet with no state but the joints', so that a copy goes on exactly as this world will."""
+        """Leave PyBullet with no state but that of the joints and objects, so that a copy goes on exactly alike."""
+        self.objects.settle()
+        self._jolted_for -= 1
         if self._remembers_contact:
             self._drop_contacts()
 
@@ -212,8 +243,11 @@ class World:
         contacts = bullet.getContactPoints(self.arm, -1, -2, -2, self.client.id)
         if not contacts:
             return False
-        self._remembers_contact, allowed = True, self._allowed
-        return any((x[8] <= 0 or x[9] > 0) and (x[3], x[2]) not in allowed for x in contacts)
+        forbidden = [contact for contact in contacts if (contact[3], contact[2]) not in self._allowed]
+        self._remembers_contact = True
+        if len(forbidden) < len(contacts):
+            self._jolted_for = JOLT
+        return any(contact[8] <= 0 or contact[9] > 0 for contact in forbidden)
 
     def _distance(self, body: int, link: int, other: int, limit: float) -> float:
         points = bullet.getClosestPoints(self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id)

@@ -1,0 +1,118 @@
+"""The free objects of an environment: where they start, what the policy sees of them, and what the shield is told."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.errors import SceneError
+from safe_el_env.control.setup import Setup
+from safe_el_env.formats.geometry import shape_mesh
+from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.surroundings import Surroundings
+from safe_el_env.scene.model import Obstacle
+from safe_el_env.sim.world import World
+
+LAYOUTS = 30  # how often objects with a spread are placed anew, if they are sunk into something
+MOVED, SLIPPED = 1e-4, 5e-4  # m by which a point of a free or a gripped object moves before the shield is told
+TOP_SPEED, TOP_SPIN = 5.0, 30.0  # the most that is observed
+
+
+def extent(thing: Obstacle) -> float:
+    """Return how far its furthest point is from its origin."""
+    return float(np.linalg.norm(shape_mesh(thing.at(np.eye(4)).shape).vertices, axis=1).max())
+
+
+class Objects:
+    """Places and observes a world's objects.
+
+    Attributes:
+        bounds: The greatest size of each value of `observe`.
+    """
+
+    def __init__(self, setup: Setup, world: World) -> None:
+        self._scene, self._world, (self._center, reach) = setup.scene, world, setup.kinematics.reach
+        one = np.repeat([2 * reach, 1.0, 1.0, TOP_SPEED, TOP_SPIN, 1.0], [3, 3, 3, 3, 3, 1])
+        self.bounds = np.tile(one, len(setup.scene.objects))
+
+    def draw(self, rng: np.random.Generator) -> None:
+        """Place them for a new episode, once the arm and the obstacles are in their places."""
+        objects = self._scene.objects
+        for _ in range(LAYOUTS):
+            poses = [each.shape.pose.copy() for each in objects]
+            for each, pose in zip(objects, poses):
+                pose[:3, 3] += 0.0 if each.spread is None else rng.uniform(-1, 1, 3) * each.spread
+            self._world.objects.place(poses)
+            if (sunk := self._world.objects.first_sunk()) is None:
+                return
+        raise SceneError(
+            f"{self._scene.path}: {sunk!r} starts inside the arm, an obstacle, the floor or another "
+            "object; move it, or give the arm a start that is clear of it"
+        )
+
+    def observe(self) -> Array:
+        physics, parts = self._world.objects, list[ArrayLike]()
+        for k, holder in enumerate(physics.holders):
+            pose = physics.pose(k)
+            parts += [pose[:3, 3] - self._center, pose[:3, 0], pose[:3, 1], physics.velocities(k), [holder > 0]]
+        return np.concatenate(parts)
+
+
+class ObjectTracker:
+    """Tells a guard where the objects are and which are gripped, as a robot's camera and gripper would."""
+
+    def __init__(self, setup: Setup, guard: Guard, world: World) -> None:
+        scene, self._setup, self._guard, self._world = setup.scene, setup, guard, world
+        self._surroundings = Surroundings(replace(scene, held=[]), guard, guard.dt)
+        self._names = [each.name for each in scene.objects]
+        self._weights = [np.array([*[extent(each)] * 3, 1.0]) for each in scene.objects]
+        # What the guard was last told of each: who holds it, and its pose in that body's frame or else in the world.
+        self._holders, self._poses = [0] * len(self._names), [each.shape.pose for each in scene.objects]
+
+    def _has_moved(self, k: int, pose: Array, distance: float) -> bool:
+        return bool(np.abs((pose - self._poses[k]) * self._weights[k]).max() > distance)
+
+    def _move(self, k: int, pose: Array) -> None:
+        self._poses[k] = pose
+        self._surroundings.move(self._names[k], pose[:3, 3], pose[:3, :3].ravel(), None, 0.0)
+
+    def _follow_scenery(self) -> None:
+        """Pass on where the obstacles are, which the scenery writes to the parts that the guard began with."""
+        first, present = self._setup.tight_parts, self._guard.parts
+        if count := len(first.loose):
+            present.poses[:count] = first.poses
+            for field in ("age", "still_for"):
+                present.sightings[field][:count] = first.sightings[field]
+
+    def follow_free(self, with_scenery: bool, distance: float = MOVED) -> None:
+        """Tell of those that are not gripped, if they have moved by over a distance."""
+        if with_scenery:
+            self._follow_scenery()
+        for k, holder in enumerate(self._holders):
+            if not holder and self._has_moved(k, pose := self._world.objects.pose(k), distance):
+                self._move(k, pose)
+
+    def follow_grips(self, q: Array) -> None:
+        """Tell of each that has been gripped, has slipped or was dropped, with the arm at q."""
+        robot, surroundings, physics = self._setup.robot, self._surroundings, self._world.objects
+        for k, (name, holder) in enumerate(zip(self._names, physics.holders)):
+            if self._holders[k] not in (0, holder):
+                surroundings.detach(name, q)
+                self._holders[k] = 0
+                self._move(k, physics.pose(k))
+            if not holder:
+                continue
+            in_hand = np.linalg.solve(self._setup.kinematics.poses(q)[holder], physics.pose(k))
+            if not self._holders[k]:
+                self._move(k, physics.pose(k))
+                surroundings.attach(name, next(link for link, (body, _) in robot.frames.items() if body == holder), q)
+                self._holders[k], self._poses[k] = holder, in_hand
+            elif self._has_moved(k, in_hand, SLIPPED):
+                surroundings.slip(name, in_hand)
+                self._poses[k] = in_hand
+
+    def begin(self, q: Array) -> None:
+        """Take in everything anew."""
+        self.follow_grips(q)
+        self.follow_free(True, -1.0)
