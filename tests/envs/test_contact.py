@@ -58,7 +58,7 @@ def test_pressing_for_ten_seconds_is_gentle_and_the_arm_slides_and_lifts_off(tmp
     assert 2 < late < 1.2 * early
     sliding = move(env, [0, 0.15, -0.15], 1.5)
     assert tip(env, sliding[-1])[1] > tip(env, pressing[-1])[1] + 0.08
-    assert 2 < np.mean(forces[-round(1 / TICK) :]) and max(forces) < 50
+    assert np.mean(forces[-round(1 / TICK) :]) > 2 and max(forces) < 50
     lifting = move(env, [0, 0, 0.2], 1)
     heights = [tip(env, info)[2] for info in lifting]
     assert heights[-1] > heights[0] + 0.08 and not any(forces[-round(0.6 / TICK) :])
