@@ -16,7 +16,8 @@ from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene, Task
 
-MARGIN_WITH_CONTACT = 0.008  # m; a contact holds the arm up to 5 mm from its setpoint, which the margin must cover
+# A contact holds the hand up to 5 mm from its setpoint, and a folded arm's other links further. The margin covers that.
+MARGIN_WITH_CONTACT = 0.012
 
 
 def _with_placing(scene: Scene, task: Task) -> Scene:
