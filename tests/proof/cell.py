@@ -14,6 +14,7 @@ from tests.proof.truth import beads_of, body_poses, distance_between, matrix, pl
 
 MARGIN, ERROR = 0.01, 0.005  # the scene is sent with errors of up to half the margin
 STANDOUT, MESH_STANDOUT = 0.0075, 0.003  # the most by which a bead's cover stands out, and a mesh's
+DEPTH = 0.005  # how far the hand may go into what it may touch
 LEVEL = 1e-4  # what a sphere may lose of a gap that it also has in the middle pose
 POINT_RADIUS, CLOUD_STANDOUT = 0.01, 0.026
 CART_RADIUS, BACKING_SPEED, STILL = 0.1, 0.04, 0.5
@@ -68,9 +69,10 @@ class Cell:
     Attributes:
         owed: For each pair of names, the least distance that the claim promises. A pair gets one when the arm
             rests, and loses it when either of the two is put somewhere new.
+        error: The most by which the scene is sent off.
     """
 
-    def __init__(self, scene, dt, late, law, acceleration, uncertainty):
+    def __init__(self, scene, dt, late, law, acceleration, uncertainty, error):
         self.shield, self.dt, self.late = Shield(scene, dt, MARGIN, law, acceleration, delay=late * dt), dt, late
         exact, guard = Exact(scene), self.shield._guard
         self.arm, self.beads, self.uncertainty = exact.robot, beads_of(exact.robot), uncertainty
@@ -80,6 +82,7 @@ class Cell:
         )
         self.of_arm, self.finger_standouts = self.arm.arm_joints(), {x.name: 2 * x.growth for x in guard.fingers}
         self.things, self.camera, self.cart, self.owed, self.time = {}, None, None, {}, 0.0
+        self.error = error
 
     @property
     def q(self):
@@ -100,6 +103,9 @@ class Cell:
         self.lower, self.upper = np.minimum(self.arm.lower, q), np.maximum(self.arm.upper, q)
         self.owed = self.owed if keeps_claims else {}
         self.promise()
+
+    def may_touch(self, bead, thing):
+        return thing in self.things and self.things[thing].touch and self.beads[bead].body in self.arm.hand_bodies()
 
     def forget(self, name):
         self.owed = {names: least for names, least in self.owed.items() if name not in names}
@@ -175,7 +181,12 @@ class Cell:
             standout = sum(STANDOUT + self.finger_standouts.get(x, 0.0) for x in (a, b) if x in self.beads)
             grown = self.uncertainty * (b in self.things and b != "load")
             seen = distance - standout - MESH_STANDOUT * (b in self.things and self.things[b].is_mesh) - error - grown
-            if not unsure & {a, b} and (seen >= margin or ((a, b) not in self.owed and seen > -MARGIN / 2)):
+            if unsure & {a, b}:
+                continue
+            if self.may_touch(a, b):
+                if distance - self.finger_standouts.get(a, 0.0) - self.error - grown > 0:
+                    self.owed[a, b] = -DEPTH - self.error + grown - LEVEL
+            elif seen >= margin or ((a, b) not in self.owed and seen > -MARGIN / 2):
                 self.owed[a, b] = min(margin, seen) - error + grown - LEVEL
         if self.cart and not np.ptp(self.sent[-1 - self.late :], axis=0).any():
             self.cart.is_owed_rest = True
@@ -250,5 +261,6 @@ class Cell:
         dense = np.column_stack([np.interp(shares, np.arange(steps + 1), joint) for joint in path.T])
         for names, found in self.distances(dense, self.owed).items():
             assert found.min() >= self.owed[names], f"margin of {names}"
+            TALLY["touches"] += bool(found.min() < 0 and self.may_touch(*names))
             TALLY["close approaches"] += bool(found.min() < MARGIN + STANDOUT + ERROR)
         del self.sent[: -self.late - 2], self.gripped[: -self.late - 2]

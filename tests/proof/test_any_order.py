@@ -21,9 +21,10 @@ from scipy.spatial.transform import Rotation
 from safe_el_env import Shield
 from safe_el_env.control.stepper import Stepper
 from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.margins import Margins
 from safe_el_env.scene.file import load_scene
-from tests.helpers import write_scene
-from tests.proof.cell import ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
+from tests.helpers import obstacle, write_scene
+from tests.proof.cell import DEPTH, ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
 from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm
 
 STEPS = int(os.environ.get("SAFE_EL_STEPS", "8000"))
@@ -32,6 +33,8 @@ FRAME = 0.03  # s between two sendings of the scene
 RNG = st.binary(min_size=8, max_size=8).map(lambda key: np.random.default_rng(list(key)))
 # A block, a sheet, a wire, a ball and a capsule.
 SHAPES = ((0.3, 0.3, 0.2), (0.4, 0.4, 0.001), (0.002, 0.6, 0.002), (0.03,), (0.02, 0.1))
+FAR_AWAY = [9, 9, 9]
+FREE_OBJECT = obstacle(name="toy", sphere=0.02, position=FAR_AWAY, mass=1).replace("obstacles", "objects")
 GAPS = (-0.025, MARGIN + STANDOUT / 2, 0.025, 0.06)  # overlapping, about at the margin, and outside it
 
 
@@ -49,7 +52,7 @@ def scene_of(arm):
     order = [names[0], *names[:0:-1]] if arm % 2 else names
     accelerations = ", ".join(f"{name} = {3 + 4 * (k % 3)}" for k, name in enumerate(names))
     limits = f"max_acceleration = {{ {accelerations} }}" if arm % 6 >= 3 else "max_speed = 3"
-    return write_scene(folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}")
+    return write_scene(folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}\n{FREE_OBJECT * (arm % 3 > 0)}")
 
 
 def unit(vector):
@@ -66,8 +69,9 @@ class AnyOrder(RuleBasedStateMachine):
         acceleration, uncertainty = rng.choice([2.0, 6.0, 20.0]), rng.choice([0, 0, ERROR])
         arm = int(rng.integers(ARMS))
         acceleration = None if arm % 6 >= 4 else acceleration  # the joints' own limits are then all there is
-        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, uncertainty)
-        self.shield, self.arm, self.errs = self.cell.shield, self.cell.arm, rng.random() < 0.5
+        self.errs, self.has_toy = rng.random() < 0.5, arm % 3 > 0
+        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, uncertainty, ERROR * self.errs)
+        self.shield, self.arm = self.cell.shield, self.cell.arm
         self.links = [name for name in self.cell.beads if name not in self.cell.finger_standouts]
         self.reset_elsewhere(rng, beyond=False)
         self.put_things_by_a_link(rng, rests=False)
@@ -117,9 +121,9 @@ class AnyOrder(RuleBasedStateMachine):
         for step in range(steps):
             has_frame = resends and step % math.ceil(FRAME / cell.dt) == 0
             if has_frame:
-                cell.send_obstacles(rng, ERROR * self.errs)
+                cell.send_obstacles(rng, cell.error)
             if has_frame and cell.camera:
-                cell.send_cloud(rng, ERROR * self.errs)
+                cell.send_cloud(rng, cell.error)
             cart_velocity = np.zeros(3)
             if chases:
                 ways = [self.where(name) - cell.cart.position for name in cell.beads]
@@ -161,24 +165,51 @@ class AnyOrder(RuleBasedStateMachine):
         self.cell.reset(q)
         TALLY["starts beyond a limit"] += beyond
 
+    def thing_by(self, rng, name, gap):
+        bead = self.cell.beads[name]
+        sides, rotation = SHAPES[rng.choice([0, 0, 0, 1, 2, 3, 4])], Rotation.from_quat(rng.normal(size=4))
+        points, up = placed(bead, body_poses(self.arm, [self.cell.q]))[0], rotation.apply([0, 0, 1])
+        thing = Thing(sides, points[(points @ up).argmax()], rotation, len(sides) == 3 and rng.random() < 0.02)
+        return replace(thing, position=thing.position + (bead.radius + gap + thing.half_height) * up)
+
+    def take_away(self, names):
+        for name in names:
+            del self.cell.things[name]
+            self.cell.forget(name)
+
+    def send_things_and_drive(self, rng):
+        self.cell.forget("cloud")  # some of its points may now be left to them
+        self.cell.send_obstacles(rng, self.cell.error)
+        self.cell.promise()
+        self.drive(rng, resends=self.errs, resets=False)
+
     @rule(rng=RNG, rests=st.booleans())
     def put_things_by_a_link(self, rng, rests):
         cell, name = self.cell, rng.choice(list(self.cell.beads)[2:])  # the first two have little freedom
         if rests:
             self.rest(rng)
-        for old in list(cell.things)[: rng.integers(1, 4)]:
-            del cell.things[old]
-            cell.forget(old)
+        self.take_away(list(cell.things)[: rng.integers(1, 4)])
         for gap in rng.permutation(GAPS)[: rng.integers(2, 5)]:
-            sides, rotation = SHAPES[rng.choice([0, 0, 0, 1, 2, 3, 4])], Rotation.from_quat(rng.normal(size=4))
-            points, up = placed(cell.beads[name], body_poses(self.arm, [cell.q]))[0], rotation.apply([0, 0, 1])
-            thing = Thing(sides, points[(points @ up).argmax()], rotation, len(sides) == 3 and rng.random() < 0.02)
-            height = cell.beads[name].radius + gap + thing.half_height
-            cell.things[next(self.names)] = replace(thing, position=thing.position + height * up)
-        cell.forget("cloud")  # some of its points may now be left to them
-        cell.send_obstacles(rng, ERROR * self.errs)
-        cell.promise()
-        self.drive(rng, resends=self.errs, resets=False)
+            cell.things[next(self.names)] = self.thing_by(rng, name, gap)
+        self.send_things_and_drive(rng)
+
+    @rule(rng=RNG)
+    def put_something_to_touch_by_the_hand(self, rng):
+        self.rest(rng)
+        cell, hand = self.cell, self.arm.hand_bodies()
+        self.take_away(list(cell.things)[rng.integers(2) :])
+        name = rng.choice([name for name, bead in cell.beads.items() if bead.body in hand])
+        cell.things[next(self.names)] = replace(self.thing_by(rng, name, rng.choice([0.004, 0.02])), touch=True)
+        self.send_things_and_drive(rng)
+
+    @precondition(lambda self: self.has_toy)
+    @rule(rng=RNG)
+    def throw_the_toy_about(self, rng):
+        """Nothing is claimed of a free object, and it takes nothing from the other claims."""
+        for _ in range(4):
+            self.shield.move("toy", self.where(rng.choice(self.links)) + rng.normal(0, 0.04, 3))
+            self.run(rng, 3 + round(0.1 / self.cell.dt), self.command(rng))
+        self.shield.move("toy", FAR_AWAY)
 
     @rule(rng=RNG, gap=st.sampled_from([None, 0.02, 0.1, 0.15]))
     def see_a_cloud(self, rng, gap):
@@ -186,7 +217,7 @@ class AnyOrder(RuleBasedStateMachine):
         patch = np.mgrid[-0.04:0.041:0.01, -0.04:0.041:0.01, 0:1].reshape(3, -1).T + np.array([0, 0, gap or 0])
         cell.point_a_camera(rng, gap and (self.where(rng.choice(self.links)) + rotation.apply(patch)).reshape(9, 9, 3))
         if cell.camera:
-            cell.send_cloud(rng, ERROR * self.errs)
+            cell.send_cloud(rng, cell.error)
             cell.promise()
             self.drive(rng, resends=True, resets=False)
 
@@ -199,10 +230,8 @@ class AnyOrder(RuleBasedStateMachine):
         is_near = cell.cart_distances([cell.q] * len(places), places) < gap
         cell.cart = Cart(places[is_near.argmax()], rng.choice([0.2, 1.0]), rng.choice([0, 0, 2]))
         cell.forget("cloud")
-        for name in list(cell.things)[rng.integers(2) :]:  # so that the arm has room to move
-            del cell.things[name]
-            cell.forget(name)
-        cell.send_obstacles(rng, ERROR * self.errs)
+        self.take_away(list(cell.things)[rng.integers(2) :])  # so that the arm has room to move
+        cell.send_obstacles(rng, cell.error)
         cell.promise()
         self.run(rng, round(0.6 / cell.dt), {"velocity": 0 * cell.q})
         self.send_the_cart_off(rng)
@@ -222,7 +251,7 @@ class AnyOrder(RuleBasedStateMachine):
             self.shield.move("cart", self.cell.cart.position + 1)
             self.cell.is_lost = True
         self.cell.cart = None
-        self.cell.send_obstacles(rng, ERROR * self.errs)
+        self.cell.send_obstacles(rng, self.cell.error)
         self.stay_lost_or_go_on(rng)
 
     @rule(rng=RNG)
@@ -268,10 +297,12 @@ class AnyOrder(RuleBasedStateMachine):
         cell, error = self.cell, ERROR - self.cell.uncertainty
         a, b = (cell.q + rng.normal(0, spread, len(cell.q)) for spread in (0.1, 0.4))
         to_things = [(link, thing) for link in cell.beads for thing in cell.things if thing != "load"]
-        for distances in cell.distances(np.linspace(a, b, 40), to_things).values():
-            assert distances.min() >= MARGIN - error or not self.shield.is_clear(a, b), "is_clear"
-        for distances in cell.distances([cell.q], to_things).values():
-            assert self.shield.clearance(cell.q) <= max(distances[0], 0) + error + 1e-9, "clearance"
+        for names, distances in cell.distances(np.linspace(a, b, 40), to_things).items():
+            least = -DEPTH if cell.may_touch(*names) else MARGIN
+            assert distances.min() >= least - error or not self.shield.is_clear(a, b), "is_clear"
+        for names, distances in cell.distances([cell.q], to_things).items():
+            most = max(distances[0], 0) + error + DEPTH * cell.may_touch(*names)
+            assert self.shield.clearance(cell.q) <= most + 1e-9, "clearance"
 
     @rule(call=st.integers(0, 5))
     def make_a_bad_call(self, call):
@@ -302,7 +333,7 @@ def test_every_public_method_has_a_rule():
 
 def has_tried_everything():
     kinds = "moving steps", "close approaches", "steps at rest by the cart", "steps of the fingers", "exact", "lost"
-    return TALLY["steps"] >= STEPS and min(TALLY[kind] for kind in kinds) > 20
+    return TALLY["steps"] >= STEPS and min(TALLY[kind] for kind in kinds) > 20 and TALLY["touches"] > 5
 
 
 def test_the_claim_holds_in_any_order_of_calls():
@@ -351,12 +382,24 @@ def take_any_standing_cart_for_fixed(monkeypatch):
     monkeypatch.setattr(Stepper, "_take_ticks", trusting)
 
 
+def let_the_cores_sink_in(monkeypatch):
+    apply = Margins.apply
+
+    def deeper(margins, *arguments):
+        covers = apply(margins, *arguments)
+        covers.pairs["margin"] -= 0.003 * covers.pairs["touches"]
+        return covers
+
+    monkeypatch.setattr(Margins, "apply", deeper)
+
+
 @pytest.mark.parametrize(
     ("take_out", "claim"),
     [
         (let_each_reading_renew_the_allowance, "margin of"),
         (let_one_overlap_serve_all_obstacles, "margin of"),
         (take_any_standing_cart_for_fixed, "at rest"),
+        (let_the_cores_sink_in, "margin of"),
     ],
 )
 def test_it_finds_the_fault_when_a_mend_is_taken_out(monkeypatch, take_out, claim):

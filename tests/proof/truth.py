@@ -79,6 +79,7 @@ class Thing:
     position: np.ndarray
     rotation: Rotation
     is_mesh: bool = False
+    touch: bool = False
 
     @property
     def half_height(self):
@@ -106,7 +107,7 @@ class Thing:
     def entry(self, rng):
         kind = ("sphere", "capsule", "box")[len(self.sides) - 1]
         shape = {"mesh": trimesh.creation.box(self.sides)} if self.is_mesh else {kind: np.squeeze(self.sides)}
-        return shape | stated_pose(rng, self.position, self.rotation)
+        return shape | stated_pose(rng, self.position, self.rotation) | {"touch": self.touch}
 
 
 def matrix(position, rotation):
