@@ -12,14 +12,23 @@ from tests.helpers import CARRY, setup_of
 from tests.released.cases_0_2 import CELL, EPISODES, FILES, SHIELDS, episode, setpoints
 
 RELEASED = json.loads((FILES / "behaviour.json").read_text())
-SPHERES_OF_THE_ROD = 304  # older NumPy and SciPy give it 300, and the arm then slides a little differently
+# In these scenes, the rounding of the processor's BLAS routines decides between spheres that cover a link equally well,
+# in the release as it does now. With other spheres than the recorded ones, the arm slides a little differently.
+SUMS_OF_THE_SPHERES = {"Carry": (CARRY, 640.17036), "a user's scene": (CELL, 555.88742)}
+
+
+def has_the_recorded_spheres(name):
+    if name not in SUMS_OF_THE_SPHERES:
+        return True
+    scene, recorded = SUMS_OF_THE_SPHERES[name]
+    return np.abs(np.vstack(setup_of(scene).spheres)).sum() == pytest.approx(recorded, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", EPISODES)
 def test_a_seed_gives_the_released_start_goal_and_shielded_trajectory(name):
     now, then = episode(name), RELEASED["episodes"][name]
     assert now["first"] == pytest.approx(then["first"], abs=1e-6)
-    has_other_spheres = name == "Carry" and len(setup_of(CARRY).spheres[-1]) != SPHERES_OF_THE_ROD
+    has_other_spheres = not has_the_recorded_spheres(name)
     assert abs(now["interventions"] - then["interventions"]) <= 3 * has_other_spheres
     assert np.array(now["steps"]) == pytest.approx(np.array(then["steps"]), abs=0.1 if has_other_spheres else 1e-5)
 
