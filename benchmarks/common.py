@@ -30,6 +30,7 @@ warnings.simplefilter("ignore", SceneWarning)
 OUT = Path(__file__).resolve().parents[1] / "out" / "benchmarks"
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"
 SIX_DOF_V1, CLUTTERED, DODGE, CARRY = (f"SafeEL/{name}" for name in ("SixDof-v1", "Clutter-v0", "Dodge-v0", "Carry-v0"))
+PICK_PLACE = "SafeEL/PickPlace-v0"
 ATTACKS = ("random", "bang-bang", "adversarial", "self-collision")
 ARMS = {
     "ours": "package://safe_el_env/urdf/six_dof.urdf",
