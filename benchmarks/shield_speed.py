@@ -5,6 +5,7 @@ import itertools
 import runpy
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import trimesh
@@ -25,6 +26,7 @@ from speed import URDFS, Case, PlainArm, calls, compare, rows
 
 from safe_el_env import Shield, VelocityFilter
 from safe_el_env.base.arrays import Array
+from safe_el_env.control.choice import LawSource
 from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
@@ -71,13 +73,13 @@ def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
     return np.concatenate(times)
 
 
-def env_steps(scene: str) -> tuple[Case, Case]:
-    """Return the timings of an environment's steps, and of its resets."""
-    env, episodes = make(scene, None), hostile_episodes(scene, 12)
+def env_steps(scene: str, episodes: int = 12, law: LawSource | None = None, **options: Any) -> tuple[Case, Case]:
+    """Return the timings of an environment's steps, and of its resets. Every law gets the same actions."""
+    env, played = make(scene, law, **options), hostile_episodes(scene, episodes)
 
     def steps() -> Array:
         times = []
-        for seed, (_, actions) in enumerate(episodes):
+        for seed, (_, actions) in enumerate(played):
             env.reset(seed=seed)
             times.append(timings(env.step, zip(actions)))
         return np.concatenate(times)

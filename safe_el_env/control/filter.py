@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_el_env.balls.balls import Balls, ball_barriers
+from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vector, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.setup import Setup, check_law
-from safe_el_env.covers.barriers import NearbyBarriers
 from safe_el_env.covers.covers import Covers
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws import ball_laws, cover_laws
+from safe_el_env.laws.barrier_list import BarrierList
 from safe_el_env.laws.basis import positive_basis
-from safe_el_env.laws.constraints import limit_barriers, make_limits
+from safe_el_env.laws.constraints import make_limits
 from safe_el_env.laws.derivative import command_jacobian
 from safe_el_env.laws.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.scene.file import SceneSource, load_scene
@@ -98,11 +98,18 @@ class VelocityFilter:
         self.basis = self._basis if law in RESHAPING else None
         self._settings, self._limits = (make_settings(law, parameters), make_limits(n, parameters.max_speed, robot))
         self._limits["periodic"] = isinstance(barriers, Balls) and barriers.periodic
-        self._reference = None
+        self._reference, self._idle_batchers = None, list[Callable[..., None]]()
         if solver == "osqp":
             from safe_el_env.laws.reference import Reference
 
             self._reference = Reference(law, parameters, barriers, self._basis, self._settings, self._limits)
+
+    @property
+    def _laws(self) -> Any:
+        return cover_laws if self.balls is None else ball_laws
+
+    def _bind_one(self, law: Any) -> Callable[[Array, Array, Array, float], tuple[int, float]]:
+        return bind(self._laws.filter_one, (law,), *np.zeros((3, self._size)), inf)
 
     def _new_law(self) -> Any:
         if isinstance(self._barriers, Balls):
@@ -115,11 +122,11 @@ class VelocityFilter:
 
         That is the least of q's gaps and the known one, which spares the search everything further away.
         """
-        laws = cover_laws if self.balls is None else ball_laws
-        return self._reference or bind(laws.filter_one, (self._new_law(),), *np.zeros((3, self._size)), inf)
+        return self._reference or self._bind_one(self._new_law())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("solve_into", "_nearby")}
+        state = {name: value for name, value in vars(self).items() if name not in ("solve_into", "_nearby")}
+        return state | {"_idle_batchers": []}
 
     def __call__(self, q: JointValues, command: JointValues) -> FilterResult:
         """Filter one command. Raises `ValueError` unless both arguments are finite joint vectors."""
@@ -157,9 +164,11 @@ class VelocityFilter:
         return qs, commands
 
     @cached_property
-    def _nearby(self) -> NearbyBarriers:
+    def _nearby(self) -> BarrierList:
+        if self.balls is not None:
+            return BarrierList(self.balls, self._limits)
         assert self._setup is not None
-        return NearbyBarriers(self._setup.parts.covers(merged=False))
+        return BarrierList(self._setup.parts.covers(merged=False), self._limits)
 
     def barriers(self, q: JointValues, within: float = 0.1) -> tuple[Array, Array]:
         """Return the (m,) gaps that are below `within`, and their (m, n) gradients d gap / dq.
@@ -168,10 +177,7 @@ class VelocityFilter:
         in radians. The joints' position limits come last, in the joints' units.
         """
         q = joint_vector(q, self._size, "q", self.joint_names)
-        within = inf if within == inf else finite_number(within, "within")
-        found = self._nearby(q, within) if self.balls is None else ball_barriers(self.balls, q, within)
-        gaps, gradients = map(np.concatenate, zip(found, limit_barriers(self._limits, q, within)))
-        return gaps, gradients
+        return self._nearby(q, inf if within == inf else finite_number(within, "within"))
 
     def jacobian(self, qs: ArrayLike, commands: ArrayLike) -> Array:
         """Return d v* / d command, of shape (N, n, n), for rows of configurations and commands.
@@ -179,10 +185,19 @@ class VelocityFilter:
         v* is smooth piece by piece. At the border of two pieces, this is the derivative of one.
         """
         qs, commands = self._checked_rows(qs, commands)
-        law, laws = self._new_law(), cover_laws if self.balls is None else ball_laws
-        solve = bind(laws.filter_one, (law,), *np.zeros((3, self._size)), inf)
+        law = self._new_law()
+        solve = self._bind_one(law)
         found = [command_jacobian(law, solve, q, command) for q, command in zip(qs, commands)]
         return np.reshape(found, (-1, self._size, self._size))
+
+    def _filter_rows(self, *arrays: Array) -> None:
+        """Run `filter_many` with working memory that no other thread is using, and keep that for a later call."""
+        try:
+            batcher = self._idle_batchers.pop()
+        except IndexError:
+            batcher = bind(self._laws.filter_many, (self._new_law(),), *(each[:0].copy() for each in arrays))
+        batcher(*arrays)
+        self._idle_batchers.append(batcher)
 
     def batch(self, qs: ArrayLike, commands: ArrayLike, threads: int | None = None) -> FilterResult:
         """Filter rows of configurations and commands, on `threads` threads (default: every core).
@@ -192,11 +207,9 @@ class VelocityFilter:
         qs, commands = self._checked_rows(qs, commands)
         threads = usable_cores() if threads is None else whole_number(threads, "threads")
         velocities, statuses, gaps = np.empty_like(qs), np.empty(len(qs), dtype=np.int64), np.empty(len(qs))
-        laws = cover_laws if self.balls is None else ball_laws
 
         def work(part: slice) -> None:
-            arrays = qs[part], commands[part], velocities[part], statuses[part], gaps[part]
-            bind(laws.filter_many, (self._new_law(),), *arrays)(*arrays)
+            self._filter_rows(qs[part], commands[part], velocities[part], statuses[part], gaps[part])
 
         share = max(-(-len(qs) // threads), 64)  # fewer rows are not worth a thread
         if self._reference is not None:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import inlined, kernel
+from safe_el_env.base.jit import entry, inlined, kernel
+from safe_el_env.base.vectors import fill
 from safe_el_env.drives.bounds import position_margins
 from safe_el_env.laws.settings import closing_limit
 from safe_el_env.scene.model import Robot
@@ -64,16 +65,29 @@ def _add_joint_limit(settings: Any, weight: float, j: int, sign: float, gap: flo
 @kernel
 def add_constraints(settings: Any, limits: Array, q: Array, rows: Rows, count: int) -> tuple[int, float]:
     """Append the rows of the joints' own constraints. Return the new count, and their least gap."""
-    least = math.inf
     for j in range(len(q)):
         limit = limits[j]
         count = _add_joint_limit(settings, limit.weight, j, 1.0, limit.upper - q[j], rows, count)
         count = _add_joint_limit(settings, limit.weight, j, -1.0, q[j] - limit.lower, rows, count)
-        least = min(least, limit.upper - q[j], q[j] - limit.lower)
-    return count, least
+    return count, least_limit_gap(limits, q)
 
 
-def limit_barriers(limits: Array, q: Array, within: float) -> tuple[Array, Array]:
-    """Return the gaps to the position limits that are below `within`, and their gradients."""
-    gaps, unit = np.concatenate([limits["upper"] - q, q - limits["lower"]]), np.eye(len(q))
-    return gaps[gaps < within], np.concatenate([-unit, unit])[gaps < within]
+@entry
+def least_limit_gap(limits: Array, q: Array) -> float:
+    least = math.inf
+    for j in range(len(q)):
+        least = min(least, limits[j].upper - q[j], q[j] - limits[j].lower)
+    return least
+
+
+@entry
+def add_limit_barriers(limits: Array, q: Array, within: float, gaps: Array, gradients: Array, count: int) -> int:
+    """Append the gaps to the upper and then the lower limits that are below `within`. Return the new count."""
+    for sign in (-1.0, 1.0):
+        for j in range(len(q)):
+            gap = limits[j].upper - q[j] if sign < 0 else q[j] - limits[j].lower
+            if gap < within:
+                fill(gradients[count], 0.0)
+                gaps[count], gradients[count, j] = gap, sign
+                count += 1
+    return count

@@ -1,5 +1,9 @@
 """A user's own law, and the barriers and derivatives that it can build on."""
 
+import copy
+import dataclasses
+import itertools
+import pickle
 import sys
 
 import gymnasium as gym
@@ -8,6 +12,10 @@ import pytest
 
 from safe_el_env import Shield, VelocityFilter, evaluate
 from safe_el_env.cli.main import main
+from safe_el_env.control.own_law import LawState
+from safe_el_env.covers import fronts
+from safe_el_env.covers.barriers import bind_least_gap
+from safe_el_env.laws.barrier_list import BarrierList
 from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, robot, setup_of, total, write_scene
 
 
@@ -66,6 +74,90 @@ def test_two_lambdas_keep_their_own_results():
     laws = [lambda state: state.command, lambda state: 0 * state.command]
     runs = evaluate(TWO_LINK, "random", laws, episodes=1, workers=1, max_episode_steps=5)["runs"]
     assert [run["peak_speed"] > 0.01 for run in runs] == [True, False]
+
+
+def use_in_a_moving_scene(use):
+    """Return what a law made of each state, as a cart passes and then the obstacles are replaced."""
+    made = []
+
+    def law(state):
+        made.append(use(state))
+        return [0, 0.5, 0, 0, 0, 0]
+
+    shield = Shield(V1, 1 / 120, law=law)
+    shield.set_obstacles([{"name": "cart", "sphere": 0.1, "position": [0.8, 0.5, 0.5], "max_speed": 2}])
+    shield.reset([0, -0.3, 1.2, 0, 0, 0])
+    for step in range(4):
+        shield.move("cart", [0.8, 0.5 - 0.01 * step, 0.5])
+        shield.step(velocity=np.zeros(6))
+    shield.set_obstacles([{"box": [0.1] * 3, "position": [0, 0.8, 0.5]}])
+    shield.step(velocity=np.zeros(6))
+    return made
+
+
+def scribble(state):
+    state.q[:] = state.qd[:] = state.command[:] = 9.0
+    return LawState(state.q, state.qd, state.command, state.gaps, state.gradients, state.parameters)
+
+
+def spoil_afterwards(state):
+    kept = copy.deepcopy(state)
+    state.gaps[:] = state.gradients[:] = 9.0
+    return kept
+
+
+USES = {
+    "kept, and read after the episode": lambda state: state,
+    "copied": copy.copy,
+    "pickled": lambda state: pickle.loads(pickle.dumps(state)),
+    "replaced": lambda state: dataclasses.replace(state, command=-state.command),
+    "built from its fields": lambda state: type(state)(**vars(state)),
+    "as a dictionary": lambda state: LawState(**dataclasses.asdict(state)),
+    "changed before the barriers are read": scribble,
+    "changed after": spoil_afterwards,
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_state_has_its_own_ticks_barriers_however_it_is_used(use):
+    expected = use_in_a_moving_scene(lambda state: (state.gaps.tolist(), state.gradients.tolist()))
+    assert len({tuple(gaps) for gaps, _ in expected}) == len(expected) >= 10
+    assert [(x.gaps.tolist(), x.gradients.tolist()) for x in use_in_a_moving_scene(USES[use])] == expected
+
+
+def test_barriers_are_listed_only_for_a_law_that_reads_them(monkeypatch):
+    calls, listing = [], BarrierList.__call__
+    monkeypatch.setattr(BarrierList, "__call__", lambda *arguments: calls.append(0) or listing(*arguments))
+    use_in_a_moving_scene(lambda state: (state.q, state.qd, state.command, state.parameters))
+    assert not calls
+    assert len(use_in_a_moving_scene(lambda state: (state.gaps, state.gradients, state.gaps))) == len(calls)
+
+
+def test_a_law_alone_reports_the_least_gap_that_it_could_have_read():
+    seen = []
+    reading = gym.make(V1, law=lambda state: seen.append(state.gaps.min()) or state.command)
+    blind = gym.make(V1, law=lambda state: state.command)
+    for env in (reading, blind):
+        env.reset(seed=0, options={"q": [0, -0.3, 1.2, 0, 0, 0]})
+    gaps = [[env.step([0, 1, 0, 0, 0, 0])[4]["gap"] for _ in range(20)] for env in (reading, blind)]
+    assert gaps[0] == gaps[1] == pytest.approx(np.reshape(seen, (20, 12)).min(axis=1), abs=1e-12)
+    assert min(gaps[1]) < 0 < max(gaps[1])
+
+
+@pytest.mark.parametrize("longest", [fronts.LONGEST, 20])
+def test_searches_that_go_on_from_the_last_equal_new_ones_along_a_path_through_everything(longest, monkeypatch):
+    monkeypatch.setattr(fronts, "LONGEST", longest)
+    setup, rng = setup_of(V1), np.random.default_rng(0)
+    covers, safe = setup.parts.covers(merged=False), VelocityFilter.from_setup(setup)
+    corners, least_gap, gaps = setup.robot.sample(rng, 5), bind_least_gap(covers), []
+    for i, q in enumerate(np.vstack([np.linspace(a, a + 0.5 * (b - a), 250) for a, b in itertools.pairwise(corners)])):
+        found = safe.barriers(q, 1.0)
+        gaps.append(least_gap(q, 1.0))
+        assert gaps[-1] == pytest.approx(min(covers.gaps(q[None], 1.0)[0], covers.inside_gap(q)), abs=1e-12)
+        if i % 10 == 0:
+            anew = BarrierList(covers, safe._limits)(q, 1.0)
+            assert [x.tolist() for x in found] == [x.tolist() for x in anew]
+    assert min(gaps) < -0.02 < 0.02 < max(gaps)
 
 
 def near_states(safe, robot, count):
