@@ -3,6 +3,9 @@
 A scene has millions of rows, but a solution depends only on those that it breaks or touches. So the
 law alternates between solving, and searching the trees for rows that the solution breaks. When a
 whole round finds none, the solution is that of the problem with every row.
+
+A problem that has a solution has only one, so its rows may be found in whatever order is quickest. The
+fallback depends on which rows are listed, so it is always reached in one plain order.
 """
 
 import math
@@ -14,8 +17,16 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
 from safe_el_env.base.vectors import NOUGHT, assign, fill, is_finite, shorten
 from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, place
-from safe_el_env.laws.constraints import Rows, add_constraints, new_rows
-from safe_el_env.laws.cover_rows import add_broken_rows, pair_limit
+from safe_el_env.laws.constraints import NO_KEY, Rows, add_constraints, new_rows
+from safe_el_env.laws.cover_rows import (
+    add_broken_rows,
+    begin_search,
+    is_listed,
+    next_broken_row,
+    pair_limit,
+    row_gap,
+    write_row,
+)
 from safe_el_env.laws.row_laws import solve_rows
 from safe_el_env.laws.settings import FEASIBLE, INFEASIBLE, INVALID
 from safe_el_env.laws.solvers import Scratch, new_scratch
@@ -23,6 +34,9 @@ from safe_el_env.robot.kinematics import move_bodies
 
 CAPACITY = 4096
 BATCH = 4  # rows found between solves: the first few change the velocity most
+ROUGH = 4.0  # the detail of the first round, which finds rows near the deciding ones for a small part of the cost
+FEW_ROWS = 128  # with more, solving after each row costs more than it saves
+UNSOLVED = -1
 
 
 class CoverLaw(NamedTuple):
@@ -81,6 +95,55 @@ def solve_all_rows(law: CoverLaw, count: int, v: Array) -> int:
     return INFEASIBLE
 
 
+@inlined
+def _solve(law: CoverLaw, count: int, v: Array) -> bool:
+    solved = solve_rows(law.settings[0], law.rows, count, law.command, v, law.scratch)
+    move_bodies(law.geometry.joints, v, law.geometry.frames)
+    return solved
+
+
+@kernel
+def _solve_along_pair(law: CoverLaw, k: int, detail: float, count: int, v: Array) -> int:
+    """Search a pair once, and solve again after each new row, so that the rest of the search has less to find.
+
+    Return the count of rows, or UNSOLVED.
+    """
+    settings, geometry, rows = law.settings[0], law.geometry, law.rows
+    if is_out_of_range(settings, geometry, k, v):
+        return count
+    key, search = next_broken_row(settings, geometry, k, detail, begin_search(geometry, k))
+    while key != NO_KEY:
+        if not is_listed(rows, count, key):
+            write_row(settings, geometry, key, rows, count)
+            count += 1
+            if count > FEW_ROWS or rows.evasive[count - 1] or not _solve(law, count, v):
+                return UNSOLVED
+        key, search = next_broken_row(settings, geometry, k, detail, search)
+    return count
+
+
+@inlined
+def _solve_quickly(law: CoverLaw, count: int, v: Array) -> bool:
+    """Like `solve_all_rows`, but return False at the first sign that there may be no solution."""
+    pairs, k, quiet = len(law.geometry.pairs), 0, 0
+    if not _solve(law, count, v):
+        return False
+    for each in range(pairs):
+        found = _solve_along_pair(law, each, ROUGH, count, v)
+        if found == UNSOLVED:
+            return False
+        count, k = found, each if found > count else k
+    while quiet < pairs:  # a pair that changes v is searched again at once, so that the others need be only once
+        found = _solve_along_pair(law, k, 0.0, count, v)
+        if found == UNSOLVED:
+            return False
+        quiet, k = (0, k) if found > count else (quiet + 1, (k + 1) % pairs)
+        count = found
+    law.listed[0] = count
+    shorten(v, law.settings[0].top_speed)
+    return True
+
+
 @entry
 def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) -> tuple[int, float]:
     """Write v*, and return its status and the least gap, or `known` if that is less."""
@@ -97,9 +160,14 @@ def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) 
         law.listed[0] = 0
         fill(v, 0.0)
         return INFEASIBLE, min(gap, known, inside)
-    gap = least_gap(geometry, min(gap, known))
     assign(v, law.command, 1.0)
-    return solve_all_rows(law, count, v), gap
+    status = FEASIBLE
+    if not _solve_quickly(law, count, v):
+        assign(v, law.command, 1.0)
+        status = solve_all_rows(law, count, v)
+    for row in range(count, law.listed[0]):  # the nearest leaves are most often among these, or close to them
+        gap = min(gap, row_gap(geometry, law.rows.keys[row]))
+    return status, least_gap(geometry, min(gap, known))
 
 
 @threaded_entry

@@ -5,17 +5,19 @@ from typing import Any
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
+from safe_el_env.base.vectors import NOUGHT, Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
 from safe_el_env.covers.nodes import BOUNDS, PLANE
 from safe_el_env.covers.search import Geometry, leaf_gradient, node_gap, push_children, relative_motion, room
-from safe_el_env.laws.constraints import Rows
+from safe_el_env.laws.constraints import NO_KEY, Rows
 from safe_el_env.laws.settings import closing_limit
-from safe_el_env.robot.kinematics import relative_pose
+from safe_el_env.robot.kinematics import local_point, relative_pose, world_point
 
 LEAD = 0.3  # s; a law leaves a moving obstacle the room that it covers in this time
 EVASION = 0.2  # the length of an evasive row's normal: enough to overrule the command, but not the other rows
 # The last metres of a core's gap count this many times more, or the reserve would lift a sliding hand off the surface.
 PRESSING_ROOM, FIRMNESS = 0.001, 4.0
+# How far a search has come: the top of its stack, and a bound on the gaps that it has passed.
+Search = tuple[int, float]
 
 
 @inlined
@@ -36,16 +38,29 @@ def _key(geometry: Geometry, k: int, i: int, j: int) -> int:
 
 
 @inlined
+def _parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
+    """Return a row's pair, and its two leaves."""
+    leaves = key // len(geometry.pairs)
+    return key % len(geometry.pairs), leaves // len(geometry.nodes), leaves % len(geometry.nodes)
+
+
+@inlined
+def row_gap(geometry: Geometry, key: int) -> float:
+    k, i, j = _parts_of_key(geometry, key)
+    pair = geometry.pairs[k]
+    point = world_point(geometry.frames[pair.body_a], vec(geometry.nodes[i].center))
+    return node_gap(pair, geometry.nodes[i], geometry.nodes[j], local_point(geometry.frames[pair.body_b], point))[0]
+
+
+@inlined
 def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int) -> None:
     """Write l = -gradient / lever and b = alpha(gap / lever) - d_r, less the speed at which an obstacle nears."""
     nodes, frames, normal = geometry.nodes, geometry.frames, rows.normals[row]
-    leaves, pair = key // len(geometry.pairs), geometry.pairs[key % len(geometry.pairs)]
-    a, b = nodes[leaves // len(nodes)], nodes[leaves % len(nodes)]
-    gap, away = leaf_gradient(geometry.joints, frames, pair, a, b, normal)
+    k, i, j = _parts_of_key(geometry, key)
+    pair = geometry.pairs[k]
+    gap, away = leaf_gradient(geometry.joints, frames, pair, nodes[i], nodes[j], normal)
     assign(normal, normal, -1 / pair.lever)
-    bound = (
-        pair_limit(settings, pair, room(pair, gap, leaves % len(nodes), True) - _standoff(pair, frames)) / pair.lever
-    )
+    bound = pair_limit(settings, pair, room(pair, gap, j, True) - _standoff(pair, frames)) / pair.lever
     length = math.sqrt(inner(normal, normal))
     bound += pair.reserve * max(1 - 2 * length, 0.0)  # a gap that the joints hardly change needs none of it
     if pair.max_speed > 0:
@@ -75,23 +90,31 @@ def _closing_speed(a: Any, b: Any, x: Vec, distance: float, away: Vec, velocity:
 
 
 @inlined
-def _is_listed(keys: Array, count: int, key: int) -> bool:
+def is_listed(rows: Rows, count: int, key: int) -> bool:
     found = False
     for i in range(count):
-        found |= keys[i] == key
+        found |= rows.keys[i] == key
     return found
 
 
+@inlined
+def begin_search(geometry: Geometry, k: int) -> Search:
+    geometry.stack[0], geometry.stack[1] = geometry.pairs[k].a, geometry.pairs[k].b
+    return NOUGHT + 2, math.inf
+
+
 @kernel
-def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count: int, limit: int) -> int:
-    """Append the rows of pair k that the motion in the frames breaks, up to a count of `limit`. Return the count."""
+def next_broken_row(settings: Any, geometry: Geometry, k: int, detail: float, search: Search) -> tuple[int, Search]:
+    """Return the key of the next row of pair k that the motion in the frames breaks, or NO_KEY, and how to go on.
+
+    The search is rough below two nodes that spread less than `detail` times their gap.
+    """
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
     omega, drift = relative_motion(first, second, True)
     spin, standoff, tolerated = norm(omega), _standoff(pair, geometry.frames), settings.tolerance * pair.lever
-    clear = math.inf
-    stack[0], stack[1], top = pair.a, pair.b, 2
+    top, clear = search
     while top:
         top -= 2
         i, j = stack[top], stack[top + 1]
@@ -102,15 +125,26 @@ def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count
         allowed = pair_limit(settings, pair, room(pair, gap, j, is_leaf) - standoff) + tolerated - spin * a.spread
         broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if broken and not is_leaf:
-            rough = a.spread + b.spread < settings.detail * gap
+            rough = a.spread + b.spread < detail * gap
             clear = min(clear, gap) if rough else clear
             top = push_children(nodes, i, j, rotation, away, stack, top, rough)
             continue
         clear = min(clear, gap)
-        if broken and not _is_listed(rows.keys, count, _key(geometry, k, i, j)):
-            write_row(settings, geometry, _key(geometry, k, i, j), rows, count)
-            count += 1
-            if count == limit:
-                return count
+        if broken:
+            return _key(geometry, k, i, j), (top, clear)
     geometry.clear[k] = max(geometry.clear[k], clear)
+    return NO_KEY, (top, clear)
+
+
+@kernel
+def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count: int, limit: int) -> int:
+    """Append the rows of pair k that the motion in the frames breaks, up to a count of `limit`. Return the count."""
+    search = begin_search(geometry, k)
+    while count != limit:
+        key, search = next_broken_row(settings, geometry, k, settings.detail, search)
+        if key == NO_KEY:
+            break
+        if not is_listed(rows, count, key):
+            write_row(settings, geometry, key, rows, count)
+            count += 1
     return count
