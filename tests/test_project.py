@@ -83,3 +83,13 @@ env = gym.make("safe_el_env:SafeEL/{name}"); before = ready()
 env.reset(seed=0); [env.step(env.action_space.high) for _ in range(40)]; print(ready() - before)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split() == [b"set()"]
+
+
+def test_the_package_and_a_shield_do_not_load_pybullet():
+    script = (
+        "import sys; from safe_el_env import Shield; shield = Shield('SafeEL/SixDof-v1', 0.1);"
+        "shield.reset([0, -0.3, 1.2, 0, 0, 0]); shield.step(velocity=[1] * 6); print('pybullet' in sys.modules);"
+        "import gymnasium; gymnasium.make('SafeEL/TwoLink-v0'); print('pybullet' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert done.stdout.split() == [b"False", b"True"]

@@ -38,9 +38,23 @@ def quiet() -> Iterator[None]:
         yield
 
 
-with quiet():
-    import pybullet as bullet
+class _OnFirstUse:
+    """Stands for the module `pybullet`, and imports it when a name is first read. A `Shield` never reads one."""
 
+    @functools.cached_property
+    def _module(self) -> Any:
+        with quiet():
+            import pybullet
+        return pybullet
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # such as a tool's look for `__wrapped__`
+            raise AttributeError(name)
+        value = vars(self)[name] = getattr(self._module, name)  # so that the next read is as quick as a module's
+        return value
+
+
+bullet: Any = _OnFirstUse()
 _windows: "weakref.WeakSet[Client]" = weakref.WeakSet()
 
 

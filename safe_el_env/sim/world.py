@@ -27,12 +27,12 @@ MAX_JOINT_SPEED = 100.0  # PyBullet clamps joint velocities here
 CONTACT_DRIFT = 1e-4
 SERVO_ITERATIONS = 2000  # its default of 50 does not converge on a strongly coupled arm; it stops once it has
 JOLT = 2  # steps for which an allowed contact is taken to disturb the fingers, with the one in which it happens
-_FLAGS = (
-    bullet.URDF_USE_INERTIA_FROM_FILE
-    | bullet.URDF_USE_IMPLICIT_CYLINDER
-    | bullet.URDF_USE_SELF_COLLISION
-    | bullet.URDF_USE_SELF_COLLISION_INCLUDE_PARENT
-)
+
+
+def _urdf_flags(drawn: bool) -> int:
+    flags = bullet.URDF_USE_INERTIA_FROM_FILE | bullet.URDF_USE_IMPLICIT_CYLINDER
+    flags |= bullet.URDF_USE_SELF_COLLISION | bullet.URDF_USE_SELF_COLLISION_INCLUDE_PARENT
+    return flags | (0 if drawn else bullet.URDF_IGNORE_VISUAL_SHAPES)
 
 
 def _orientation(shape: Shape) -> tuple[float, ...]:
@@ -70,8 +70,7 @@ class World:
             until_marked.callback(client.close)  # later, its id could not be told from another's
             exporter = Exporter(Path(folder))
             path, names = exporter.robot(scene.robot, looks or {}, carries)
-            flags = _FLAGS | (0 if self._drawn else bullet.URDF_IGNORE_VISUAL_SHAPES)
-            self.arm = client.loadURDF(path, useFixedBase=True, flags=flags)
+            self.arm = client.loadURDF(path, useFixedBase=True, flags=_urdf_flags(self._drawn))
             client.mark(self.arm)
             until_marked.pop_all()
             parts = {each.name: (self._add(each.shape, each.color, exporter), -1) for each in scene.obstacles}
