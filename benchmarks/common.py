@@ -1,5 +1,6 @@
 """Scenes, states and printing that the benchmarks share."""
 
+import functools
 import json
 import platform
 import re
@@ -13,14 +14,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from safe_el_env import SceneWarning
+from safe_el_env import SafetyStatistics, SceneWarning
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import write_text
-from safe_el_env.envs.arm import arm_of
+from safe_el_env.envs.arm import SUBSTEPS, arm_of
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
-from safe_el_env.evaluation.run import run_evaluation
 from safe_el_env.formats.geometry import roll_pitch_yaw
 from safe_el_env.formats.reading import DATA
 from safe_el_env.scene.file import load_scene, scene_path
@@ -111,13 +111,27 @@ def model_errors(payload: float) -> dict[str, Any]:
     return ranges | {"torque_disturbance": 0.02, "position_noise": 1e-4, "velocity_noise": 0.005}
 
 
+@functools.lru_cache(maxsize=1)
+def _environment(scene: str, law: str, **options: Any) -> SafetyStatistics:
+    return SafetyStatistics(make(scene, law, **options))
+
+
+def _play(scene: str, law: str, options: dict[str, Any], share: int, seed: int) -> Row:
+    """Play the episode that `evaluate` would, without the time that its other figures take."""
+    env, unwarned = _environment(scene, law, **options), False
+    observation, info = env.reset(seed=seed)
+    policy = BUILT_IN[ATTACKS[seed // share]](arm_of(env), np.random.default_rng([seed, 1]))
+    while "episode_safety" not in info:
+        observation, *_, info = env.step(policy(observation))
+        unwarned |= bool(info["cost"]) and not env.statistics().get("lost_ticks")
+    row = info["episode_safety"]
+    return row | {"seed": seed, "ticks": int(row["steps"]) * SUBSTEPS, "lost_first": row["cost"] > 0 and not unwarned}
+
+
 def attack(scene: str, law: str, episodes: int, pool: Executor, **options: Any) -> list[Row]:
     """Return the rows of some episodes, in which each hostile policy has its share and its own seeds."""
-    share, rows = -(-episodes // len(ATTACKS)), []
-    for number, policy in enumerate(ATTACKS):
-        rows += run_evaluation(scene, policy, [law], share, number * share, 2, pool, None, options)[1]
-    assert not any(row["error"] for row in rows), {row["error"] for row in rows}
-    return rows
+    play = functools.partial(_play, scene, law, options, -(-episodes // len(ATTACKS)))
+    return list(pool.map(play, range(episodes), chunksize=10))
 
 
 def count(rows: Sequence[Row], key: str = "cost") -> int:

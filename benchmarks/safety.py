@@ -4,20 +4,18 @@ Usage: python benchmarks/safety.py [SHARE], where SHARE scales the number of epi
 at fault: a contact that began while the arm was moving, or a limit passed.
 """
 
-import functools
 import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
-import numpy as np
 from common import (
-    ATTACKS,
     CARRY,
     CLUTTERED,
     DODGE,
     SIX_DOF_V1,
     TWO_LINK,
     arm_scene,
+    attack,
     count,
     giant_scene,
     hobby_scene,
@@ -26,12 +24,8 @@ from common import (
     write_scene,
 )
 
-from safe_el_env import SafetyStatistics
 from safe_el_env.control.setup import Setup
-from safe_el_env.envs.arm import SUBSTEPS, arm_of
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import make
-from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.scene.file import load_scene, scene_path
 
 
@@ -45,29 +39,9 @@ def cases() -> Iterator[tuple[str, str, float, int]]:
     yield "two-link", write_scene("two-link", f"format = 2\n{text}"), 0.5, 1000
 
 
-@functools.lru_cache(maxsize=1)
-def _environment(scene: str, law: str, payload: float) -> SafetyStatistics:
-    return SafetyStatistics(make(scene, law, **model_errors(payload)))
-
-
-def _play(scene: str, law: str, payload: float, share: int, seed: int) -> dict[str, float]:
-    """Play the episode that `evaluate` would, without the time that its other figures take."""
-    env = _environment(scene, law, payload)
-    observation, info = env.reset(seed=seed)
-    policy = BUILT_IN[ATTACKS[seed // share]](arm_of(env), np.random.default_rng([seed, 1]))
-    while "episode_safety" not in info:
-        observation, *_, info = env.step(policy(observation))
-    return info["episode_safety"] | {"seed": seed, "ticks": int(info["episode_safety"]["steps"]) * SUBSTEPS}
-
-
-def attack(scene: str, law: str, payload: float, episodes: int, pool: Executor) -> list[dict[str, float]]:
-    play = functools.partial(_play, scene, law, payload, -(-episodes // len(ATTACKS)))
-    return list(pool.map(play, range(episodes), chunksize=10))
-
-
 def measure(name: str, scene: str, payload: float, episodes: int, pool: Executor) -> list:
-    safe = attack(scene, "smooth+shield", payload, episodes, pool)
-    bare = attack(scene, "none", payload, min(episodes, 100 if scene == DODGE else 20), pool)
+    safe = attack(scene, "smooth+shield", episodes, pool, **model_errors(payload))
+    bare = attack(scene, "none", min(episodes, 100 if scene == DODGE else 20), pool, **model_errors(payload))
     at_fault = [row for row in safe if row["cost_at_fault"] or row["cost_joint_limit"] or row["cost_speed"]]
     row = [
         name, len(safe), sum(row["ticks"] for row in safe), len(at_fault), count(safe, "cost_collision"),

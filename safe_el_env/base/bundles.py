@@ -1,8 +1,8 @@
 """Named tuples of arrays and numbers, which kernels take by reference.
 
 Numba takes a named tuple apart at every call, from Python and between kernels alike. With dozens of arrays, that
-costs as much as a tick's arithmetic, and most of the time to compile. A bundle is taken apart once, into a table
-of words, and a kernel gets the table's address. It reads the fields by name, as it would the tuple's.
+costs as much as a tick's arithmetic. A bundle is taken apart once, into a table of words, and a kernel gets the
+table's address. It reads the fields by name, as it would the tuple's.
 """
 
 import functools
@@ -44,7 +44,7 @@ def _bundle_type(named_tuple: Any, field_types: tuple[Any, ...]) -> BundleType:
 
 
 def type_of(value: Any) -> Any:
-    """Return a value's type in a kernel. For records, `numba.typeof` takes a hundred times as long."""
+    """Return a value's type in a kernel. `numba.typeof` would work out a record's type anew every time."""
     if isinstance(value, Bundle):
         return value.type
     if isinstance(value, np.ndarray):

@@ -12,10 +12,12 @@ import numpy as np
 
 from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log, write_text
+from safe_el_env.control.choice import LawSource
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
+from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.scene.file import load_scene
@@ -27,26 +29,28 @@ gripper = ["wrist_3_joint"]
 """
 
 
-def _play(scene: str, **options: Any) -> None:
-    with make(scene, None, **options) as env:
+def _play(scene: str, law: LawSource | None = None, **options: Any) -> Setup:
+    with make(scene, law, **options) as env:
         env.reset(seed=0)
         env.step(env.action_space.sample())
+    return arm_of(env).setup
 
 
 def _use_the_laws() -> None:
     for scene, inner_loop in (("SafeEL/TwoLink-v0", "servo"), ("SafeEL/SixDof-v0", "torque")):
-        _play(scene, inner_loop=inner_loop)
-        safe = VelocityFilter.from_scene(scene)
+        safe = VelocityFilter.from_setup(_play(scene, inner_loop=inner_loop))
         qs = np.zeros((2, len(safe.joint_names or ())))
         safe.batch(qs, qs)
         safe.barriers(qs[0])
+    _play("SafeEL/SixDof-v0", lambda state: state.command)
 
 
 def _use_the_rest() -> None:
     """Run the OSQP reference, with its fallback, and the measure by which a tight spot gets finer covers."""
-    VelocityFilter.from_scene("SafeEL/SixDof-v0", solver="osqp")(np.zeros(6), np.zeros(6))
+    setup = Setup(load_scene("SafeEL/SixDof-v0"))
+    VelocityFilter.from_setup(setup, solver="osqp")(np.zeros(6), np.zeros(6))
     VelocityFilter(Balls([[-0.1], [0.1]], 1.0), Parameters.paper_simulation(), "standard", "osqp")([0], [0])
-    Setup(load_scene("SafeEL/SixDof-v0")).covers.point_gaps(1, np.eye(3), 1.0)
+    setup.covers.point_gaps(1, np.eye(3), 1.0)
 
 
 def _use_the_shield() -> None:

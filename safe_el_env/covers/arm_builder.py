@@ -69,7 +69,7 @@ class ArmBuilder:
 
     def tree(self, name: str) -> Array:
         tree = link_tree(self.links[name], self.hulls[name], self.tolerances[name])
-        return shrunk(tree) if self.tight else tree  # format 1 keeps its order of search, and so its exact results
+        return shrunk(tree) if self.tight else tree  # format 1 keeps the trees that it was released with
 
     def add_cover(self, name: str, tree: Array) -> None:
         """Take a link's cover. A refinement that ran out of budget can be coarser than the first, which then stays."""

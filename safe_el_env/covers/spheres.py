@@ -85,9 +85,8 @@ def _fit_radii(surface: Array, normals: Array, spacing: float, tolerances: Array
         sample, normal, tolerance = vec(surface[i]), vec(normals[i]), tolerances[i]
         for k in range(len(radii)):
             offset = sub(sample, (x[k], y[k], z[k]))
-            radius = (
-                math.sqrt(max(dot(offset, offset) - spacing**2, dot(offset, normal) ** 2)) + (1 + MARGIN) * tolerance
-            )
+            to_disc = math.sqrt(max(dot(offset, offset) - spacing**2, dot(offset, normal) ** 2))
+            radius = to_disc + (1 + MARGIN) * tolerance
             deciding[k] = tolerance if radius < radii[k] else deciding[k]
             radii[k] = min(radius, radii[k])
     accumulate(radii, deciding, -MARGIN)
