@@ -24,7 +24,7 @@ from safe_el_env.formats.geometry import roll_pitch_yaw
 from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.obstacles import obstacles_from_python
+from safe_el_env.scene.sent import SentObstacles
 from safe_el_env.sim.contacts import Contacts
 
 DT, SECONDS, ROOMY, BACK, REACHED = 1 / 30, 8, 0.008, 0.08, 0.003
@@ -75,9 +75,7 @@ class Cell:
 
     def set_up(self, problem: Problem) -> None:
         self.shield.set_obstacles(problem.obstacles)
-        self.contacts = Contacts(
-            replace(self.scene, obstacles=obstacles_from_python(problem.obstacles, self.scene, []))
-        )
+        self.contacts = Contacts(replace(self.scene, obstacles=SentObstacles(self.scene).read(problem.obstacles, [])))
 
     def collides(self, path: Array) -> bool:
         shifts = np.zeros((len(path), *self.contacts._still.shape))

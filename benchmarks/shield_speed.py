@@ -127,13 +127,22 @@ def passing_streams(tick: Case) -> None:
         compare(f"a `follow` step that passes, at {rate} Hz, with its Python / tick", steps, tick)
 
 
-def changes(tick: Case) -> None:
-    rng, scene = np.random.default_rng(0), arm_scene("xArm6")
+def shield_in_the_open() -> Shield:
     shield = Shield(write_scene("empty", f'format = 2\n[robot]\nurdf = "{ARMS["xArm6"]}"\n'), 1 / 30)
     shield.reset(np.zeros(6))
+    return shield
+
+
+def primitives(rng: np.random.Generator, count: int = 20) -> list[dict[str, Any]]:
     shapes = ({"box": [0.1, 0.2, 0.1]}, {"sphere": 0.1}, {"cylinder": [0.05, 0.3]})
-    things = [shapes[i % 3] | {"position": rng.uniform(0.4, 1, 3), "rpy": rng.normal(size=3)} for i in range(20)]
-    compare("`set_obstacles`, 20 primitives / tick", lambda: timings(shield.set_obstacles, [(things,)] * 5), tick)
+    return [shapes[i % 3] | {"position": rng.uniform(0.4, 1, 3), "rpy": rng.normal(size=3)} for i in range(count)]
+
+
+def changes(tick: Case) -> None:
+    rng, scene, shield = np.random.default_rng(0), arm_scene("xArm6"), shield_in_the_open()
+    things = primitives(rng)
+    lists = [([each | {"name": f"{k}.{i}"} for i, each in enumerate(things)],) for k in range(5)]
+    compare("`set_obstacles`, 20 new primitives / tick", lambda: timings(shield.set_obstacles, lists), tick)
     shield.set_obstacles([things[0] | {"name": "cart", "max_speed": 1}])
     shield.step(velocity=np.zeros(6))
     pose = "cart", things[0]["position"], things[0]["rpy"], np.zeros(3)

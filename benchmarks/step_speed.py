@@ -1,12 +1,38 @@
-"""What a user's law in Python adds to a step, as ratios within one run. Run it on an idle machine."""
+"""A step of SixDof-v1 beside what a user adds to it, as ratios within one run. Run it on an idle machine.
 
+Usage: python benchmarks/step_speed.py [COMMIT]. With a commit, it only times the step beside that commit's.
+"""
+
+import itertools
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
-from common import SIX_DOF_V1, show
-from shield_speed import env_steps
-from speed import compare, rows
+import numpy as np
+from common import SIX_DOF_V1, show, timings
+from shield_speed import env_steps, hostile_episodes, primitives, shield_in_the_open
+from speed import Case, compare, rows
 
 from safe_el_env.base.arrays import Array
+
+ROOT = Path(__file__).parents[1]
+# Times the steps of some episodes for each line that it reads, in whichever package it finds in its folder.
+WORKER = f"""
+import json, sys, time, gymnasium, numpy
+env = gymnasium.make("safe_el_env:{SIX_DOF_V1}", disable_env_checker=True)
+for line in sys.stdin:
+    seed, actions = json.loads(line)
+    env.reset(seed=seed)
+    times = []
+    for action in numpy.array(actions):
+        start = time.perf_counter()
+        env.step(action)
+        times.append(1e6 * (time.perf_counter() - start))
+    print(json.dumps(times), flush=True)
+"""
 
 
 def reads_neither(state: Any) -> Array:
@@ -21,10 +47,53 @@ def reads_both(state: Any) -> Array:
     return state.command + shortfall * gradient / (gradient @ gradient + 1e-4) if shortfall > 0 else state.command
 
 
-if __name__ == "__main__":
-    default, _ = env_steps(SIX_DOF_V1, episodes=8)
+def own_laws(default: Case) -> None:
     for what, law in (("reads gaps and gradients", reads_both), ("reads neither", reads_neither)):
         for shield, where in ((True, "behind the shield"), (False, "alone")):
             steps, _ = env_steps(SIX_DOF_V1, episodes=8, law=law, shield=shield)
-            compare(f"a law that {what}, {where} / the default", steps, default)
-    show("A step of `SixDof-v1` with a user's law", rows)
+            compare(f"a step with a law that {what}, {where} / the default step", steps, default)
+
+
+def resent_obstacles(default: Case) -> None:
+    """A tracker sends each shape a few millimetres from where it was."""
+    rng, shield = np.random.default_rng(0), shield_in_the_open()
+    things = primitives(rng)
+
+    def jittered(thing: dict[str, Any]) -> dict[str, Any]:
+        return thing | {key: thing[key] + rng.normal(0, 0.003, 3) for key in ("position", "rpy")}
+
+    lists = [([jittered(each) for each in things],) for _ in range(200)]
+    what = "`set_obstacles`, the same 20 shapes at new poses / the default step"
+    compare(what, lambda: timings(shield.set_obstacles, lists), default)
+
+
+def beside(commit: str) -> None:
+    """Let two processes take turns at the same hostile episodes."""
+    episodes = [[seed, np.array(x).tolist()] for seed, (_, x) in enumerate(hostile_episodes(SIX_DOF_V1, 12))]
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+
+    def case(worker: Any) -> Case:
+        def play(episode: list[Any]) -> list[float]:
+            print(json.dumps(episode), file=worker.stdin, flush=True)
+            return json.loads(worker.stdout.readline())
+
+        return lambda: np.array(list(itertools.chain(*map(play, episodes))))
+
+    def start(folder: str | Path) -> Any:
+        options: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        return subprocess.Popen([sys.executable, "-c", WORKER], cwd=folder, **options)
+
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        with start(ROOT) as ours, start(folder) as theirs:
+            compare(f"a step of `SixDof-v1` / that of {commit}", case(ours), case(theirs))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        beside(sys.argv[1])
+    else:
+        default_steps, _ = env_steps(SIX_DOF_V1, episodes=8)
+        own_laws(default_steps)
+        resent_obstacles(default_steps)
+    show("A step of `SixDof-v1`", rows)

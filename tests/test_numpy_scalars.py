@@ -13,7 +13,7 @@ from safe_el_env import Balls, Parameters, SafetyFilter, VelocityFilter, Waypoin
 from safe_el_env.base.arrays import finite_number, whole_number
 from safe_el_env.base.jit import bind
 from safe_el_env.scene.file import load_scene
-from safe_el_env.scene.obstacles import obstacles_from_python
+from safe_el_env.scene.sent import SentObstacles
 from tests.helpers import TWO_LINK
 
 PYTHON = float, int, bool
@@ -91,5 +91,5 @@ def test_an_evaluation_takes_them(kind):
 def test_an_obstacle_takes_them(kind):
     real, whole, flag = kind
     entry = {"sphere": real(0.25), "position": [whole(1), real(0.5), 0], "max_speed": whole(2), "hollow": flag(False)}
-    (ball,) = obstacles_from_python([entry], load_scene(TWO_LINK), [])
+    (ball,) = SentObstacles(load_scene(TWO_LINK)).read([entry], [])
     assert (ball.shape.size, ball.shape.pose[:3, 3].tolist(), ball.max_speed) == ((0.25,), [1, 0.5, 0], 2)

@@ -129,10 +129,10 @@ class Compliance:
 
     def __init__(self, guard: Guard, setup: Setup) -> None:
         self._guard, self._press, self._of_the_arm = guard, _new_press(setup), setup.robot.arm_joints()
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         self._ease = bind(_ease, (*self._guard.bundles[:2], self._press), np.zeros((2, 1)), np.zeros(1))
 
     def give_way(self, state: Array, reference: Array, is_lost: bool) -> bool:

@@ -233,17 +233,21 @@ class SetpointLaw:
             np.arange(len(robot.bodies)), list(robot.branch(min(robot.chain(robot.tip_body)[-3:] or [0])))
         )
         self._for_tip = int(at_tip), bundled(new_metric(len(self._law.rows.bounds), n)), near_tip
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
+        guard.listeners.append(self._forget_rows)
 
     def reset(self) -> None:
         self._law.listed[0], self._last[:], self._speeds[:] = 0, 0.0, 0.0
         self._waits[:] = 1 + np.arange(len(self._waits)) % self._ticks_a_round
 
-    def _follow_change(self) -> None:
-        """Take in the guard's surroundings."""
-        q, (state, geometry, sweep) = self._guard.q, self._guard.bundles
-        self._law.listed[0] = 0  # the rows' keys were those of other trees
+    def _forget_rows(self) -> None:
+        """Their keys were those of other trees. So it is every pair's turn."""
+        self._law.listed[0], self._waits[:] = 0, 0
+
+    def _bind(self) -> None:
+        q = self._guard.q
+        state, geometry, sweep = self._guard.bundles
         self._law = self._law._replace(geometry=geometry)
         self._waits = np.zeros(len(self._guard.covers.pairs), np.int64)
         warm = WarmLaw(self._law, self._last, self._speeds, self._waits, self._ticks_a_round, *self._for_tip)

@@ -154,10 +154,10 @@ class Streams:
         self._memory, self.target = np.zeros(1, dtype=MEMORY), np.zeros(n)
         last, scratch = (np.zeros(n), np.zeros((3, 4))), (np.zeros(n), self.target, np.zeros(n), np.zeros(6))
         self._stream = bundled(Stream(self._memory, *last, *watch.ring, np.isinf(robot.lower), *scratch))
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         guard, shaper, q = self._guard, self._shaper, self._guard.q
         self.follow = bind(_follow, (self._stream, shaper.ramp, *guard.bundles), q, q)
         self.follow_tip = bind(_follow_tip, (self._stream, shaper.ramp, shaper.tip, *guard.bundles), np.eye(4), False)

@@ -61,10 +61,10 @@ class Tracker:
         alarms = 0.3 * ours + 0.7 * np.array([robot.lower, robot.upper, robot.max_velocity])
         self._guard, self._robot = guard, robot
         self._limits = alarms, active, 0.3 * bounds.max_speed + 0.7 * max_speed, exact
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         n, (state, geometry, _) = len(self._guard.q), self._guard.bundles
         leading = state, geometry, new_comparison(self._guard, self._robot), *self._limits, np.zeros(n), np.zeros(n)
         self.track = bind(_track, leading, np.zeros((2, n)), np.zeros(n))

@@ -111,14 +111,14 @@ class PathWatch:
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())
         self.measured: Array | None = None
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
     @property
     def _newest(self) -> int:
         return self.ring[1].item()
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         q, (_, geometry, _) = self._guard.q, self._guard.bundles
         both = geometry, bundled(new_comparison(self._guard, self._robot))
         self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)

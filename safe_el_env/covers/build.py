@@ -33,8 +33,9 @@ def _earlier_barriers(earlier: Earlier, links: list[LinkCover], forest: Forest, 
     added, by_name = {key: forest.add(each.nodes) for key, each in trees.items()}, {x.name: x for x in links}
     barriers = []
     for (name, _), versions in earlier.items():
-        root = forest.join([added[id(each)] for each in versions])
-        barriers.append(against_world(by_name[name], EARLIER, {name: roots[name], EARLIER: root}))
+        if name in by_name:  # else it was carried, and has been put down
+            root = forest.join([added[id(each)] for each in versions])
+            barriers.append(against_world(by_name[name], EARLIER, {name: roots[name], EARLIER: root}))
     return barriers
 
 
@@ -89,6 +90,12 @@ class Parts:
         sightings = np.zeros(len(self.loose), dtype=SIGHTING)
         sightings["rest"] = sightings["reference"] = np.hstack([self.poses["rotation"], self.poses["origin"][:, None]])
         return sightings
+
+    def take_over_poses(self, other: "Parts") -> None:
+        """Write our poses and sightings to the arrays of other parts, which kernels are bound to, and use those."""
+        if self.loose:
+            other.poses[:], other.sightings[:] = self.poses, self.sightings
+        vars(self).update(poses=other.poses, sightings=other.sightings)
 
     def counts(self, a: str, b: str) -> bool:
         """Return whether the cover or core called a is kept from b."""
@@ -161,6 +168,7 @@ class Parts:
         return replace(
             covers,
             trees=forest.starts(),
+            roots=roots,
             poses=self.poses,
             probes=np.array(probes, dtype=PROBE),
             solids=join_solids([solid for _, solid in closed]),

@@ -57,6 +57,7 @@ class Covers:
         levers: For each pair, a bound on how much a unit move of each joint changes its gap.
         names: For each pair, the link and what it is kept from. That may be several obstacles in one tree.
         trees: Where the nodes of the arm and the floor begin, and then those of each obstacle, and their end.
+        roots: The node at which each named tree begins.
         poses: The frames of the obstacles that can be moved, which whoever moves them writes to.
     """
 
@@ -66,6 +67,7 @@ class Covers:
     levers: Array
     names: list[Pair]
     trees: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    roots: dict[str, int] = field(default_factory=dict)
     poses: Array = field(default_factory=lambda: np.zeros(0, dtype=FRAME))
     probes: Array = field(default_factory=lambda: np.zeros(0, dtype=PROBE))
     solids: Solids = field(default_factory=lambda: join_solids([]))

@@ -52,3 +52,8 @@ def versions_to_keep(
         if different := [each for each in still_there if not _is_among(each, present)]:
             found[key] = different
     return found
+
+
+def are_same_versions(some: Earlier, others: Earlier) -> bool:
+    ours, theirs = ({key: list(map(id, versions)) for key, versions in each.items()} for each in (some, others))
+    return ours == theirs

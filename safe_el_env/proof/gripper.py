@@ -70,10 +70,10 @@ class Gripper:
         self._edges |= {finger.joint: finger.edges for finger in guard.fingers}
         self._sent = np.zeros((math.ceil((MEMORY + guard.delay) / duration) + 1, len(self.joints)))
         self._slices, self._steps = [(0, 0)] * len(self.joints), 0
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         self._comes_no_nearer = bind(_comes_no_nearer, self._guard.bundles[:2], 0, 0, 0)
 
     def uncovered(self, q: Array) -> int | None:

@@ -13,9 +13,10 @@ from safe_el_env.covers.build import CLOUD, EARLIER, GROUP, Earlier, Parts
 from safe_el_env.covers.covers import Covers
 from safe_el_env.covers.fingers import SweptFinger
 from safe_el_env.covers.search import Geometry, about_nearest, engulfed_gap, nearest, place
+from safe_el_env.covers.shift import Shifter
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof import tick
-from safe_el_env.proof.earlier import versions_to_keep
+from safe_el_env.proof.earlier import are_same_versions, versions_to_keep
 from safe_el_env.proof.margins import Margins
 from safe_el_env.proof.sighting import take_as_fresh
 from safe_el_env.proof.state import ENGULFED, FOLLOWING, LOST, STATUS, STOPPING, UNSTARTED, State
@@ -65,7 +66,8 @@ class Guard:
         v: Its velocity in the last tick.
         bundles: Its state, geometry and sweep as kernels take them. Sharing them keeps a change of scene quick.
         earlier: The earlier versions of things that links still keep clear of.
-        listeners: What is called whenever the geometry changes.
+        binders: What is called whenever there are new `bundles`.
+        listeners: What is called after that, and whenever the geometry changes within the same bundles.
         advance: Given (command, proposed velocity), takes a tick. Overwrites the second with the velocity
             that it took, and returns what became of the command: TAKEN, CHANGED or BRAKED.
         gap: Returns the setpoint's least gap, roughly if that is positive.
@@ -85,7 +87,7 @@ class Guard:
         self.margins, self.bounds, self.dt, self.ticks, self.delay = margins, bounds, dt, ticks, delay
         self.limits, self._before, memory = limits, np.zeros(n), np.zeros((2, n))
         self._state = bundled(State(self.q, self.v, self._before, self._status, limits, bounds, ticks, dt, *memory))
-        self.parts, self.listeners = parts, list[Callable[[], None]]()
+        self.parts, self.binders, self.listeners = parts, list[Callable[[], None]](), list[Callable[[], None]]()
         self._arm, self._folded = margins.arm, set[Pair]()
         # For a gripper's joint, and whether it is against free objects: the first and last slice that are covered.
         self._slices: dict[tuple[int, bool], tuple[int, int]] = {}
@@ -184,6 +186,15 @@ class Guard:
         self.is_chord_clear = bind(tick.is_chord_clear, leading, self.q)
         self.look_afresh, self._is_stop_clear = bind(tick.look_afresh, leading), bind(tick.is_stop_clear, leading)
         self._measure_gaps = bind(_measure_gaps, leading[:2], 0.0, self.q)
+        self._shifter = Shifter(self.covers)
+        for binder in self.binders:
+            binder()
+
+    def _forget_all(self) -> None:
+        """Leave the check as it is when it has just been assembled: it knows no gap, and allows no overlap."""
+        pairs = self.covers.pairs
+        pairs["holds"], pairs["depth"] = pairs["max_speed"] == 0, 0.0
+        self.geometry.clear[:], self.geometry.clear_ahead[:], self.sweep.ends[:] = -math.inf, -math.inf, 0.0
 
     def _announce(self) -> None:
         self.look_afresh()
@@ -214,14 +225,17 @@ class Guard:
         """Change the surroundings. If something has appeared inside a margin, the setpoint brakes to rest."""
         jitter = 2 * self.margins.margin + 1e-9  # two versions that are each off by the margin differ by this
         old, kept, gaps_before = self.parts, self.earlier, self._fixed_gaps(jitter)
-        self.parts, self.earlier = parts, {}
-        self._assemble()
+        self.parts = parts
+        if self._shifter.shift(old, parts):
+            self._forget_all()
+        else:
+            self._assemble()
         gaps = self._fixed_gaps(0.0)
         if any(gap < min(gaps_before.get(names, math.inf) - jitter, 0.0) for names, gap in gaps.items()):
             self._escalate(STOPPING)
         if self.is_started:
             self.earlier = versions_to_keep(kept, old, parts, self._not_outside(gaps), self.margins.margin)
-        if self.earlier:
+        if not are_same_versions(self.earlier, kept):
             self._assemble()
         self._announce()
 

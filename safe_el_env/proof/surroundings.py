@@ -23,7 +23,8 @@ from safe_el_env.proof.sighting import Mover, outline, sight
 from safe_el_env.scene.carried import gripping_pairs, holder_frame, link_frame
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Link, Obstacle, Scene
-from safe_el_env.scene.obstacles import check_names, obstacles_from_python
+from safe_el_env.scene.obstacles import check_names
+from safe_el_env.scene.sent import SentObstacles
 
 _IN_THE_WORLD, _FLOOR = np.eye(4), make_nodes(PLANE)
 _NOT_GIVEN = np.zeros(0)
@@ -55,6 +56,7 @@ class Surroundings:
         self._movers: dict[str, Callable[..., bool]] = {}
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
         self._meshes: dict[str, ObstacleTree] = {}  # the last call's, by their content
+        self._sent = SentObstacles(scene)
         self._cloud: Cloud | None = None
         self._cloud_is_stale, self._cloud_bounds = False, np.zeros((0, 6))
         if scene.held or scene.objects:
@@ -119,8 +121,8 @@ class Surroundings:
             parts.poses["rotation"][row] = make_pose(rpy=turned)[:3, :3] if len(turned) == 3 else turned.reshape(3, 3)
         self._guard.look_afresh()
 
-    def _trees_of(self, obstacles: list[Obstacle]) -> dict[str, ObstacleTree]:
-        """A mesh that is sent again as it was keeps its tree."""
+    def _trees_of(self, obstacles: list[Obstacle]) -> tuple[dict[str, ObstacleTree], dict[str, ObstacleTree]]:
+        """Return the trees by name, and the meshes' by content. A mesh that is sent again as it was keeps its tree."""
         trees, meshes = {}, {}
         for each in obstacles:
             key = each.shape.mesh and digest(
@@ -129,16 +131,17 @@ class Surroundings:
             trees[each.name] = self._meshes.get(key or "") or obstacle_tree(each, tight=True, keep=False)
             if key:
                 meshes[key] = trees[each.name]
-        self._meshes = meshes
-        return trees
+        return trees, meshes
 
     def set_obstacles(self, entries: Iterable[Mapping[str, Any]]) -> None:
         notes: list[str] = []
-        obstacles = obstacles_from_python(entries, self._scene, notes)
-        held, free = [x for x in obstacles if x.held_by], [replace(x, spread=None) for x in obstacles if not x.held_by]
+        obstacles = self._sent.read(entries, notes)
+        held = [each for each in obstacles if each.held_by]
+        free = [x if x.spread is None else replace(x, spread=None) for x in obstacles if not x.held_by]
         taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - {x.name for x in held}]
         check_names(obstacles, [*taken, *self._loads], "set_obstacles")
-        trees, carried = self._trees_of(free), {each.name: self._held(each) for each in held}
+        carried = {each.name: self._held(each) for each in held}
+        trees, self._meshes = self._trees_of(free)  # the last thing that can refuse the call
         self._carried |= carried
         still_carried = self._carried.keys() - {each.name for each in held}
         self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}

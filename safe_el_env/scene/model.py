@@ -1,6 +1,6 @@
 """A scene as plain data. Lengths are metres, angles radians, and poses 4x4 matrices."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -173,7 +173,9 @@ class Obstacle:
     mass: float = 0.0
 
     def at(self, pose: Array) -> "Obstacle":
-        return replace(self, shape=replace(self.shape, pose=pose))
+        moved = object.__new__(Obstacle)  # `replace` takes several times as long, and a tracker moves many
+        vars(moved).update(vars(self), shape=Shape(self.shape.kind, pose, self.shape.size, self.shape.mesh))
+        return moved
 
     @property
     def is_loose(self) -> bool:

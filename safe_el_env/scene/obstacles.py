@@ -1,10 +1,8 @@
 """The [[obstacles]] and [[objects]] of a scene file."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from safe_el_env.formats.meshes import read_mesh
 from safe_el_env.formats.reading import locate
 from safe_el_env.formats.shapes import Mesh, Shape
 from safe_el_env.scene.carried import convex_parts
-from safe_el_env.scene.model import FLOOR, Obstacle, Scene
+from safe_el_env.scene.model import FLOOR, Obstacle
 from safe_el_env.scene.poses import TURNS, read_pose
 from safe_el_env.scene.table import Table
 
@@ -151,24 +149,3 @@ def check_names(obstacles: Sequence[Obstacle], links: Sequence[str], where: str)
         if each.name in taken:
             raise SceneError(f"{where}: the name {each.name!r} is taken; give each obstacle a name of its own")
         taken.add(each.name)
-
-
-def _as_in_toml(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_as_in_toml(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-
-
-def obstacles_from_python(entries: Iterable[Mapping[str, Any]], scene: Scene, notes: list[str]) -> list[Obstacle]:
-    """Read dicts with a scene file's keys. A mesh is sought from the working directory, and then from the scene."""
-    if isinstance(entries, Mapping | str) or not isinstance(entries, Iterable):
-        raise SceneError(f'the obstacles must be a list of dicts, such as [{{"sphere": 0.1}}], not {entries!r}')
-    obstacles = []
-    for number, entry in enumerate(entries, 1):
-        values: Any = {k: _as_in_toml(v) for k, v in entry.items()} if isinstance(entry, Mapping) else entry
-        table = Table(values, f"obstacle {number}", KEYS)
-        base = Path.cwd() if isinstance(mesh := values.get("mesh"), str) and os.path.isfile(mesh) else scene.path.parent
-        obstacles.append(read_obstacle(table, number, base, scene.package_dirs, notes))
-    return obstacles
