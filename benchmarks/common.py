@@ -39,6 +39,8 @@ ARMS = {
     "Panda": "package://pybullet_data/franka_panda/panda.urdf",
 }
 PANDA_ACCELERATIONS = (15, 7.5, 10, 12.5, 15, 20, 20)  # rad/s^2, as Franka states them
+_BY_JOINT = ", ".join(f"panda_joint{j} = {limit}" for j, limit in enumerate(PANDA_ACCELERATIONS, 1))
+PANDA_LIMITS = f"max_acceleration = {{ {_BY_JOINT} }}\n"
 # Beside the shelf, hoop and crate of SixDof-v0: a 1 mm wire, and a mesh that we did not make.
 CLUTTER = """
 [[obstacles]]
@@ -70,8 +72,7 @@ def limited_scene(arm: str) -> str:
     """Write the cluttered scene with limits for each joint: Franka's for the Panda, and 2.5 rad/s and 12 rad/s^2."""
     limits = "max_velocity = 2.5\nmax_acceleration = 12\n"
     if arm == "Panda":
-        limits = ", ".join(f"panda_joint{j} = {limit}" for j, limit in enumerate(PANDA_ACCELERATIONS, 1))
-        limits = f"max_acceleration = {{ {limits} }}\nlocked = {{ panda_finger_joint1 = 0.02 }}\n"
+        limits = PANDA_LIMITS + "locked = { panda_finger_joint1 = 0.02 }\n"
     text = re.sub(r"max_speed = .*\n", "", Path(arm_scene(arm)).read_text())
     return write_scene(f"{arm}-limits", text.replace("[robot]\n", f"[robot]\n{limits}"))
 

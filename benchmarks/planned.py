@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import PANDA_ACCELERATIONS, show
+from common import PANDA_LIMITS, show
 from motionbenchmaker import DT, Cell, Problem, read_problems
 from ompl import util
 
@@ -17,13 +17,12 @@ from safe_el_env.evaluation.executors import local_executor
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "planner.py"))
 MARGINS, SETTLING = (0.0, 0.005), 60  # the second is the steps for which the goal is then held
-LIMITS = ", ".join(f"panda_joint{j} = {limit}" for j, limit in enumerate(PANDA_ACCELERATIONS, 1))
 util.setLogLevel(util.LOG_ERROR)
 
 
 @functools.cache
 def _cell(margin: float) -> Cell:
-    return Cell(f"max_acceleration = {{ {LIMITS} }}\n", margin)
+    return Cell(PANDA_LIMITS, margin)
 
 
 def solve(margin: float, problem: Problem) -> dict[str, bool]:

@@ -1,7 +1,6 @@
 """A short list of the nearby barriers, with their gradients, for laws that are written in Python."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -84,9 +83,9 @@ class NearbyBarriers:
 
     def __init__(self, covers: Covers) -> None:
         parts = [_parts_of(covers.nodes, root, SPLITS) for root in covers.pairs["a"].tolist()]
-        split = covers.only([k for k, roots in enumerate(parts) for _ in roots])
+        split = covers.only([k for k, roots in enumerate(parts) for _ in roots], with_probes=True)
         split.pairs["a"] = [root for roots in parts for root in roots]
         count, n = split.levers.shape
         ends = np.cumsum([len(roots) for roots in parts], dtype=np.int64)
-        leading = replace(split, probes=covers.probes).geometry(), new_fronts(count), ends
+        leading = split.geometry(), new_fronts(count), ends
         self.most, self.write = count + 1, bind(_list, leading, np.zeros(n), 1.0, np.zeros(1), np.zeros((1, n)))

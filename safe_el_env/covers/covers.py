@@ -96,10 +96,10 @@ class Covers:
         """Return the least gap of each configuration, in metres, clipped to +- `reach`."""
         return self._measure(qs, np.full(len(self.pairs), reach))[1].clip(-reach, reach)
 
-    def only(self, chosen: Array | list[int]) -> "Covers":
-        """Return the covers with only the pairs at some indices, and no test for being inside a mesh."""
-        names = [self.names[k] for k in chosen]
-        return replace(self, pairs=self.pairs[chosen], levers=self.levers[chosen], names=names, probes=self.probes[:0])
+    def only(self, chosen: Array | list[int], with_probes: bool = False) -> "Covers":
+        """Return the covers with only the pairs at some indices. The probes test every link for being inside a mesh."""
+        names, probes = [self.names[k] for k in chosen], self.probes if with_probes else self.probes[:0]
+        return replace(self, pairs=self.pairs[chosen], levers=self.levers[chosen], names=names, probes=probes)
 
     def replace_root(self, old: int, new: int, is_free: bool) -> None:
         """Put another tree in the place of one: in the pairs with a free object, or in all the others."""

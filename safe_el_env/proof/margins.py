@@ -86,10 +86,11 @@ class Margins:
     def apply(self, covers: Covers, arm: ArmCovers) -> Covers:
         """Return a copy of some covers of an arm, whose gaps are measured from the margins."""
         unproved = (covers.levers @ arm.beyond).tolist()  # no barrier is needless beyond the limits
-        kept = covers.only([k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless])
+        needed = [k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless]
+        kept = covers.only(needed, with_probes=True)
         exact = [each.names for each in arm.by_balls if each.names in self._exact]
         margins = self.reduced | dict.fromkeys(exact, min(self.margin, DEFAULT_MARGIN))
         stated = [margins.get(names, self.margin) for names in kept.names]
         kept.pairs["margin"] = np.where(kept.pairs["touches"], 0.0, stated) + 1e-9  # for rounding, a nanometre more
         kept.pairs["standout"] = [self._standout_of(names) for names in kept.names]
-        return replace(kept, probes=covers.probes)
+        return kept

@@ -1,7 +1,6 @@
 """Questions about poses and paths, which leave the guard as it is."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,8 +42,8 @@ class Queries:
 
     def __init__(self, guard: Guard, robot: Robot) -> None:
         covers = guard.all_covers(merged=True)
-        present = covers.only([k for k, (_, other) in enumerate(covers.names) if other != EARLIER])
-        covers, self._guard, self._robot = replace(present, probes=covers.probes), guard, robot
+        covers = covers.only([k for k, (_, other) in enumerate(covers.names) if other != EARLIER], with_probes=True)
+        self._guard, self._robot = guard, robot
         covers.pairs["max_speed"] = 0.0
         geometry, q = covers.geometry(), np.zeros(len(guard.q))
         sweep = new_sweep(covers, guard.parts.sightings, 0.0, shortest_leg=SHORTEST_LEG, most_ahead=0.0)

@@ -157,9 +157,12 @@ class Surroundings:
         tree = self._trees[name]
         return tree.nodes, _IN_THE_WORLD if tree.pose is None else self._pose(name)
 
+    def _fixed_trees(self) -> list[ObstacleTree]:
+        return [each for each in self._trees.values() if each.pose is None]
+
     def _fixed(self) -> list[Placed]:
         """Return what the points on it are left to, and remember where that is."""
-        fixed = [each for each in self._trees.values() if each.pose is None]
+        fixed = self._fixed_trees()
         self._cloud_bounds = bounds_of(fixed)
         return [(each.nodes, _IN_THE_WORLD) for each in fixed] + [(_FLOOR, _IN_THE_WORLD)] * self._scene.floor
 
@@ -167,7 +170,7 @@ class Surroundings:
         """If fixed obstacles have come, gone or moved, leave them their points, and take back those of the others."""
         if self._cloud is None:
             return
-        now, before = bounds_of([each for each in self._trees.values() if each.pose is None]), self._cloud_bounds
+        now, before = bounds_of(self._fixed_trees()), self._cloud_bounds
         if now.shape != before.shape or np.abs(now - before).max(initial=0.0) > self._guard.margins.margin:
             self._cloud = replace(self._cloud, fixed=self._fixed())
 
