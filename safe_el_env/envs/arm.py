@@ -15,6 +15,7 @@ from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.control.cascade import Cascade
 from safe_el_env.control.choice import BARE, Choice
+from safe_el_env.control.holding import holding_line
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shaper import TIP_VELOCITY
 from safe_el_env.drives.tuning import TICK, note_weak_motors
@@ -28,11 +29,12 @@ from safe_el_env.envs.plant import Plant, check_payload, simulated_robot
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
-from safe_el_env.sim import display
 from safe_el_env.sim.client import window_problem
+from safe_el_env.sim.display import Display
 from safe_el_env.sim.judge import Judge, Verdict
 from safe_el_env.sim.looks import link_looks
-from safe_el_env.sim.world import World
+from safe_el_env.sim.marks import ACTING, IDLE, VIOLATING, Marks
+from safe_el_env.sim.world import NEAR, World
 
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
@@ -106,11 +108,11 @@ class ArmEnv(gym.Env[Array, Array]):
         looks = link_looks(scene, self.setup.spheres if show_covers else None) if self.render_mode else None
         scene = replace(scene, robot=simulated_robot(scene, self.setup.tuning.motors, self._servo) or scene.robot)
         self.world = World(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
-        self._window, self._lamp = window, display.IDLE
+        self._window, self._marks = window, Marks()
         self._build_display()
 
     def _build_display(self) -> None:
-        self.display = display.Display(self.world.client, self.setup.scene) if self.render_mode else None
+        self.display = Display(self.world.client, self.setup.scene, self._window) if self.render_mode else None
 
     @property  # type: ignore[override]
     def spec(self) -> EnvSpec | None:
@@ -135,7 +137,7 @@ class ArmEnv(gym.Env[Array, Array]):
         vars(self).update(state, _window=False)
         self._build_display()
         if self.display:
-            self.display.show(self.task.goal_tip, self._lamp)
+            self.display.show(self.task.goal_tip, self._marks)
 
     def _option(self, options: Info, key: str) -> Array | None:
         if options.get(key) is None:
@@ -254,14 +256,22 @@ class ArmEnv(gym.Env[Array, Array]):
         self._steps += 1
         return observation, reward, reached or (self._terminate_on_violation and any(verdict)), False, info
 
+    def _marks_of_step(self, verdict: Verdict, intervened: bool) -> Marks:
+        marks, guard = Marks(VIOLATING if any(verdict) else ACTING if intervened else IDLE), self.cascade.guard
+        if verdict.collision:
+            marks = marks._replace(contacts=self.world.contact_points(self.judge.within(NEAR)))
+        if guard and intervened and not self.cascade.lost_ticks:
+            marks = marks._replace(hold=holding_line(guard, self.ticks.command[-1], self.ticks.velocity[-1]))
+        return marks
+
     def _observe(self, verdict: Verdict, reached: bool, intervened: bool) -> tuple[Array, Info]:
         ticks, error = self.ticks, self.task.way
         q, qd = ticks.q[-1].copy(), ticks.qd[-1].copy()
         info: Info = {"q": q, "qd": qd, "is_success": reached, "cost": float(any(verdict))}
         info.update(zip(COSTS, map(float, verdict)))
         if self.display:
-            self._lamp = display.VIOLATING if info["cost"] else display.ACTING if intervened else display.IDLE
-            self.display.show(self.task.goal_tip, self._lamp)
+            self._marks = self._marks_of_step(verdict, intervened)
+            self.display.show(self.task.goal_tip, self._marks)
             if self._window:
                 self.display.pace(self.dt)
         if self._errors_vary:

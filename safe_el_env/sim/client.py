@@ -77,7 +77,7 @@ def window_problem() -> str | None:
     return None
 
 
-class _Connection:
+class Connection:
     """An id of PyBullet's, for as long as it is ours, and -1 from then on.
 
     Anyone can disconnect an id, and the next `connect` gets it again. So ours is known by a token stored in its world.
@@ -105,23 +105,27 @@ class _Connection:
 
 
 class Client:
-    """PyBullet's functions, bound to one connection. Once it is closed, by anyone, they raise `bullet.error`."""
+    """PyBullet's functions, bound to one connection. Once it is closed, by anyone, they raise `bullet.error`.
+
+    Attributes:
+        connection: Its `id` is ours, and quicker to read.
+    """
 
     def __init__(self, window: bool = False) -> None:
         with quiet():
-            self._connection = _Connection(bullet.connect(bullet.GUI if window else bullet.DIRECT))
-        weakref.finalize(self, self._connection.close)
+            self.connection = Connection(bullet.connect(bullet.GUI if window else bullet.DIRECT))
+        weakref.finalize(self, self.connection.close)
         if window:
             _windows.add(self)
 
     @property
     def id(self) -> int:
         """For direct calls of PyBullet, which are quicker. Ask `is_open` before a run of them."""
-        return self._connection.id
+        return self.connection.id
 
     def mark(self, body: int) -> None:
         """Store a token on a body that is never removed, to tell this connection from a later one with its id."""
-        self._connection.mark(body)
+        self.connection.mark(body)
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("a connection to PyBullet cannot be copied")
@@ -131,7 +135,7 @@ class Client:
 
     def is_open(self) -> bool:
         """Return False once closed, by `close`, by `pybullet.disconnect` or by the user closing the window."""
-        return self._connection.is_ours()
+        return self.connection.is_ours()
 
     @contextlib.contextmanager
     def until_closed(self) -> Iterator[None]:
@@ -143,4 +147,4 @@ class Client:
                 raise
 
     def close(self) -> None:
-        self._connection.close()
+        self.connection.close()

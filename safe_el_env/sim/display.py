@@ -11,9 +11,10 @@ from safe_el_env.formats.shapes import Color
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import Scene
 from safe_el_env.sim.client import Client, bullet
+from safe_el_env.sim.marks import IDLE, Marks, WindowMarks, draw_marks
 
 WIDTH, HEIGHT, FIELD_OF_VIEW = 480, 368, 30.0
-GOAL, IDLE, ACTING, VIOLATING = ((0.1, 0.75, 0.25, 1), (0.55, 0.57, 0.6, 1), (1, 0.75, 0, 1), (0.9, 0.05, 0.05, 1))
+GOAL = (0.1, 0.75, 0.25, 1)
 
 
 def _outline(scene: Scene, kinematics: Kinematics) -> Array:
@@ -38,9 +39,9 @@ def _viewpoint(scene: Scene, kinematics: Kinematics) -> tuple[float, float]:
 
 
 class Display:
-    """Frames a scene, and marks the goal and the filter's state: grey if idle, amber if acting, red on a violation."""
+    """Frames a scene, and shows the goal and a step's `Marks`."""
 
-    def __init__(self, client: Client, scene: Scene) -> None:
+    def __init__(self, client: Client, scene: Scene, window: bool) -> None:
         self._client, self._due, kinematics = client, 0.0, Kinematics(scene.robot)
         points = _outline(scene, kinematics)
         yaw, pitch = _viewpoint(scene, kinematics)
@@ -63,6 +64,7 @@ class Display:
         client.configureDebugVisualizer(bullet.COV_ENABLE_GUI, 0)
         self._goal, self._lamp = self.marker(0.035, GOAL), self.marker(0.06, IDLE)
         self.move(self._lamp, self.target + self.size * np.array([-1.15, 0.86, 0]) @ self.axes)
+        self._marks, self._window_marks = Marks(), WindowMarks(client, self.size) if window else None
 
     def look_at(self, target: Array, distance: float) -> None:
         """Aim the window's camera."""
@@ -76,9 +78,18 @@ class Display:
     def move(self, marker: int, position: Array) -> None:
         self._client.resetBasePositionAndOrientation(marker, position, (0, 0, 0, 1))
 
-    def show(self, goal: Array, state: Color) -> None:
+    def show(self, goal: Array, marks: Marks) -> None:
+        self._marks = marks
         self.move(self._goal, goal)
-        self._client.changeVisualShape(self._lamp, -1, rgbaColor=state)
+        self._client.changeVisualShape(self._lamp, -1, rgbaColor=marks.lamp)
+        if self._window_marks:
+            self._window_marks.show(marks)
+
+    def to_pixels(self, points: Array) -> Array:
+        """Return the column and the row at which `frame` shows each of some points."""
+        seen = (points - self.target) @ self.axes.T
+        scale = HEIGHT / 2 * self.distance / (self.size * (self.distance - seen[:, 2:]))
+        return np.array([WIDTH, HEIGHT]) / 2 + scale * seen[:, :2] * [1, -1]
 
     def frame(self) -> Array:
         """Return an (H, W, 3) uint8 picture. It needs no display."""
@@ -87,7 +98,8 @@ class Display:
             lightAmbientCoeff=0.6, lightDiffuseCoeff=0.45, lightSpecularCoeff=0.03,
             renderer=bullet.ER_TINY_RENDERER, flags=bullet.ER_NO_SEGMENTATION_MASK,
         )[2]  # fmt: skip
-        return np.array(pixels, dtype=np.uint8).reshape(HEIGHT, WIDTH, 4)[:, :, :3].copy()
+        picture = np.array(pixels, dtype=np.uint8).reshape(HEIGHT, WIDTH, 4)[:, :, :3]
+        return draw_marks(picture, self._marks, self.to_pixels)
 
     def pace(self, seconds: float) -> None:
         """Wait, so that calls come no faster than real time."""

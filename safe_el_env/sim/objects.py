@@ -1,6 +1,6 @@
 """Free objects in the physics. Nothing but contact and friction ever holds one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ OPPOSED = -0.5  # the cosine between two contacts' normals, below which they pin
 TOUCHING, APART = 1e-4, 0.005  # m
 STATE = 13  # numbers for each object: the position and quaternion of its inertia's frame, and that frame's velocities
 Solid = tuple[int, int]  # PyBullet's body, and its link or -1
+Point = tuple[float, float, float]
 
 
 def _matrix(position: Sequence[float], quaternion: Sequence[float]) -> Array:
@@ -118,14 +119,20 @@ class FreeObjects:
             self._excused[k] = {solid for solid in near if self.holders[k] and self._closest(k, solid, APART)}
         self._write()
 
-    def meets(self, movers: bool) -> bool:
-        """Return whether a gripped object touches something that it must not: one on a path, or any other."""
+    def _meetings(self, movers: bool) -> Iterator[Point]:
         for k, holder in enumerate(self.holders):
             for solid in self._forbidden[k] if holder else ():
                 counts = (solid[0] in self._movers) == movers and solid not in self._excused[k]
-                if counts and self._closest(k, solid, TOUCHING):
-                    return True
-        return False
+                if counts and (points := self._closest(k, solid, TOUCHING)):
+                    yield points[0][6]
+
+    def meets(self, movers: bool) -> bool:
+        """Return whether a gripped object touches something that it must not: one on a path, or any other."""
+        return any(self.holders) and any(self._meetings(movers))
+
+    def meeting_points(self) -> list[Point]:
+        """Return a point of each such contact."""
+        return [*self._meetings(movers=False), *self._meetings(movers=True)]
 
     def first_sunk(self) -> str | None:
         """Name an object that is deeper in something solid than the skins of two meshes explain, if there is one."""

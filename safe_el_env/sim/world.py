@@ -19,13 +19,14 @@ from safe_el_env.scene.model import FLOOR, GRAVITY, Obstacle, Scene
 from safe_el_env.scene.pairs import MAY_TOUCH, Pair
 from safe_el_env.sim.client import Client, bullet, quiet
 from safe_el_env.sim.export import Exporter, Look
-from safe_el_env.sim.objects import FreeObjects
+from safe_el_env.sim.objects import FreeObjects, Point
 
 MAX_JOINT_SPEED = 100.0  # PyBullet clamps joint velocities here
 # PyBullet keeps a contact point until it has drifted this share of a solid's size. At its default of 0.02, a stale
 # point pushes solids that are millimetres apart. The setting is one for the whole process.
 CONTACT_DRIFT = 1e-4
 SERVO_ITERATIONS = 2000  # its default of 50 does not converge on a strongly coupled arm; it stops once it has
+NEAR = 0.002  # m; solids that touched in a step, and are this near at its end, are shown as touching
 JOLT = 2  # steps for which an allowed contact is taken to disturb the fingers, with the one in which it happens
 
 
@@ -59,7 +60,13 @@ class World:
         looks: dict[str, list[Look]] | None = None, window: bool = False,
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
+        # Looked up anew at every tick, these would cost a tenth of a step.
+        self._connection, self._by_torque = client.connection, bullet.TORQUE_CONTROL
+        self._set_motors, self._step = bullet.setJointMotorControlArray, bullet.stepSimulation
+        self._get_contacts, self._get_states = bullet.getContactPoints, bullet.getJointStates
         self._recipe = scene, dict(left_out), dt, servo, carries, looks
+        self._last_hit: list[Point] = []
+        self._hit: list[Point] = []
         self._drawn, self._remembers_contact, self._jolted_for = looks is not None, False, -1
         if servo:
             client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
@@ -81,6 +88,7 @@ class World:
         self.joints = [index[f"body{i}"] for i in range(1, len(scene.robot.bodies))]
         # Packing is several times quicker than assigning through NumPy.
         self._pack: Callable[..., None] = struct.Struct(f"{2 * len(self.joints)}d").pack_into
+        self._unused = (0.0,) * len(self.joints)
         self._links = {name: index.get(exported, -1) for name, exported in names.items()}
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
@@ -207,20 +215,31 @@ class World:
 
     def forget_contacts(self) -> None:
         """Leave PyBullet with no state but that of the joints and objects, so that a copy goes on exactly alike."""
-        self.objects.settle()
+        if self.objects.ids:
+            self.objects.settle()
         self._jolted_for -= 1
+        self._last_hit, self._hit = self._hit, []
         if self._remembers_contact:
             self._drop_contacts()
 
     def read(self, state: Array) -> None:
         """Write the positions and velocities to the two rows of a contiguous float64 `state`."""
-        positions, velocities, _, _ = zip(*bullet.getJointStates(self.arm, self.joints, self.client.id))
+        positions, velocities, _, _ = zip(*self._get_states(self.arm, self.joints, self._connection.id))
         self._pack(state, 0, *positions, *velocities)
 
     def push(self, torques: Array) -> None:
         """Apply torques for one tick."""
-        bullet.setJointMotorControlArray(
-            self.arm, self.joints, bullet.TORQUE_CONTROL, forces=torques.tolist(), physicsClientId=self.client.id
+        unused = self._unused  # the targets and the gains; keywords would take PyBullet longer to parse
+        self._set_motors(
+            self.arm,
+            self.joints,
+            self._by_torque,
+            unused,
+            unused,
+            torques.tolist(),
+            unused,
+            unused,
+            self._connection.id,
         )
 
     def servo(self, velocities: Array, max_torque: Array) -> None:
@@ -238,15 +257,30 @@ class World:
 
     def tick(self) -> bool:
         """Advance one tick. Return whether anything that must not touched the arm at its start, or pushed it."""
-        bullet.stepSimulation(self.client.id)
-        contacts = bullet.getContactPoints(self.arm, -1, -2, -2, self.client.id)
+        connection = self._connection.id
+        self._step(connection)
+        contacts = self._get_contacts(self.arm, -1, -2, -2, connection)
         if not contacts:
             return False
         forbidden = [contact for contact in contacts if (contact[3], contact[2]) not in self._allowed]
         self._remembers_contact = True
         if len(forbidden) < len(contacts):
             self._jolted_for = JOLT
-        return any(contact[8] <= 0 or contact[9] > 0 for contact in forbidden)
+        hit = [contact[6] for contact in forbidden if contact[8] <= 0 or contact[9] > 0]
+        self._hit = hit or self._hit
+        return bool(hit)
+
+    def contact_points(self, among: Iterable[Pair]) -> Array:
+        """Return where some pairs, or a gripped object, touch what they must not. If none does, where the arm bounced.
+
+        Args:
+            among: Pairs of names. Each has one point at most.
+        """
+        points = self.objects.meeting_points()
+        for body, link, other in (self._checked[frozenset(pair)] for pair in sorted(among)):
+            if found := self.client.getClosestPoints(self.arm, body, NEAR, link, other):
+                points.append(min(found, key=lambda point: point[8])[6])
+        return np.reshape(points or self._last_hit[:1], (-1, 3))
 
     def _distance(self, body: int, link: int, other: int, limit: float) -> float:
         points = bullet.getClosestPoints(self.arm, body, max(limit, 0.0), link, other, physicsClientId=self.client.id)

@@ -13,7 +13,8 @@ from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.loading import is_model, normalize, policy_digest, policy_factory
 from safe_el_env.evaluation.models import find_statistics
 from safe_el_env.sim.client import window_problem
-from safe_el_env.sim.display import GOAL, IDLE, Display
+from safe_el_env.sim.display import GOAL, Display
+from safe_el_env.sim.marks import IDLE
 from safe_el_env.viz.joint_space import require_two_joints
 
 
