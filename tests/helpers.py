@@ -15,7 +15,8 @@ from safe_el_env.sim.contacts import Contacts
 
 TWO_LINK, SIX_DOF = "SafeEL/TwoLink-v0", "SafeEL/SixDof-v0"
 V1, CLUTTERED, DODGE, CARRY = "SafeEL/SixDof-v1", "SafeEL/Clutter-v0", "SafeEL/Dodge-v0", "SafeEL/Carry-v0"
-IDS = [TWO_LINK, "SafeEL/TwoLinkPaper-v0", "SafeEL/SixDofPaper-v0", SIX_DOF, V1, CLUTTERED, DODGE, CARRY]
+PICK_PLACE = "SafeEL/PickPlace-v0"
+IDS = [TWO_LINK, "SafeEL/TwoLinkPaper-v0", "SafeEL/SixDofPaper-v0", SIX_DOF, V1, CLUTTERED, DODGE, CARRY, PICK_PLACE]
 TWO_LINK_URDF = DATA / "urdf" / "two_link.urdf"
 ARMS = {
     "ours": "package://safe_el_env/urdf/six_dof.urdf",

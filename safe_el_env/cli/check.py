@@ -12,6 +12,7 @@ from safe_el_env.control.setup import Setup
 from safe_el_env.covers.blocking import blocking_report, lost_ranges
 from safe_el_env.covers.fingers import opens_upwards
 from safe_el_env.drives.tuning import note_weak_motors
+from safe_el_env.envs.make import make_env
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.task import Reach
 from safe_el_env.laws import conditions
@@ -74,13 +75,23 @@ def _whereabouts(obstacle: Obstacle) -> str:
 
 
 def _obstacles(setup: Setup) -> list[list[str]]:
-    table = []
-    for each in (*setup.scene.obstacles, *setup.scene.held):
+    scene, table, touchable = setup.scene, [], "the hand may touch it"
+    for each in (*scene.obstacles, *scene.held, *scene.objects):
         mesh = each.shape.mesh
         size = " x ".join(f"{side:.3g}" for side in (np.ptp(mesh.vertices, axis=0) if mesh else each.shape.size))
         kind = f"mesh of {len(mesh.faces):,} triangles" if mesh else each.shape.kind
-        table.append([each.name, kind, f"{size} m", _whereabouts(each)])
-    return table + ([["floor", "plane z = 0", "", ""]] if setup.scene.floor else [])
+        role = f"a free object of {each.mass:g} kg" if each.mass else touchable * each.touch
+        table.append([each.name, kind, f"{size} m", _whereabouts(each), role])
+    return table + ([["floor", "plane z = 0", "", "", touchable * scene.touch_floor]] if scene.floor else [])
+
+
+def _try_a_start(setup: Setup) -> None:
+    """Raise if no episode can begin."""
+    if setup.scene.task.placing:
+        with make_env(own_scene=None, scene=setup.scene.path, safety_filter=False) as env:
+            env.reset(seed=0)
+    else:
+        Reach(setup, Scenery(setup, 1)).begin(np.random.default_rng(0), None, None)
 
 
 def _conditions(setup: Setup) -> None:
@@ -128,7 +139,7 @@ def _describe(setup: Setup) -> None:
     )
     print("\nPairs that block most", *(f"  {line}" for line in blocking_report(scene, setup.parts)), sep="\n")
     _section("Joints that lose over a tenth of their range to the arm's own links", _lost_ranges(setup))
-    Reach(setup, Scenery(setup, 1)).begin(np.random.default_rng(0), None, None)
+    _try_a_start(setup)
     origin = scene.preset or f"derived for {setup.tuning.acceleration:.3g} rad/s^2"
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(setup.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)

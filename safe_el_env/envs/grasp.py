@@ -1,5 +1,7 @@
 """Poses from which a gripper takes an object from above."""
 
+import itertools
+
 import numpy as np
 
 from safe_el_env.base.arrays import Array
@@ -9,6 +11,7 @@ from safe_el_env.base.jit import bind
 from safe_el_env.control.setup import Setup
 from safe_el_env.covers.fingers import opens_upwards
 from safe_el_env.formats.geometry import shape_mesh, transform, turn
+from safe_el_env.formats.shapes import Shape
 from safe_el_env.robot.tip import new_tip
 from safe_el_env.robot.tip_pose import solve_pose, write_tip_pose
 
@@ -74,16 +77,23 @@ def _merit(setup: Setup, path: Array) -> float:
     return float(min(room, ENOUGH_ROOM) + 5 * height)
 
 
-def start_above(setup: Setup, pose: Array, target: Array) -> tuple[Array, Array]:
-    """Return the scene's start, or else one with the open hand above an object's pose. Also return the tip's pose."""
+def _ways_across(shape: Shape) -> Array:
+    """Return the level directions, along an object's own sides, in which it is narrowest."""
+    heading = np.arctan2(shape.pose[1, 0], shape.pose[0, 0])
+    ways = np.array([turn((0, 0, 1), heading + quarter * np.pi / 2)[:, 0] for quarter in range(4)])
+    widths = np.ptp(shape_mesh(shape).vertices @ ways.T, axis=0)
+    return ways[widths < widths.min() + NEAR]
+
+
+def start_above(setup: Setup, shape: Shape, target: Array) -> tuple[Array, Array]:
+    """Return the scene's start, or else one with the open hand above an object. Also return the tip's pose."""
     follower, robot, stated = Follower(setup), setup.robot, setup.scene.task.start
     if stated is not None:
         return stated, follower.pose(stated)
-    above = np.array([0, 0, HOVER * setup.kinematics.reach[1]])
-    points = np.vstack([pose[:3, 3] + above, np.linspace(pose[:3, 3], target, STATIONS)])
+    position, above = shape.pose[:3, 3], np.array([0, 0, HOVER * setup.kinematics.reach[1]])
+    points = np.vstack([position + above, np.linspace(position, target, STATIONS)])
     hand, own_pairs, paths = _hand_axes(setup, follower), setup.covers.self_pairs(), []
-    for count, seed in enumerate(robot.sample(np.random.default_rng(0), 4 * SEEDS)):
-        across = turn((0, 0, 1), np.arctan2(pose[1, 0], pose[0, 0]) + count * np.pi / 2)[:, 0]
+    for across, seed in zip(itertools.cycle(_ways_across(shape)), robot.sample(np.random.default_rng(0), 4 * SEEDS)):
         down = np.column_stack([(0, 0, -1), across, np.cross((0, 0, -1), across)])
         path = follower.through(_opened(setup, seed), down @ hand.T, points)
         if path is not None and own_pairs.gaps(path, 1e-9).min() > 0:

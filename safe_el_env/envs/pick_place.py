@@ -37,7 +37,7 @@ class PickPlace:
         self._unit, self._sampler = reach / 4, Wanderer(setup)
         self.goal_range = np.array([-reach] * 3 + [0.0]), np.array([reach] * 3 + [1.0])
         self.bounds = np.repeat([reach, 2 * reach], 3)
-        self._home, self.upright = start_above(setup, scene.objects[self.index].shape.pose, self._placing.target)
+        self._home, self.upright = start_above(setup, scene.objects[self.index].shape, self._placing.target)
         self.goal = self._home  # it has no configuration of its own
         self._aim(self._placing.target)
 

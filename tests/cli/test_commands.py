@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from safe_el_env.cli.main import main
-from tests.helpers import ARMS, SIX_DOF, TWO_LINK, setup_of, write_scene
+from tests.helpers import ARMS, PICK_PLACE, SIX_DOF, TWO_LINK, setup_of, write_scene
 
 
 @pytest.mark.parametrize("flags", [[], ["--experiment", "--inner-loop", "servo"]])
@@ -40,6 +40,22 @@ def test_check_lists_pairs_left_out_and_repairs(tmp_path, capsys):
     text = " ".join(capsys.readouterr().out.split())
     assert "link2 link1 neighbours" in text
     assert "'link2' has an impossible inertia" in text
+
+
+def test_check_says_what_the_hand_may_touch(capsys):
+    assert main(["check", PICK_PLACE]) == 0
+    lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines() if " x " in line or "z = 0" in line}
+    assert "a free object of 0.1 kg" in lines["cube"] and "may touch it" in lines["floor"]
+    assert "touch" not in lines["near"]
+
+
+def test_picking_is_evaluated_and_replayed(tmp_path, capsys):
+    flags = ["--policy", "expert", "--episodes", "1", "--workers", "1", "--out", str(tmp_path)]
+    assert main(["evaluate", PICK_PLACE, *flags]) == 0
+    (run,) = json.loads((tmp_path / "summary.json").read_text())["runs"]
+    assert (run["success_rate"], run["violating_episodes"]) == (1, 0)
+    assert main(["replay", str(tmp_path), "--seed", "0", "--out", str(tmp_path / "pick.gif")]) == 0
+    assert "not exactly" not in "".join(capsys.readouterr())
 
 
 def test_rasterize(tmp_path):
