@@ -123,9 +123,17 @@ def test_the_manuals_links_lead_somewhere():
 
 
 @pytest.mark.simulators
-@pytest.mark.parametrize("name", ["panda_gym_shield", "mujoco_shield"])
-def test_in_other_simulators_hostile_commands_collide_only_without_the_shield(tmp_path, name):
-    path = ROOT / "examples" / f"{name}.py"
+def test_in_panda_gym_a_script_keeps_its_success_and_hits_the_hazard_only_without_the_shield(tmp_path):
+    output = run_script(ROOT / "examples" / "panda_gym_shield.py", tmp_path)
+    (bare, shielded), successes = figures(output, "episodes with a contact"), figures(output, "successes")
+    assert bare >= 5 > 0 == shielded
+    assert successes[1] >= 0.95 * successes[0] > 15
+    assert "'lost'" not in output
+
+
+@pytest.mark.simulators
+def test_in_mujoco_hostile_commands_collide_only_without_the_shield(tmp_path):
+    path = ROOT / "examples" / "mujoco_shield.py"
     output = run_script(path, tmp_path)
     bare, shielded = figures(output, "episodes with a contact")
     assert bare >= 10 > 0 == shielded

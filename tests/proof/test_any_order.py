@@ -52,7 +52,9 @@ def scene_of(arm):
     order = [names[0], *names[:0:-1]] if arm % 2 else names
     accelerations = ", ".join(f"{name} = {3 + 4 * (k % 3)}" for k, name in enumerate(names))
     limits = f"max_acceleration = {{ {accelerations} }}" if arm % 6 >= 3 else "max_speed = 3"
-    return write_scene(folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}\n{FREE_OBJECT * (arm % 3 > 0)}")
+    return write_scene(
+        folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}\n{FREE_OBJECT * (arm % 3 > 0)}"
+    )
 
 
 def unit(vector):
