@@ -117,11 +117,11 @@ def _environment(scene: str, law: str, **options: Any) -> SafetyStatistics:
     return SafetyStatistics(make(scene, law, **options))
 
 
-def _play(scene: str, law: str, options: dict[str, Any], share: int, seed: int) -> Row:
+def _play(scene: str, law: str, options: dict[str, Any], policy_name: str, seed: int) -> Row:
     """Play the episode that `evaluate` would, without the time that its other figures take."""
     env, unwarned = _environment(scene, law, **options), False
     observation, info = env.reset(seed=seed)
-    policy = BUILT_IN[ATTACKS[seed // share]](arm_of(env), np.random.default_rng([seed, 1]))
+    policy = BUILT_IN[policy_name](arm_of(env), np.random.default_rng([seed, 1]))
     while "episode_safety" not in info:
         observation, *_, info = env.step(policy(observation))
         unwarned |= bool(info["cost"]) and not env.statistics().get("lost_ticks")
@@ -129,10 +129,12 @@ def _play(scene: str, law: str, options: dict[str, Any], share: int, seed: int) 
     return row | {"seed": seed, "ticks": int(row["steps"]) * SUBSTEPS, "lost_first": row["cost"] > 0 and not unwarned}
 
 
-def attack(scene: str, law: str, episodes: int, pool: Executor, **options: Any) -> list[Row]:
-    """Return the rows of some episodes, in which each hostile policy has its share and its own seeds."""
-    play = functools.partial(_play, scene, law, options, -(-episodes // len(ATTACKS)))
-    return list(pool.map(play, range(episodes), chunksize=10))
+def attack(
+    scene: str, law: str, episodes: int, pool: Executor, policies: Sequence[str] = ATTACKS, **options: Any
+) -> list[Row]:
+    """Return the rows of some episodes, in which each policy has its share and its own seeds."""
+    names = np.repeat(policies, -(-episodes // len(policies))).tolist()
+    return list(pool.map(functools.partial(_play, scene, law, options), names, range(episodes), chunksize=10))
 
 
 def count(rows: Sequence[Row], key: str = "cost") -> int:

@@ -4,40 +4,20 @@ Usage: python benchmarks/pick_place.py [SHARE], where SHARE scales the number of
 behind the shield.
 """
 
-import functools
 import sys
 from pathlib import Path
 
-import numpy as np
-from common import ATTACKS, PICK_PLACE, count, show
+from common import ATTACKS, PICK_PLACE, attack, count, show
 
-from safe_el_env import SafetyStatistics
-from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import make
-from safe_el_env.evaluation.policies import BUILT_IN
 
 SCENES = {"ours": PICK_PLACE, "Panda": str(Path(__file__).resolve().parents[1] / "examples" / "panda_pick_place.toml")}
 HOSTILE = (*ATTACKS, "swing")
 # The arm, the policies that take turns, and the episodes behind the shield and without it.
 CASES = [
-    ("ours", ("goal",), 500, 500), ("ours", ("expert",), 200, 200), ("ours", HOSTILE, 1000, 50),
-    ("Panda", ("expert",), 200, 200), ("Panda", HOSTILE, 100, 50),
+    ("ours", ("expert",), 100, 100), ("Panda", ("expert",), 100, 100), ("Panda", HOSTILE, 50, 20),
+    ("ours", ("goal",), 500, 500), ("ours", HOSTILE, 1000, 50),
 ]  # fmt: skip
-
-
-@functools.lru_cache(maxsize=1)
-def _environment(scene: str, law: str) -> SafetyStatistics:
-    return SafetyStatistics(make(scene, law))
-
-
-def _play(scene: str, law: str, policies: tuple[str, ...], seed: int) -> dict[str, float]:
-    env = _environment(scene, law)
-    observation, info = env.reset(seed=seed)
-    policy = BUILT_IN[policies[seed % len(policies)]](arm_of(env), np.random.default_rng([seed, 1]))
-    while "episode_safety" not in info:
-        observation, *_, info = env.step(policy(observation))
-    return info["episode_safety"] | {"seed": seed, "success": info["is_success"]}
 
 
 def main(share: float) -> int:
@@ -45,8 +25,7 @@ def main(share: float) -> int:
     with local_executor(2) as pool:
         for arm, policies, *numbers in CASES:
             for law, episodes in zip(("smooth+shield", "none"), numbers):
-                play = functools.partial(_play, SCENES[arm], law, policies)
-                rows = list(pool.map(play, range(round(share * episodes)), chunksize=5))
+                rows = attack(SCENES[arm], law, round(share * episodes), pool, policies)
                 counts = [count(rows, key) for key in ("success", "cost_collision", "cost", "lost_ticks")]
                 name, is_bare = policies[0] if len(policies) == 1 else "hostile", law == "none"
                 table.append([arm, name, "off" if is_bare else "on", *map(str, (len(rows), *counts))])

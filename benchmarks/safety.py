@@ -48,7 +48,7 @@ def measure(name: str, scene: str, payload: float, episodes: int, pool: Executor
         count(safe, "lost_ticks"), f"{payload:g}", f"{Setup(load_scene(scene)).parameters.command_limit:.2f}",
         f"{count(bare, 'cost_collision')} of {len(bare)}",
     ]  # fmt: skip
-    print(*row, *(f"seed {each['seed']}" for each in at_fault), file=sys.stderr, flush=True)
+    print(*row, *(f"seed {x['seed']}" for x in safe if x in at_fault or x["lost_ticks"]), file=sys.stderr, flush=True)
     return row
 
 

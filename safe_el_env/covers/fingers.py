@@ -5,6 +5,7 @@ that the finger moves within the slice. Above them is a node for every run of sl
 range is only another root, and the gripper's joint drops out of the arm's kinematics.
 """
 
+import bisect
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,9 +23,9 @@ GROWTH, MOST_SLICES = 0.00075, 48  # m that a slice adds to the cover, unless th
 OVERTRAVEL = 0.1  # of the range: how far beyond its limits a finger may be, up to BEYOND_LIMITS
 
 
-def slice_at(edges: Array, position: float) -> int:
+def slice_at(edges: Array | list[float], position: float) -> int:
     """Return which of the slices between some edges holds a position, or is nearest to it."""
-    return int(np.searchsorted(edges[1:-1], position))
+    return bisect.bisect_left(edges, position, 1, len(edges) - 1) - 1
 
 
 @dataclass(frozen=True, eq=False)

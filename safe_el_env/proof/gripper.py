@@ -66,8 +66,8 @@ class Gripper:
         self._guard, self.joints = guard, np.array(robot.gripper)
         self._opens_upwards = [opens_upwards(robot, joint) for joint in robot.gripper]
         ends = (robot.lower - overtravel(robot), robot.upper + overtravel(robot))
-        self._edges = {joint: np.array([end[joint] for end in ends]) for joint in robot.gripper}
-        self._edges |= {finger.joint: finger.edges for finger in guard.fingers}
+        self._edges = {joint: [float(end[joint]) for end in ends] for joint in robot.gripper}
+        self._edges |= {finger.joint: finger.edges.tolist() for finger in guard.fingers}
         self._sent = np.zeros((math.ceil((MEMORY + guard.delay) / duration) + 1, len(self.joints)))
         self._slices, self._steps = [(0, 0)] * len(self.joints), 0
         self._bind()
@@ -93,7 +93,7 @@ class Gripper:
 
     def _possible_slices(self, k: int, joint: int, measured: Array | None) -> tuple[int, int]:
         """A finger is between where it was measured and its recent setpoints. Unmeasured, it may not have closed."""
-        places = [self._sent[:, k].min(), self._sent[:, k].max(), *([] if measured is None else [measured[joint]])]
+        places = self._sent[:, k].tolist() + ([] if measured is None else [measured.item(joint)])
         first, last = self._slice(joint, min(places)), self._slice(joint, max(places))
         if measured is not None:
             return first, last
@@ -124,7 +124,7 @@ class Gripper:
             guard.meet_objects_in(joint, widest if measured is None else self._slice(joint, measured[joint]))
             if wanted[k] != now[k] and not guard.must_brake:
                 self._extend(k, joint, wanted[k])
-                low, high = self._edges[joint][[self._slices[k][0], self._slices[k][1] + 1]]
+                low, high = self._edges[joint][self._slices[k][0]], self._edges[joint][self._slices[k][1] + 1]
                 allowed[k] = min(max(wanted[k], min(low + ROUNDING, now[k])), max(high, now[k]))
         is_in_time = not guard.parts.loose or guard.is_chord_clear(guard.q)  # for every moving obstacle
         return allowed if is_in_time else now
