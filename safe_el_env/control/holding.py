@@ -32,14 +32,15 @@ def _search(
         gaps[k], a, b = nearest(nodes, ahead, pair, cutoffs[k], -math.inf, stack)
         start, other = world_point(now[pair.body_a], vec(nodes[a].center)), now[pair.body_b]
         distance, away = separation(nodes[b], local_point(other, start))
-        store(lines[k, 0], start)
+        store(lines[k, 0], world_point(now[pair.body_a], vec(nodes[pair.a].center)))
         store(lines[k, 1], sub(start, times(rotate(mat(other.rotation), away), distance - nodes[b].radius)))
 
 
 def _look(guard: Guard, move: Array, cutoffs: Array) -> tuple[Array, Array]:
-    """Return each pair's gap after a move, exact up to its cutoff, and a line between the parts that are then nearest.
+    """Return each pair's gap after a move, exact up to its cutoff, and a line for each pair as it stands now.
 
-    The line is where those parts are now, from the centre of the link's sphere to the surface of the other.
+    The line goes from the middle of the link to the spot that the move brings it nearest to. The gap alone would be
+    too short to see.
     """
     covers, gaps, lines = guard.covers, np.empty(len(cutoffs)), np.empty((len(cutoffs), 2, 3))
     ahead = covers.frames((guard.q + move).clip(guard.bounds.lower, guard.bounds.upper))

@@ -1,4 +1,4 @@
-"""The marks of contacts, and of what holds the arm back: over a picture, or in the window."""
+"""The lamp, and the marks of contacts and of what holds the arm back: over a picture, or in the window."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +12,8 @@ from safe_el_env.sim.client import Client, bullet
 
 IDLE, ACTING, VIOLATING = (0.55, 0.57, 0.6, 1), (1, 0.75, 0, 1), (0.9, 0.05, 0.05, 1)
 MOST_CONTACTS = 4
-_RING, _DOT, _STROKE = 10, 3, 3  # pixels
+_RING, _DOT, _STROKE, _LAMP = 10, 3, 3, 11  # pixels
+_LAMP_AT = np.array([28, 25])
 _EDGE = (40, 40, 40)
 
 
@@ -42,6 +43,7 @@ def draw_marks(picture: Array, marks: Marks, to_pixels: Callable[[Array], Array]
     """Return a picture with the marks on top. In the scene they would be hidden by the solids that they lie between."""
     image = Image.fromarray(picture)
     pen = ImageDraw.Draw(image)
+    pen.ellipse(_box(_LAMP_AT, _LAMP), _bytes(marks.lamp))
     if marks.hold is not None:
         ends = to_pixels(marks.hold)
         for color, extra in ((_EDGE, 1), (_bytes(ACTING), 0)):
@@ -59,12 +61,15 @@ class WindowMarks:
 
     Args:
         size: Half the height of the first view, in metres.
+        lamp_at: Where the lamp hangs.
     """
 
-    def __init__(self, client: Client, size: float) -> None:
+    def __init__(self, client: Client, size: float, lamp_at: Array) -> None:
         self._client, self._nowhere = client, np.array([0.0, 0.0, -1e4 * size])
         self._contacts = [self._ball(0.06 * size, VIOLATING) for _ in range(MOST_CONTACTS)]
-        self._ends = [self._ball(0.02 * size, ACTING) for _ in range(2)]
+        self._ends = [self._ball(0.015 * size, ACTING) for _ in range(2)]
+        self._lamp = self._ball(0.06 * size, IDLE)
+        self._put([self._lamp], lamp_at[None])
         self._line, self._is_blank = client.addUserDebugLine(self._nowhere, self._nowhere), True
 
     def _ball(self, radius: float, color: Color) -> int:
@@ -77,6 +82,7 @@ class WindowMarks:
             self._client.resetBasePositionAndOrientation(ball, position, (0, 0, 0, 1))
 
     def show(self, marks: Marks) -> None:
+        self._client.changeVisualShape(self._lamp, -1, rgbaColor=marks.lamp)
         was_blank, self._is_blank = self._is_blank, marks.hold is None and not len(marks.contacts)
         if was_blank and self._is_blank:
             return
