@@ -14,12 +14,14 @@ from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log, write_text
 from safe_el_env.control.choice import LawSource
 from safe_el_env.control.filter import VelocityFilter
+from safe_el_env.control.holding import holding_line
 from safe_el_env.control.setup import Setup
 from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
+from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.scene.file import load_scene
 
 _WITH_A_GRIPPER = """format = 2
@@ -70,6 +72,18 @@ def _use_a_gripper() -> None:
         Shield(scene, 1 / 30)
 
 
+def _pick_and_place() -> None:
+    """The expert plans, grips the object and carries it. The picture has a kernel of its own."""
+    with make("SafeEL/PickPlace-v0", None) as env:
+        observation, arm = env.reset(seed=0)[0], arm_of(env)
+        policy, is_over = BUILT_IN["expert"](arm, np.random.default_rng(0)), False
+        while not is_over:
+            observation, _, terminated, truncated, _ = env.step(policy(observation))
+            is_over = terminated or truncated
+        assert arm.cascade.guard is not None
+        holding_line(arm.cascade.guard, arm.ticks.command[-1], arm.ticks.velocity[-1])
+
+
 def _quietly(use: Callable[[], None]) -> None:
     log.setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -81,5 +95,5 @@ def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
     with local_executor(2) as pool:
         list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
-        pool.submit(_quietly, _use_a_gripper).result()  # last, as it needs the shield's kernels too
+        list(pool.map(_quietly, (_pick_and_place, _use_a_gripper)))  # last, as they need the shield's kernels too
     print(f"The kernels are in {cache_folder() / 'kernels'}")

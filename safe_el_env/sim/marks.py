@@ -51,6 +51,7 @@ def draw_marks(picture: Array, marks: Marks, to_pixels: Callable[[Array], Array]
             for end in ends:
                 pen.ellipse(_box(end, _DOT + extra), color)
     for point in to_pixels(marks.contacts[:MOST_CONTACTS]):
+        pen.ellipse(_box(point, _RING + 1), outline="white", width=_STROKE + 2)  # so that it shows on red things
         pen.ellipse(_box(point, _RING), outline=_bytes(VIOLATING), width=_STROKE)
         pen.ellipse(_box(point, _DOT - 1), _bytes(VIOLATING))
     return np.array(image)
@@ -70,7 +71,7 @@ class WindowMarks:
         self._ends = [self._ball(0.015 * size, ACTING) for _ in range(2)]
         self._lamp = self._ball(0.06 * size, IDLE)
         self._put([self._lamp], lamp_at[None])
-        self._line, self._is_blank = client.addUserDebugLine(self._nowhere, self._nowhere), True
+        self._line, self._shown = client.addUserDebugLine(self._nowhere, self._nowhere), Marks()
 
     def _ball(self, radius: float, color: Color) -> int:
         look = self._client.createVisualShape(bullet.GEOM_SPHERE, radius=radius, rgbaColor=color)
@@ -82,11 +83,13 @@ class WindowMarks:
             self._client.resetBasePositionAndOrientation(ball, position, (0, 0, 0, 1))
 
     def show(self, marks: Marks) -> None:
-        self._client.changeVisualShape(self._lamp, -1, rgbaColor=marks.lamp)
-        was_blank, self._is_blank = self._is_blank, marks.hold is None and not len(marks.contacts)
-        if was_blank and self._is_blank:
-            return
-        ends = np.tile(self._nowhere, (2, 1)) if marks.hold is None else marks.hold
-        self._put(self._contacts, marks.contacts)
-        self._put(self._ends, ends)
-        self._line = self._client.addUserDebugLine(*ends, ACTING[:3], 2 * _STROKE, replaceItemUniqueId=self._line)
+        """Change only what must be changed, since a change can wait for the window's next frame."""
+        before, self._shown = self._shown, marks
+        if marks.lamp != before.lamp:
+            self._client.changeVisualShape(self._lamp, -1, rgbaColor=marks.lamp)
+        if len(marks.contacts) or len(before.contacts):
+            self._put(self._contacts, marks.contacts)
+        if marks.hold is not None or before.hold is not None:
+            ends = np.tile(self._nowhere, (2, 1)) if marks.hold is None else marks.hold
+            self._put(self._ends, ends)
+            self._line = self._client.addUserDebugLine(*ends, ACTING[:3], 2 * _STROKE, replaceItemUniqueId=self._line)

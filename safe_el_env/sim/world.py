@@ -60,7 +60,7 @@ class World:
         looks: dict[str, list[Look]] | None = None, window: bool = False,
     ) -> None:  # fmt: skip
         self.client = client = Client(window)
-        # Looked up anew at every tick, these would cost a tenth of a step.
+        # Every tick uses these, and `bullet` and `client` are slow to look names up in.
         self._connection, self._by_torque = client.connection, bullet.TORQUE_CONTROL
         self._set_motors, self._step = bullet.setJointMotorControlArray, bullet.stepSimulation
         self._get_contacts, self._get_states = bullet.getContactPoints, bullet.getJointStates
