@@ -26,10 +26,13 @@ from safe_el_env.training.baselines import tested
 ROUNDS, UPDATES, BATCH, TEST_EPISODES = 6, 5000, 256, 200
 NOISE = 0.1  # on the expert's own actions, so that its round also shows how to recover
 LEAST_SPREAD = 0.02  # an observation that varies less is not magnified any further
+LESSON_STEPS = 160  # after which a lesson ends, as a learner that is stuck shows nothing new
+# The speeds of the joints, of their command and of the cube. A learner that sees them only goes on as it was going.
+SPEEDS = np.r_[21:35, -13:-7]
 
 
 class Learner:
-    """A network that takes standardized observations."""
+    """A network that takes standardized observations, without their speeds."""
 
     def __init__(self, env: gym.Env[Array, Array], observations: Array) -> None:
         layers = {"net_arch": {"pi": [256] * 3, "vf": [64]}, "activation_fn": torch.nn.SiLU}
@@ -37,6 +40,7 @@ class Learner:
         self._network = torch.nn.Sequential(self._model.policy.mlp_extractor.policy_net, self._model.policy.action_net)
         self._mean = torch.tensor(observations.mean(axis=0))
         self._spread = torch.tensor(observations.std(axis=0).clip(LEAST_SPREAD))
+        self._spread[SPEEDS] = torch.inf
 
     def __call__(self, observation: Array) -> Array:
         with torch.no_grad():
@@ -72,16 +76,17 @@ class Lessons:
 
     def play(self, seed: int, learner: Learner | None) -> bool:
         """Add an episode, and return whether it succeeded."""
-        (observation, info), is_over = self._env.reset(seed=seed), False
+        observation, info = self._env.reset(seed=seed)
         expert, rng = ExpertPicker(arm_of(self._env)), np.random.default_rng(seed)
-        while not is_over:
+        for _ in range(LESSON_STEPS):
             advice = expert(observation)
             self.observations.append(observation)
             self.actions.append(advice)
             action = learner(observation) if learner else advice + rng.normal(0, NOISE, len(advice))
             observation, _, terminated, truncated, info = self._env.step(action)
             self.violating_steps += int(info["cost"])
-            is_over = terminated or truncated
+            if terminated or truncated:
+                break
         return bool(info["is_success"])
 
 
