@@ -3,10 +3,10 @@
 from xml.etree.ElementTree import Element
 
 from safe_el_env.base.errors import SceneError
-from safe_el_env.formats.urdf import Urdf
+from safe_el_env.formats.description import Description
 
 
-def disabled_pairs(root: Element, where: str, urdf: Urdf) -> set[frozenset[str]]:
+def disabled_pairs(root: Element, where: str, urdf: Description) -> set[frozenset[str]]:
     """Return the <disable_collisions> of two solid links. Vendors also list bare frames, and other models' links."""
     pairs = {
         frozenset(entry.get(key, "").strip() for key in ("link1", "link2"))

@@ -1,7 +1,6 @@
 """A URDF, and its links, checked one by one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.formats import inertia
+from safe_el_env.formats.description import Description, UrdfLink
 from safe_el_env.formats.geometry import convex_hull
 from safe_el_env.formats.inertia import Inertial
 from safe_el_env.formats.meshes import read_mesh
@@ -23,20 +23,13 @@ GREY = (0.72, 0.74, 0.78, 1.0)
 _SIZES = {"box": ["size"], "sphere": ["radius"], "cylinder": ["radius", "length"], "capsule": ["radius", "length"]}
 
 
-@dataclass(frozen=True, eq=False)
-class UrdfLink:
-    shapes: list[Shape]
-    visuals: list[Visual]
-    inertial: Inertial
-
-
 def load_mesh_file(file: MeshFile, where: str, notes: list[str] | None = None) -> list[Mesh]:
     """Find and read a mesh that a URDF names."""
     return read_mesh(locate(file.name, file.base, file.package_dirs, where), file.scale, notes, file.glb_up)
 
 
-class Urdf:
-    """The links and joints of a URDF, by name and in the file's order. Repairs go into `notes`.
+class Urdf(Description):
+    """The links and joints of a URDF.
 
     Args:
         root: The file's <robot> element.
@@ -45,10 +38,8 @@ class Urdf:
     """
 
     def __init__(self, path: Path, root: Element, package_dirs: Sequence[Path], soft_limits: bool, glb_up: str) -> None:
-        self.path = path
-        self.notes: list[str] = []
+        super().__init__(path, root.get("name", path.stem))
         self._package_dirs, self._glb_up = tuple(package_dirs), glb_up
-        self.name = root.get("name", path.stem)
         self._colors = {m.get("name"): m.find("color") for m in root.iter("material") if len(m)}
         if any(element.tag in ("loop_joint", "drake:ball_constraint") for element in root):
             raise SceneError(f"{path}: has a closed loop; only trees of links are supported")

@@ -10,6 +10,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
+from safe_el_env.formats.description import Description
 from safe_el_env.formats.reading import DATA, locate
 from safe_el_env.formats.srdf import disabled_pairs
 from safe_el_env.formats.urdf import Urdf
@@ -74,7 +75,7 @@ def scene_path(source: SceneSource) -> Path:
 
 def _read_descriptions(
     table: Table, base: Path, package_dirs: list[Path], soft_limits: bool
-) -> tuple[Urdf, set[frozenset[str]]]:
+) -> tuple[Description, set[frozenset[str]]]:
     """Return the URDF, and the pairs that the SRDF disables."""
     values = table.table("xacro_args", None).values
     arguments = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in values.items()}
@@ -98,7 +99,7 @@ def _read_descriptions(
     return urdf, disabled
 
 
-def _robot(table: Table, urdf: Urdf, tip: str | None) -> Robot:
+def _robot(table: Table, urdf: Description, tip: str | None) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
     robot = build_robot(
         urdf,
@@ -127,7 +128,7 @@ def _things(top: Table, kind: str, path: Path, package_dirs: list[Path], notes: 
     return [read(table, number, path.parent, package_dirs, notes) for number, table in enumerate(tables, 1)]
 
 
-def _rotor_inertia(table: Table, urdf: Urdf) -> dict[str, float]:
+def _rotor_inertia(table: Table, urdf: Description) -> dict[str, float]:
     """Read one number for every joint, or a table of some."""
     joints = [name for name, joint in urdf.joints.items() if joint.kind != "fixed"]
     if not isinstance(table.values.get("rotor_inertia", {}), dict):

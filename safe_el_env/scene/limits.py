@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.formats.urdf import Urdf
+from safe_el_env.formats.description import Description
 from safe_el_env.scene.model import Body
 
 _NO_ROOM = 1e-9  # what rounding leaves of two ranges that only meet
@@ -18,7 +18,7 @@ def _leader_range(body: Body) -> list[float]:
     return sorted((end - body.offset) / body.ratio for end in (body.lower, body.upper))
 
 
-def drop_contradictions(urdf: Urdf, names: list[str], bodies: list[Body]) -> None:
+def drop_contradictions(urdf: Description, names: list[str], bodies: list[Body]) -> None:
     """Take the position limits from each follower that they would keep from moving at all."""
     ranges = {body.source: (body.lower, body.upper) for body in bodies if body.joint in names}
     for index, body in enumerate(bodies[1:], 1):
@@ -34,7 +34,7 @@ def drop_contradictions(urdf: Urdf, names: list[str], bodies: list[Body]) -> Non
         ranges[body.source] = low, high
 
 
-def active_limits(urdf: Urdf, names: list[str], bodies: list[Body]) -> Array:
+def active_limits(urdf: Description, names: list[str], bodies: list[Body]) -> Array:
     """Return rows of lower, upper and velocity limits, tight enough for the joints' followers too."""
     limits = np.array([[-math.inf], [math.inf], [math.inf]]).repeat(len(names), axis=1)
     for body in bodies[1:]:

@@ -7,8 +7,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.formats import inertia
+from safe_el_env.formats.description import Description
 from safe_el_env.formats.geometry import shape_mesh, transform, turn
-from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.urdf_joints import UrdfJoint
 from safe_el_env.scene.limits import active_limits, drop_contradictions
 from safe_el_env.scene.model import Body, Link, Robot
@@ -17,7 +17,7 @@ from safe_el_env.scene.order import ordered
 MAX_PARTS = 120  # PyBullet holds 128 links a body
 
 
-def _tree(urdf: Urdf) -> tuple[str, list[UrdfJoint]]:
+def _tree(urdf: Description) -> tuple[str, list[UrdfJoint]]:
     """Return the root link, and the joints with parents first."""
     above: dict[str, str] = {}
     for joint in urdf.joints.values():
@@ -40,7 +40,7 @@ def _tree(urdf: Urdf) -> tuple[str, list[UrdfJoint]]:
     return roots[0], order
 
 
-def _leader(urdf: Urdf, joint: UrdfJoint) -> tuple[str, float, float]:
+def _leader(urdf: Description, joint: UrdfJoint) -> tuple[str, float, float]:
     """Return (leader, ratio, offset), such that the joint's position is ratio * leader + offset."""
     ratio, offset, seen = 1.0, 0.0, {joint.name}
     while joint.mimic:
@@ -54,7 +54,7 @@ def _leader(urdf: Urdf, joint: UrdfJoint) -> tuple[str, float, float]:
     return joint.name, ratio, offset
 
 
-def _choose(urdf: Urdf, active: list[str] | None, locked: dict[str, float], where: str) -> dict[str, float]:
+def _choose(urdf: Description, active: list[str] | None, locked: dict[str, float], where: str) -> dict[str, float]:
     """Return the position of every independent joint that is not active."""
     free = {name: j for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic}
     for name in [*(active or []), *locked]:
@@ -90,7 +90,7 @@ def _motion(joint: UrdfJoint, position: float) -> Array:
     return pose
 
 
-def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
+def _neighbours(urdf: Description, order: list[UrdfJoint]) -> set[frozenset[str]]:
     """Return the pairs of solid links with no other solid link between them."""
     solid_above: dict[str, str | None] = {}
     for joint in order:
@@ -99,7 +99,7 @@ def _neighbours(urdf: Urdf, order: list[UrdfJoint]) -> set[frozenset[str]]:
     return {frozenset((link, above)) for link, above in solid_above.items() if above and urdf.links[link].shapes}
 
 
-def _last_link(urdf: Urdf, order: list[UrdfJoint], names: list[str], held: dict[str, float]) -> str:
+def _last_link(urdf: Description, order: list[UrdfJoint], names: list[str], held: dict[str, float]) -> str:
     """Return the link furthest from the root, unless it is fixed or locks part it from an arm with more joints."""
     chains: dict[str, list[str]] = {link: [] for link in urdf.links}
     for joint in order:
@@ -116,7 +116,7 @@ def _last_link(urdf: Urdf, order: list[UrdfJoint], names: list[str], held: dict[
     return deepest
 
 
-def _tip(urdf: Urdf, name: str | None, last_link: str, where: str) -> tuple[str, Array]:
+def _tip(urdf: Description, name: str | None, last_link: str, where: str) -> tuple[str, Array]:
     """Return the tip's link and point: a frame's origin, or by default the far end of the last link."""
     if name is not None:
         if name not in urdf.links:
@@ -131,7 +131,7 @@ def _tip(urdf: Urdf, name: str | None, last_link: str, where: str) -> tuple[str,
     return name, outward * (points @ outward).max()
 
 
-def _weigh(urdf: Urdf, bodies: list[Body], frames: dict[str, tuple[int, Array]]) -> None:
+def _weigh(urdf: Description, bodies: list[Body], frames: dict[str, tuple[int, Array]]) -> None:
     """Give each body the mass of its links."""
     for index, body in enumerate(bodies[1:], 1):
         parts = [urdf.links[name].inertial.placed(pose) for name, (at, pose) in frames.items() if at == index]
@@ -143,7 +143,7 @@ def _weigh(urdf: Urdf, bodies: list[Body], frames: dict[str, tuple[int, Array]])
 
 
 def _note_idle_choices(
-    urdf: Urdf, held: dict[str, float], active: list[str], locked: dict[str, float], where: str
+    urdf: Description, held: dict[str, float], active: list[str], locked: dict[str, float], where: str
 ) -> None:
     """Tell the user of choices of joints that the URDF overrules."""
     for name in active:
@@ -157,7 +157,7 @@ def _note_idle_choices(
 
 
 def build_robot(
-    urdf: Urdf,
+    urdf: Description,
     mount: Array,
     active: list[str] | None,
     joint_order: list[str] | None,

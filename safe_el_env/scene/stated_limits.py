@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneError
+from safe_el_env.formats.description import Description
 from safe_el_env.formats.joint_limits import read_joint_limits
 from safe_el_env.formats.reading import locate
-from safe_el_env.formats.urdf import Urdf
 from safe_el_env.scene.table import Table
 
 _FIELDS = {
@@ -19,7 +19,7 @@ _FIELDS = {
 }
 
 
-def _for_each_joint(table: Table, key: str, urdf: Urdf, moving: list[str]) -> dict[str, float]:
+def _for_each_joint(table: Table, key: str, urdf: Description, moving: list[str]) -> dict[str, float]:
     """Read a table of some joints, or one number for each joint that follows no other."""
     if not isinstance(table.values.get(key, {}), dict):
         return dict.fromkeys((name for name in moving if not urdf.joints[name].mimic), table.number(key, above=0.0))
@@ -27,7 +27,7 @@ def _for_each_joint(table: Table, key: str, urdf: Urdf, moving: list[str]) -> di
     return {name: stated.number(name, above=0.0) for name in stated.values}
 
 
-def apply_stated_limits(table: Table, urdf: Urdf, base: Path, package_dirs: list[Path]) -> None:
+def apply_stated_limits(table: Table, urdf: Description, base: Path, package_dirs: list[Path]) -> None:
     """Put the limits that a scene's [robot] states into the URDF's joints."""
     moving = [name for name, joint in urdf.joints.items() if joint.kind != "fixed"]
     if "joint_limits" in table.values:
