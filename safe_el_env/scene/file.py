@@ -11,6 +11,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
 from safe_el_env.formats.description import Description
+from safe_el_env.formats.mjcf import read_mjcf
 from safe_el_env.formats.reading import DATA, locate
 from safe_el_env.formats.srdf import disabled_pairs
 from safe_el_env.formats.urdf import Urdf
@@ -43,7 +44,7 @@ SceneSource = str | os.PathLike[str]
 
 _TOP_KEYS = ("format", "floor", "touch_floor", "robot", "obstacles", "objects", "filter", "task")
 _ROBOT_KEYS = (
-    "urdf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
+    "urdf", "mjcf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
     "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
     "max_acceleration",
@@ -76,21 +77,27 @@ def scene_path(source: SceneSource) -> Path:
 def _read_descriptions(
     table: Table, base: Path, package_dirs: list[Path], soft_limits: bool
 ) -> tuple[Description, set[frozenset[str]]]:
-    """Return the URDF, and the pairs that the SRDF disables."""
+    """Return the URDF or MJCF, and the pairs that the MJCF or the SRDF disables."""
     values = table.table("xacro_args", None).values
     arguments = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in values.items()}
     unused = set(arguments)
 
-    def read(key: str) -> tuple[Path, Element]:
+    def find(key: str) -> Path:
         name = table.text(key) or table.refuse(key, f"the path of the robot's {key.upper()}")
-        path = locate(name, base, package_dirs, f"{table.where}: {key}")
-        return path, read_robot_xml(path, package_dirs, arguments, unused)
+        return locate(name, base, package_dirs, f"{table.where}: {key}")
 
-    urdf = Urdf(*read("urdf"), package_dirs, soft_limits, table.text("glb_up", ("y", "z")) or "z")
-    disabled = set()
+    def read(key: str) -> tuple[Path, Element]:
+        return (path := find(key)), read_robot_xml(path, package_dirs, arguments, unused)
+
+    if table.values.keys() >= {"urdf", "mjcf"}:
+        raise SceneError(f"{table.where}: give urdf or mjcf, not both")
+    if "mjcf" in table.values:
+        urdf, disabled = read_mjcf(find("mjcf"))
+    else:
+        urdf, disabled = Urdf(*read("urdf"), package_dirs, soft_limits, table.text("glb_up", ("y", "z")) or "z"), set()
     if "srdf" in table.values:
         path, root = read("srdf")
-        disabled = disabled_pairs(root, str(path), urdf)
+        disabled |= disabled_pairs(root, str(path), urdf)
     for name in sorted(unused):
         urdf.notes.append(f"{table.where}: xacro_args: no file takes the argument {name!r}, so it has no effect")
     for folder in package_dirs:
@@ -225,8 +232,9 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         notes=[],
         format=int(version),
         srdf_pairs=srdf_pairs,
+        pairs_source=" or ".join(key.upper() for key in ("mjcf", "srdf") if key in table.values),
         max_payload=table.amount("max_payload"),
-        rotor_inertia=_rotor_inertia(table, urdf),
+        rotor_inertia=urdf.rotor_inertia | _rotor_inertia(table, urdf),
         observer=settings.flag("observer", version >= 2),
         held=held,
         steers_at_tip=settings.text("steering", ("joints", "tip")) == "tip",

@@ -228,6 +228,7 @@ class Scene:
     notes: list[str]
     format: int = 1
     srdf_pairs: frozenset[frozenset[str]] = frozenset()
+    pairs_source: str = "SRDF"  # or the MJCF, whose own exclusions are `srdf_pairs` too
     max_payload: float = 0.0
     rotor_inertia: dict[str, float] = field(default_factory=dict)
     observer: bool = False

@@ -7,7 +7,6 @@ from safe_el_env.scene.model import FLOOR, SKIN, Scene
 
 Pair = tuple[str, str]
 RIGID, NEIGHBOURS, TOUCHING, BY_USER = "rigidly joined", "neighbours", "always touching", "in ignore_pairs"
-BY_SRDF = "disabled in the SRDF"
 MAY_TOUCH = "may touch, but not pass"  # for any other reason, the two pass through each other
 TOUCH = 2 * SKIN  # what the physics calls contact between two meshes
 POSES = 500  # a pair that is within TOUCH in this many sampled poses always touches
@@ -22,10 +21,11 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
     for link, name in itertools.product([link for link in links if link.body], world):
         allowed = MAY_TOUCH if link.body in hand and name in touchable else None
         yield (link.name, name), BY_USER if frozenset((link.name, name)) in scene.ignore_pairs else allowed
+    by_file = f"disabled in the {scene.pairs_source}"
     for a, b in itertools.combinations(links, 2):
         key = frozenset((a.name, b.name))
         adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None
-        ignored = BY_SRDF if key in scene.srdf_pairs else BY_USER if key in scene.ignore_pairs else None
+        ignored = by_file if key in scene.srdf_pairs else BY_USER if key in scene.ignore_pairs else None
         yield (a.name, b.name), RIGID if a.body == b.body else ignored or adjacent
 
 
