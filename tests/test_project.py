@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "base", "formats", "scene", "shapes", "robot", "covers", "balls", "drives", "laws", "proof", "control", "sim",
-    "envs", "evaluation", "training", "viz", "api", "cli",
+    "hosts", "envs", "evaluation", "training", "viz", "api", "cli",
 ]  # fmt: skip
 
 
@@ -32,6 +32,7 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
             if top == "safe_el_env":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
                 assert layer != "sim" or rest[0] not in ("covers", "balls", "drives", "laws", "proof", "control"), path
+                assert layer != "hosts" or rest[0] != "sim", path
                 assert layer != "proof" or rest[0] != "laws", path
 
 

@@ -46,6 +46,7 @@ _SOURCES = {
     "proof": (*_SHAPES, "covers/*", "drives/bounds", "proof/*"),
     "control": _CONTROL,
     "sim": (*_SHAPES, "sim/*"),
+    "hosts": (*_CONTROL, "hosts/actuators", "hosts/landing", "hosts/ticks"),
     "envs": (*_CONTROL, "envs/ticks", "envs/wander", "envs/scenery", "envs/observation"),
 }
 

@@ -83,6 +83,7 @@ class Guard:
         delay: float = 0.0,
     ) -> None:  # fmt: skip
         n = len(bounds.lower)
+        limits, bounds = (x._replace(accelerations=x.accelerations.copy()) for x in (limits, bounds))  # see measured.py
         self.q, self.v, self._status = np.zeros(n), np.zeros(n), np.array([(UNSTARTED, 0, 0, 0)], dtype=STATUS)
         self.margins, self.bounds, self.dt, self.ticks, self.delay = margins, bounds, dt, ticks, delay
         self.limits, self._before, memory = limits, np.zeros(n), np.zeros((2, n))

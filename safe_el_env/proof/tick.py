@@ -54,7 +54,7 @@ def _keeps_position_limits(bounds: Bounds, q: Array, move: Array) -> bool:
 
 
 @kernel
-def _can_stop(state: State, geometry: Geometry, sweep: Sweep, bounds: Bounds, v: Array, lead: float) -> bool:
+def can_stop(state: State, geometry: Geometry, sweep: Sweep, bounds: Bounds, v: Array, lead: float) -> bool:
     """A tick and `lead` seconds more at v, and then ticks that are each slower by a dt, go along a segment."""
     speed, slowing = math.sqrt(inner(v, v)), acceleration_along(bounds, v) * state.dt
     if speed == 0:
@@ -89,7 +89,7 @@ def accepts(state: State, geometry: Geometry, sweep: Sweep, proposed: Array) -> 
         state.status[0].refusals += 1
         return False
     _limit(state, sweep, proposed, state.tried)
-    return _can_stop(state, geometry, sweep, state.bounds, state.tried, 0.0)
+    return can_stop(state, geometry, sweep, state.bounds, state.tried, 0.0)
 
 
 @inlined
@@ -147,7 +147,7 @@ def take_whole_step(state: State, geometry: Geometry, sweep: Sweep, end: Array) 
         v[j] = (end[j] - state.q[j]) / duration
     if must_brake(state) or not _is_within_limits(state, sweep, v, duration):
         return False
-    if not _can_stop(state, geometry, sweep, state.limits, v, sweep.spread):
+    if not can_stop(state, geometry, sweep, state.limits, v, sweep.spread):
         return False
     assign(state.before, state.q, 1.0)
     assign(state.q, end, 1.0)
@@ -176,7 +176,7 @@ def look_afresh(state: State, geometry: Geometry, sweep: Sweep) -> None:
 def is_stop_clear(state: State, geometry: Geometry, sweep: Sweep) -> bool:
     """Return whether braking from now on passes the check."""
     _brake(state, state.tried)
-    return _can_stop(state, geometry, sweep, state.limits, state.tried, 0.0)
+    return can_stop(state, geometry, sweep, state.limits, state.tried, 0.0)
 
 
 @entry

@@ -1,0 +1,1 @@
+"""Other people's simulators: the shield inside a step of MuJoCo."""

@@ -1,0 +1,83 @@
+"""A setpoint that goes where a simulated robot went. "Inside MuJoCo's step" in docs/proof.md has the argument.
+
+Such a robot has made its move already, so no limit on acceleration applies to the move. The stop after it is checked
+like any other, at the deceleration that the robot's motors can give there. That is the only time at which the guard's
+deceleration changes, so it always brakes as it did in the last stop that it proved.
+"""
+
+import math
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.jit import inlined, kernel
+from safe_el_env.base.vectors import accumulate, assign, fill, inner, is_finite
+from safe_el_env.covers.search import Geometry, most_change
+from safe_el_env.proof.state import State, must_brake
+from safe_el_env.proof.stop import Sweep
+from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
+
+
+@inlined
+def _bound_each_joint(state: State, acceleration: float) -> None:
+    fill(state.limits.accelerations, acceleration)
+    fill(state.bounds.accelerations, acceleration)
+
+
+@inlined
+def _slow_at(state: State, v: Array, deceleration: float) -> None:
+    """Give every joint the one limit with which a stop along v has this deceleration."""
+    fastest = 0.0
+    for j in range(len(v)):
+        fastest = max(fastest, abs(v[j]))
+    speed = math.sqrt(inner(v, v))
+    _bound_each_joint(state, deceleration * (fastest / speed if speed else 1.0))
+
+
+@kernel
+def take_measured_tick(state: State, geometry: Geometry, sweep: Sweep, end: Array, deceleration: float) -> bool:
+    """Go to `end` in a tick, if a stop from there is clear. Else do nothing."""
+    v, before = state.tried, state.bounds.accelerations[0]
+    for j in range(len(v)):
+        v[j] = (end[j] - state.q[j]) / state.dt
+    if must_brake(state) or not (is_finite(v) and deceleration > 0):
+        return False
+    _slow_at(state, v, deceleration)
+    if not can_stop(state, geometry, sweep, state.limits, v, 0.0):
+        _bound_each_joint(state, before)
+        return False
+    take_tick(state, geometry, sweep, True, v, state.move)
+    assign(state.q, end, 1.0)
+    return True
+
+
+@inlined
+def _shift_to(state: State, geometry: Geometry, q: Array, v: Array) -> None:
+    assign(state.move, q, 1.0)
+    accumulate(state.move, state.q, -1.0)
+    for k in range(len(geometry.pairs)):
+        geometry.clear[k] -= most_change(geometry, k, state.move)
+    assign(state.q, q, 1.0)
+    assign(state.v, v, 1.0)
+
+
+@kernel
+def rejoin(
+    state: State, geometry: Geometry, sweep: Sweep, q: Array, v: Array, deceleration: float, kept: Array
+) -> bool:
+    """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear.
+
+    `kept` is working memory for two joint vectors.
+    """
+    is_fit, before = is_finite(q) and is_finite(v) and deceleration > 0, state.bounds.accelerations[0]
+    for j in range(len(q)):
+        is_fit &= min(state.limits.lower[j], state.q[j]) <= q[j] <= max(state.limits.upper[j], state.q[j])
+    if must_brake(state) or not (is_fit and is_chord_clear(state, geometry, sweep, q)):
+        return False
+    assign(kept[0], state.q, 1.0)
+    assign(kept[1], state.v, 1.0)
+    _shift_to(state, geometry, q, v)
+    _slow_at(state, v, deceleration)
+    if is_stop_clear(state, geometry, sweep):
+        return True
+    _shift_to(state, geometry, kept[0], kept[1])
+    _bound_each_joint(state, before)
+    return False
