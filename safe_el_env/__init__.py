@@ -15,8 +15,10 @@ from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
+from safe_el_env.envs.shielded import ShieldedEnv
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
+from safe_el_env.hosts.mujoco_shield import MujocoShield
 from safe_el_env.scene import file as _scenes
 from safe_el_env.viz.joint_space import JointSpaceView
 
@@ -25,6 +27,7 @@ __all__ = [
     "FilterResult",
     "GoalObservation",
     "JointSpaceView",
+    "MujocoShield",
     "Parameters",
     "SafetyFilter",
     "SafetyGymnasiumAdapter",
@@ -32,6 +35,7 @@ __all__ = [
     "SceneError",
     "SceneWarning",
     "Shield",
+    "ShieldedEnv",
     "VelocityFilter",
     "WaypointPolicy",
     "evaluate",

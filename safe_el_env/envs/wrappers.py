@@ -6,11 +6,18 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import COSTS, ArmEnv, Info, Step, arm_of
+from safe_el_env.envs.shielded import shielded_in
 from safe_el_env.envs.ticks import TICK_COUNTS
 
 _SUMMED = ("cost", *COSTS, *TICK_COUNTS)
 _AVERAGED = {"intervention_rate": "intervened", "mean_correction": "correction"}
 _PEAKS = {"peak_speed": "peak_speed", "peak_torque": "peak_torque", "success": "is_success"}
+# The same three for a `ShieldedEnv`, which measures less.
+_HOSTED = (
+    ("cost", "braking_ticks", "lost_ticks"),
+    {"intervention_rate": "intervened"},
+    {"peak_stray": "stray", "success": "is_success"},
+)
 
 
 class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
@@ -20,13 +27,17 @@ class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.Record
     """
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:
+        hosted = shielded_in(env)
+        if hosted and not isinstance(env, gym.Env):
+            raise TypeError("SafetyStatistics needs a Gymnasium environment; put robosuite's GymWrapper inside it")
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._reports = arm_of(env).listen()
+        self._reports: list[Any] = (hosted or arm_of(env)).listen()
+        self._summed, self._averaged, self._peaks = _HOSTED if hosted else (_SUMMED, _AVERAGED, _PEAKS)
         self._clear()
 
     def _clear(self) -> None:
-        self._totals = dict.fromkeys(("steps", *_SUMMED, *_AVERAGED, *_PEAKS), 0.0)
+        self._totals = dict.fromkeys(("steps", *self._summed, *self._averaged, *self._peaks), 0.0)
 
     def _count(self) -> None:
         for report in self._reports:
@@ -34,15 +45,15 @@ class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.Record
                 self._clear()
             totals = self._totals
             totals["steps"] += 1
-            for key in (*_SUMMED, *_AVERAGED):
-                totals[key] += getattr(report, _AVERAGED.get(key, key))
-            for key, field in _PEAKS.items():
+            for key in (*self._summed, *self._averaged):
+                totals[key] += getattr(report, self._averaged.get(key, key))
+            for key, field in self._peaks.items():
                 totals[key] = max(totals[key], float(getattr(report, field)))
         self._reports.clear()
 
     def statistics(self) -> dict[str, float]:
         """Return the statistics of the episode so far."""
-        return self._totals | {key: self._totals[key] / max(self._totals["steps"], 1) for key in _AVERAGED}
+        return self._totals | {key: self._totals[key] / max(self._totals["steps"], 1) for key in self._averaged}
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
         first = self.env.reset(seed=seed, options=options)
@@ -67,10 +78,11 @@ class SafetyGymnasiumAdapter(gym.Wrapper[Array, Array, Array, Array], gym.utils.
     def __init__(self, env: gym.Env[Array, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._reports = env.unwrapped.listen() if isinstance(env.unwrapped, ArmEnv) else []
+        source = env.unwrapped if isinstance(env.unwrapped, ArmEnv) else shielded_in(env)
+        self._reports: list[Any] = source.listen() if source else []
 
     def step(self, action: Array) -> tuple[Array, float, float, bool, bool, Info]:  # type: ignore[override]
         self._reports.clear()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        cost = info["cost"] + sum(report.cost for report in self._reports[:-1])
+        cost = info.get("safe_el", info)["cost"] + sum(report.cost for report in self._reports[:-1])
         return observation, float(reward), cost, terminated, truncated, info
