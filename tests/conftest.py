@@ -1,5 +1,7 @@
 import pytest
 
+collect_ignore = ["hosts"]  # they need MuJoCo, and run when their folder is named: `make test-mujoco`
+
 
 @pytest.fixture
 def empty_cache(tmp_path, monkeypatch):
