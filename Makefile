@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
+SUITES := $(VENV)-suites
 
-.PHONY: demo test test-long test-manual test-oldest test-sb3 test-simulators lint bench bench-safety train
+.PHONY: demo test test-long test-manual test-oldest test-sb3 test-simulators test-mujoco lint bench bench-safety bench-mujoco train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -32,6 +33,11 @@ test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
 test-simulators: $(VENV)/.extra-test $(VENV)/.extra-simulators $(VENV)/.extra-planning $(VENV)/.so101
 	$(BIN)/pytest -q -m simulators
 
+# The suites run on MuJoCo 3.3 only, so the newest release gets the plain models.
+test-mujoco: $(SUITES)/.installed $(VENV)/.extra-test $(VENV)/.extra-mujoco
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 tests/hosts --ignore tests/hosts/test_suites.py
+	OMP_NUM_THREADS=1 $(SUITES)/bin/pytest -q -n 2 tests/hosts
+
 lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -42,6 +48,9 @@ bench: $(VENV)/.extra-bench
 
 bench-safety: $(VENV)/.so101
 	for name in safety chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+bench-mujoco: $(SUITES)/.installed
+	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts.py
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
@@ -59,6 +68,13 @@ $(OLDEST)/.installed: pyproject.toml .ci/oldest.py
 	$(OLDEST)/bin/pip install -q "tomli; python_version < '3.11'"
 	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/pip install -q -c $(OLDEST)/constraints.txt -e ".[test]"
+	touch $@
+
+# The rest of what robosuite and gym-aloha ask for is for teleoperation, and would hold NumPy back.
+$(SUITES)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(SUITES)
+	$(SUITES)/bin/pip install -q -e . pytest pytest-xdist mujoco==3.3.0 dm-control==1.0.28 gymnasium-robotics==1.4.2 opencv-python-headless termcolor
+	$(SUITES)/bin/pip install -q --no-deps robosuite==1.5.2 gym-aloha==0.1.5
 	touch $@
 
 # Torch comes first, in the release that the training figures were made with.

@@ -22,8 +22,8 @@ LINKAGE = """
 LOOPS = """<equality><connect body1="left_bar" body2="left_pad" anchor="0 0 0.04"/>
 <connect body1="right_bar" body2="right_pad" anchor="0 0 0.04"/></equality>
 <contact><exclude body1="left_bar" body2="left_pad"/><exclude body1="right_bar" body2="right_pad"/></contact>"""
-WALL = '<body name="wall" pos="-0.1 0.45 0.4"><geom type="box" size="0.5 0.03 0.4"/></body>'
-VASE = '<body name="vase" pos="0.3 -0.3 0.2"><freejoint/><geom type="box" size="0.04 0.04 0.2" mass="0.4"/></body>'
+WALL = '<body name="wall" pos="-0.1 0.3 0.4"><geom type="box" size="0.5 0.03 0.4"/></body>'
+VASE = '<body name="vase" pos="0.24 -0.24 0.2"><freejoint/><geom type="box" size="0.04 0.04 0.2" mass="0.4"/></body>'
 
 
 def arm(prefix="", place='pos="0 0 0"', fingers=SLIDES):

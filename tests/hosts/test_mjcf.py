@@ -1,6 +1,7 @@
 """An MJCF file gives the robot that MuJoCo makes of it."""
 
 import re
+from dataclasses import replace
 
 import mujoco
 import numpy as np
@@ -67,6 +68,8 @@ def test_random_trees_move_and_weigh_as_in_mujoco(tmp_path, seed):
     model = mujoco.MjModel.from_xml_string(text)
     data, order = mujoco.MjData(model), [model.joint(body.joint).id for body in robot.bodies[1:]]
     assert len(robot.joint_names) == model.njnt - 1
+    # Between two joints of one body, PyBullet needs a mass that MuJoCo does not have.
+    unladen = replace(robot, bodies=[replace(x, mass=0.0) if x.mass == 0.01 else x for x in robot.bodies])
     for q in robot.sample(rng, 5):
         data.qpos[order] = robot.expand(q)
         mujoco.mj_forward(model, data)
@@ -76,7 +79,7 @@ def test_random_trees_move_and_weigh_as_in_mujoco(tmp_path, seed):
             body, frame = robot.frames[model.body(index).name]
             assert (poses[body] @ frame)[:3, 3] == pytest.approx(data.xpos[index], abs=1e-9)
             assert (poses[body] @ frame)[:3, :3].ravel() == pytest.approx(data.xmat[index], abs=1e-9)
-        _, gravity, _ = Dynamics(robot).evaluate(q[None], 0 * q[None])
+        _, gravity, _ = Dynamics(unladen).evaluate(q[None], 0 * q[None])
         assert gravity[0] == pytest.approx(data.qfrc_bias[order], abs=1e-6)
 
 

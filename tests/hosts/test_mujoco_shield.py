@@ -24,7 +24,7 @@ from tests.hosts.models import (
     xml,
 )
 
-TWO_ARMS = arm("a_") + arm("b_", 'pos="0.9 0 0" euler="0 0 3.14159"')
+TWO_ARMS = arm("a_") + arm("b_", 'pos="0 0.3 0"')
 MODELS = {
     "position servos": xml(),
     "velocity servos": xml(drives=actuators(kind="velocity")),
@@ -128,17 +128,17 @@ def test_it_acts_by_the_controls_alone_so_plain_mujoco_replays_it(name):
 def test_a_free_body_is_ignored_unless_it_is_avoided(avoid, falls):
     model, data = load()
     outcomes, _ = drive(MujocoShield(model, data, avoid), AT_THE_VASE, 2, ramp=1)
-    assert (np.linalg.norm(data.body("vase").xpos - [0.3, -0.3, 0.2]) > 0.001) == falls
+    assert (np.linalg.norm(data.body("vase").xpos - [0.24, -0.24, 0.2]) > 0.001) == falls
     assert sum(each["cost"] for each in outcomes) == 0
     assert data.qpos[0] < -0.3
 
 
 def test_an_avoided_body_is_followed_when_it_moves():
     for is_active in (False, True):
-        model, data = load(xml(VASE.replace("0.3 -0.3", "2 2")))
+        model, data = load(xml(VASE.replace("0.24 -0.24", "2 2")))
         shield = MujocoShield(model, data, "vase", active=is_active)
         drive(shield, HOME, 0.1)
-        data.qpos[7:9] = 0.3, -0.3
+        data.qpos[7:9] = 0.24, -0.24
         _, touched = drive(shield, AT_THE_VASE, 2, ramp=1)
         assert any(map(is_forbidden, touched)) != is_active
 
@@ -155,7 +155,7 @@ def test_the_hand_may_touch_what_is_fixed_unless_that_is_avoided(avoid):
 def test_what_the_fingers_hold_is_carried_until_they_let_go():
     """Only the end of the bar can reach the vase."""
     for is_active in (False, True):
-        model, data = load(xml(CUBE + VASE.replace("0.3 -0.3", "0.35 -0.35")))
+        model, data = load(xml(CUBE + VASE.replace("0.24 -0.24", "0.35 -0.35")))
         shield, up = MujocoShield(model, data, "vase", active=is_active), reaching(0.334, 0.2)
         drive(shield, reaching(0.334, 0.03), 1.5, fingers=0.035, ramp=1)
         drive(shield, reaching(0.334, 0.03), 0.4, fingers=-0.02)
@@ -191,7 +191,7 @@ def test_it_says_what_it_took_for_what():
     text = str(MujocoShield(*load(xml(WALL + VASE + CUBE)), avoid="vase"))
     for line in (
         "arm joints: pan, lift, elbow, tilt, roll", "base: base", "hand: palm, left, right", "its fingers: left, right",
-        "which only a hand may touch: world, wall", "avoided: vase", "of the task, and ignored: cube", "margin: 10 mm",
+        "which only a hand may touch: world, wall", "avoided: vase", "of the task, and ignored: cube", "margin: 5 mm",
     ):  # fmt: skip
         assert f"{line}\n" in text
 

@@ -24,7 +24,7 @@ def rams_the_vase(env):
     cost = sum(env.step(RAM)[-1]["safe_el"]["cost"] for _ in range(29))
     data = env.shield.data
     assert data.qpos[0] < -0.3
-    return bool(np.linalg.norm(data.body("vase").xpos - [0.3, -0.3, 0.2]) > 0.001), cost > 0
+    return bool(np.linalg.norm(data.body("vase").xpos - [0.24, -0.24, 0.2]) > 0.001), cost > 0
 
 
 class Robosuite:
@@ -150,7 +150,7 @@ def test_a_reset_builds_covers_only_for_what_has_changed(monkeypatch):
 
     assert built_by_a_reset(xml()).count("Setup") == 1
     assert built_by_a_reset(xml()) == []
-    assert built_by_a_reset(xml().replace("-0.1 0.45 0.4", "-0.1 0.5 0.4")) == ["obstacle_tree"]
+    assert built_by_a_reset(xml().replace("-0.1 0.3 0.4", "-0.1 0.5 0.4")) == ["obstacle_tree"]
     assert "Setup" in built_by_a_reset(xml().replace('size="0.055"', 'size="0.056"'))
 
 
