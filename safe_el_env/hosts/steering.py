@@ -59,15 +59,15 @@ class Steering:
         self._calm_ticks, self.stray = max(round(CALM / plant.dt), 1), 0.0
         self.applied: Array | None = None
         self._start()
-        self._follow_change()
-        guard.listeners.append(self._follow_change)
+        self._bind()
+        guard.binders.append(self._bind)
 
     def _start(self) -> None:
         self._cascade.reset(self._q)
         self._guard.reset(self._q, self._v)
         self._idle_for, self._apart_for, self._lost_for, self._last_stray = self._calm_ticks, 0, 0, 0.0
 
-    def _follow_change(self) -> None:
+    def _bind(self) -> None:
         self._memory = ticks.new_memory(self._plant, self._guard, self._q, self._v, self._stated)
         ours, guards = (bundled(self._plant), bundled(self._memory)), self._guard.bundles
         self.is_where_it_was, self._drive = bind(ticks.is_where_it_was, ours), bind(ticks.drive, ours)
