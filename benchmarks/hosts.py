@@ -134,7 +134,9 @@ def speeds(suites: Iterable[str], episodes: int) -> None:
         for draws in (False, True) if suite == "gym-aloha" else (False,):
             envs, steps = [make(suite, draws), shielded(suite, make(suite, draws))], 20 if draws else STEPS[suite]
             name = suite + (", without its cameras" if suite == "gym-aloha" and not draws else "")
-            measure(name, "hostile", envs, lambda env, seed, s=suite, n=steps: itertools.islice(hostile(s, env, seed), n))
+            measure(
+                name, "hostile", envs, lambda env, seed, s=suite, n=steps: itertools.islice(hostile(s, env, seed), n)
+            )
     for task in TASKS if ARMS[0] in suites else ():
         envs = [robosuite_env(task, hard_reset=False), ShieldedEnv(robosuite_env(task, hard_reset=False))]
         measure(ARMS[0], f"the {task} script", envs, lambda env, seed, task=task: script(env, task, seed, vase=False))

@@ -67,7 +67,9 @@ def make(suite: str, draws: bool = False) -> Any:
         warnings.simplefilter("ignore")
         if suite == "FrankaKitchen":
             return gym.make("gymnasium_robotics:FrankaKitchen-v1", disable_env_checker=True)
-        env = gym.make("gym_aloha:gym_aloha/AlohaTransferCube-v0", obs_type="pixels_agent_pos", disable_env_checker=True)
+        env = gym.make(
+            "gym_aloha:gym_aloha/AlohaTransferCube-v0", obs_type="pixels_agent_pos", disable_env_checker=True
+        )
     if not draws:
         blank = np.zeros((1, 1, 3), dtype=np.uint8)
         env.unwrapped._env.physics.render = lambda **_: blank
@@ -121,7 +123,7 @@ def _vase_beside_path(task: str, seen: dict[str, Array], legs: list[Any], rng: n
     """In Lift, the side of the palm grazes it on the way down. In PickPlace, it is near the line to the bin."""
     side = rng.choice([-1, 1])
     if task == "Lift":
-        return seen["cube_pos"][:2] + [rng.uniform(-0.1, -0.08), side * rng.uniform(0.08, 0.11)]
+        return seen["cube_pos"][:2] + np.array([rng.uniform(-0.1, -0.08), side * rng.uniform(0.08, 0.11)])
     start, end = legs[3][0], legs[4][0]
     return np.array([np.interp(0.13, [start[1], end[1]], [start[0], end[0]]) + side * rng.uniform(0.02, 0.06), 0.13])
 

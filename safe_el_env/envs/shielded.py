@@ -60,7 +60,7 @@ class ShieldedEnv:
         self._shield: MujocoShield | None = None
         self._trail: Trail = ()
         self._listeners: list[list[HostReport]] = []
-        self._has_ended, self._is_first, self._time = False, True, 0.0
+        self._has_ended, self._is_first, self._is_costly, self._time = False, True, False, 0.0
 
     def _wrap(self, env: Any) -> None:
         self.env = env

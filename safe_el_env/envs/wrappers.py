@@ -13,7 +13,7 @@ _SUMMED = ("cost", *COSTS, *TICK_COUNTS)
 _AVERAGED = {"intervention_rate": "intervened", "mean_correction": "correction"}
 _PEAKS = {"peak_speed": "peak_speed", "peak_torque": "peak_torque", "success": "is_success"}
 # The same three for a `ShieldedEnv`, which measures less.
-_HOSTED = (
+_HOSTED: tuple[tuple[str, ...], dict[str, str], dict[str, str]] = (
     ("cost", "braking_ticks", "lost_ticks"),
     {"intervention_rate": "intervened"},
     {"peak_stray": "stray", "success": "is_success"},

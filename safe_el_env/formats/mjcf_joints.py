@@ -106,8 +106,9 @@ def effort(model: Model, joint: int, actuators: list[Actuator]) -> float:
     for each in own:
         is_motor = each.gain and not (any(each.bias) or each.oddity)
         asked = sorted(each.gain * end for end in each.control_range) if is_motor else ENDLESS
-        total += np.sort(each.gear * np.clip(asked, *each.force_range))
-    low, high = np.clip(total if own else ENDLESS, *total_force_range(model, joint)).tolist()
+        total += np.sort(each.gear * np.clip(asked, each.force_range[0], each.force_range[1]))
+    least, most = total_force_range(model, joint)
+    low, high = np.clip(total if own else ENDLESS, least, most).tolist()
     return min(-low, high) if 0 < min(-low, high) < math.inf else math.nan
 
 

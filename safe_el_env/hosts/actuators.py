@@ -89,10 +89,8 @@ def deceleration(plant: Plant, before: Array) -> float:
         joint = plant.joints[j]
         v, inertia = DRAG_SPEED * plant.qvel[joint.dof], plant.product[joint.dof] / speed
         load = plant.qfrc_bias[joint.dof] - plant.qfrc_passive[joint.dof] - joint.damping * before[j]
-        drag, (low, high) = (
-            joint.damping * v - _friction(joint, v, 0.0),
-            _torque_range(plant, joint, plant.qpos[joint.position], v),
-        )
+        drag = joint.damping * v - _friction(joint, v, 0.0)
+        low, high = _torque_range(plant, joint, plant.qpos[joint.position], v)
         if inertia > 0:
             most = min(most, (load + max(drag, 0.0) - low) / inertia)
         elif inertia < 0:
@@ -181,7 +179,8 @@ def usual_deceleration(model: Model, joints: list[int], solved: Any) -> float:
     plant, found = new_plant(model, data, joints, solved), []
     positions, dofs = plant.joints["position"], plant.joints["dof"]
     ranges, braking = np.array([joint_range(model, joint) for joint in joints]), bind(deceleration, (plant,), data.qvel)
-    for q in rng.uniform(*np.nan_to_num(ranges, neginf=-np.pi, posinf=np.pi).T, size=(_POSES, len(joints))):
+    lower, upper = np.nan_to_num(ranges, neginf=-np.pi, posinf=np.pi).T
+    for q in rng.uniform(lower, upper, size=(_POSES, len(joints))):
         data.qpos[positions], data.qvel[dofs] = q, rng.normal(size=len(joints)) / math.sqrt(len(joints))
         for stage in ("kinematics", "comPos", "tendon", "makeM" if hasattr(mujoco, "mj_makeM") else "crb", "comVel"):
             getattr(mujoco, f"mj_{stage}")(model, data)  # all but the collisions, which random poses would flood

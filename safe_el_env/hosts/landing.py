@@ -33,7 +33,8 @@ class Landing(NamedTuple):
 def new_landing(covers: Covers) -> Landing:
     covers.pairs["holds"] = True  # a finger that is there already may slide or leave at any speed
     n = covers.levers.shape[1]
-    return Landing(bundled(covers.geometry()), bundled(new_sweep(covers, np.zeros(0, dtype=SIGHTING), 0.0)), np.zeros(n), np.zeros(n))
+    sweep = new_sweep(covers, np.zeros(0, dtype=SIGHTING), 0.0)
+    return Landing(bundled(covers.geometry()), bundled(sweep), np.zeros(n), np.zeros(n))
 
 
 @kernel

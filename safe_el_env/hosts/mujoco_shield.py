@@ -64,10 +64,10 @@ class Options:
     ) -> "Options":  # fmt: skip
         if not 0 < (margin := finite_number(margin, "margin")) <= 0.5:
             raise ValueError(f"margin is in metres, and must be above 0 and at most 0.5, not {margin}")
-        if max_acceleration is not None and not (
-            max_acceleration := finite_number(max_acceleration, "max_acceleration")
-        ):
-            raise ValueError("max_acceleration must be above zero")
+        if max_acceleration is not None:
+            max_acceleration = finite_number(max_acceleration, "max_acceleration")
+            if max_acceleration <= 0:
+                raise ValueError("max_acceleration must be above zero")
         if parse_law(law).law in RESHAPING:
             raise ValueError(f"the law {law!r} needs a raster, which cannot follow a running model; use 'smooth'")
         if active not in (True, False):
@@ -89,6 +89,9 @@ class MujocoShield:
         max_acceleration: How hard they can brake, as a norm. By default that is worked out anew at every tick.
         active: If False, it changes nothing, and only judges the contacts.
     """
+
+    model: Model
+    data: Any
 
     def __init__(
         self, model: Model, data: Any, avoid: Names | None = None, *, joints: Names | None = None,
@@ -162,7 +165,7 @@ class MujocoShield:
         return outcome(*self.tick(self._mujoco.mj_step, self._mujoco.mj_step2))
 
     def tick(self, step: Step, finish: Step) -> tuple[bool, int]:
-        """Take a tick by `mj_step` or `mj_step2`, given that and `mj_step2`. Return whether it costs, and its status."""
+        """Take a tick as `Steering.tick` does. Return whether it costs, and its status."""
         if self._steering is None:
             step(self.model, self.data)
             return self._contacts.judge(), FREE
@@ -190,7 +193,7 @@ class MujocoShield:
     @property
     def controls(self) -> Array:
         """The controls with which the last tick was taken. `data.ctrl` keeps those that were asked for."""
-        applied = self._steering and self._steering.applied
+        applied = self._steering.applied if self._steering else None
         return (self.data.ctrl if applied is None else applied).copy()
 
     def __str__(self) -> str:

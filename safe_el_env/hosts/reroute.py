@@ -21,14 +21,16 @@ _replaced: dict[str, tuple[Any, Any]] = {}  # for each name, what the module had
 def _switches(step: Any, finish: Any) -> dict[str, Any]:
     def mj_step(m: Model, d: Any, nstep: int = 1) -> None:
         if (route := _routes.get(id(d))) is None:
-            return step(m, d, nstep)
-        for _ in range(nstep):
-            route(step, finish)
-        return None
+            step(m, d, nstep)
+        else:
+            for _ in range(nstep):
+                route(step, finish)
 
     def mj_step2(m: Model, d: Any) -> None:
-        route = _routes.get(id(d))
-        return finish(m, d) if route is None else route(finish, finish)
+        if (route := _routes.get(id(d))) is None:
+            finish(m, d)
+        else:
+            route(finish, finish)
 
     return {"mj_step": (step, mj_step), "mj_step2": (finish, mj_step2)}
 

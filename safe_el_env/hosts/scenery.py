@@ -24,9 +24,7 @@ from safe_el_env.proof.guard import Guard
 from safe_el_env.scene.model import Obstacle, Robot
 
 DRIFT = 0.2  # of the margin; how far an avoided or carried body may move before the guard is told
-SIZE_STEP = (
-    0.002  # m; a carried primitive is taken this much larger at most, so that things of random size share covers
-)
+SIZE_STEP = 0.002  # m; the sizes of a carried primitive are rounded up to this, so that similar things share covers
 SLAB = 50.0  # m; a plane is endless, and is taken for a box that reaches this far each way, and down
 
 
@@ -129,14 +127,14 @@ class Scenery:
         collide = colliding_bodies(model)
         for pair in self._seated:
             collide[pair] = False
-        is_listed, pairs = np.isin(geoms, [model.pair_geom1, model.pair_geom2]), set[frozenset[str]]()
+        is_listed, pairs = np.isin(geoms, np.r_[model.pair_geom1, model.pair_geom2]), set[frozenset[str]]()
         for name, bodies in self._links.items():
             own = solid_geoms(model, bodies)
             kinds, affinities = (
                 np.bitwise_or.reduce(each[own]) for each in (model.geom_contype, model.geom_conaffinity)
             )
             agree = ((model.geom_contype[geoms] & affinities) | (model.geom_conaffinity[geoms] & kinds)) != 0
-            counts = collide[bodies].any(axis=0)[model.geom_bodyid[geoms]] & (agree | is_listed)
+            counts = collide[np.ix_(bodies, model.geom_bodyid[geoms])].any(axis=0) & (agree | is_listed)
             pairs.update(frozenset((name, f"\0geom {x}")) for x in geoms[~counts].tolist())
         return pairs
 

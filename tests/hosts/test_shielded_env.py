@@ -84,7 +84,9 @@ def test_it_works_in_vectors_across_their_own_resets(mode, active):
 
 def test_a_wrapper_inside_may_reset_and_the_adapter_gives_the_cost():
     for active in (False, True):
-        env = SafetyGymnasiumAdapter(shielded(gym.wrappers.Autoreset(gym.make("PlainCell-v0", hard=True)), active=active))
+        env = SafetyGymnasiumAdapter(
+            shielded(gym.wrappers.Autoreset(gym.make("PlainCell-v0", hard=True)), active=active)
+        )
         env.reset()
         costs = [env.step(RAM)[2] for _ in range(61)]
         assert any(costs[:30]) == any(costs[31:]) == (not active)

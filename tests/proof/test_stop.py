@@ -50,10 +50,8 @@ def scenes(tmp_path_factory):
     return found
 
 
-def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
-    """Yield, for some runs: the shield, its setpoints, and by how much the least exact distance exceeds the margin."""
-    exact, rng = Exact(scene), np.random.default_rng(seed)
-    shield = Shield(scene, dt, MARGIN, Hostile(seed), max_acceleration=(2.0, 4.0, 20.0)[seed % 3])
+def owed_distances(exact, shield):
+    """Return the margin for each pair, or zero where the proof excuses it."""
     margins, arm = shield._guard.margins, shield._guard.parts.arm
     usual = np.median([exact.distances(q) for q in exact.robot.sample(np.random.default_rng(0), 50)], axis=0)
     cramped = {names for names, distance in zip(exact.names, usual) if distance < 2.5 * MARGIN}
@@ -64,6 +62,14 @@ def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
     }
     owed = np.array([0.0 if names in excused else MARGIN for names in exact.names])
     assert (owed > 0).mean() > 0.9
+    return owed
+
+
+def drive(scene, seed, dt=1 / 240, spoil=lambda guard: None):
+    """Yield, for some runs: the shield, its setpoints, and by how much the least exact distance exceeds the margin."""
+    exact, rng = Exact(scene), np.random.default_rng(seed)
+    shield = Shield(scene, dt, MARGIN, Hostile(seed), max_acceleration=(2.0, 4.0, 20.0)[seed % 3])
+    owed = owed_distances(exact, shield)
     for _ in range(10):
         path = [exact.free_pose(rng)]
         shield.reset(path[0])

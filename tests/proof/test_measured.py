@@ -1,0 +1,67 @@
+"""The setpoint that goes where a simulated robot went: whatever the robot does, the path keeps the margin."""
+
+import numba
+import numpy as np
+import pytest
+
+from safe_el_env import Shield
+from safe_el_env.base.jit import bind
+from safe_el_env.proof.measured import rejoin, take_measured_tick
+from tests.helpers import Exact, write_scene
+from tests.proof.test_stop import MARGIN, PRECISION, owed_distances, thin_things
+from tests.proof.truth import random_arm
+
+DT, ARMS = 1 / 240, range(3)
+
+
+@numba.njit(_nrt=False)
+def offer(state, geometry, sweep, q, v, deceleration, kept, is_apart):
+    if is_apart:
+        return rejoin(state, geometry, sweep, q, v, deceleration, kept)
+    return take_measured_tick(state, geometry, sweep, q, deceleration)
+
+
+def follow_a_wild_robot(folder, seed, spoil=lambda guard: None):
+    """Return by how much the path exceeds the margin, and how many ticks and rejoins were taken and refused.
+
+    Its velocity jumps, what its motors can give changes in every tick, and at times it is found a little way off.
+    """
+    rng = np.random.default_rng(seed)
+    scene = write_scene(folder, random_arm(rng), "max_speed = 3" + thin_things(rng))
+    exact, shield = Exact(scene), Shield(scene, DT, MARGIN, "none", max_acceleration=30.0)
+    guard, owed, spares, counts = shield._guard, owed_distances(exact, shield), [], np.zeros((2, 2), dtype=int)
+    for _ in range(8):
+        path = [exact.free_pose(rng)]
+        shield.reset(path[0])
+        kept = np.zeros((2, len(guard.q)))
+        take = bind(offer, guard.bundles, guard.q, guard.v, 0.0, kept, False)
+        for tick in range(480):
+            if tick % 120 == 0:
+                velocity = rng.normal(0, 0.8, len(guard.q))
+            spoil(guard)
+            is_apart = bool(rng.random() < 0.1)
+            q = guard.q + DT * velocity + is_apart * rng.normal(0, 0.01, len(velocity))
+            is_taken = take(q, velocity, rng.uniform(1.0, 30.0), kept, is_apart)
+            counts[int(is_apart), int(is_taken)] += 1
+            if is_taken:
+                assert guard.q.tobytes() == q.tobytes()
+            else:
+                guard.advance(velocity, velocity.copy())
+            path.append(guard.q.copy())
+        assert ((exact.robot.lower <= path) & (path <= exact.robot.upper)).all()
+        spares.append((exact.least(path, between=2) - owed).min())
+    return min(spares), counts
+
+
+@pytest.mark.parametrize("seed", ARMS)
+def test_ticks_and_rejoins_keep_the_margin(tmp_path, seed):
+    spare, counts = follow_a_wild_robot(tmp_path, seed)
+    assert -PRECISION < spare < 0.02
+    assert counts.min() > 10
+
+
+def test_the_margin_is_lost_without_the_check(tmp_path):
+    def check_off(guard):
+        guard.geometry.clear[:] = np.inf
+
+    assert follow_a_wild_robot(tmp_path, 0, check_off)[0] < -10 * PRECISION
