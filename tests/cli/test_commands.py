@@ -52,8 +52,8 @@ def test_check_says_what_the_hand_may_touch(capsys):
 def test_picking_is_evaluated_and_replayed(tmp_path, capsys):
     flags = ["--policy", "expert", "--episodes", "1", "--workers", "1", "--out", str(tmp_path)]
     assert main(["evaluate", PICK_PLACE, *flags]) == 0
-    (run,) = json.loads((tmp_path / "summary.json").read_text())["runs"]
-    assert (run["success_rate"], run["violating_episodes"]) == (1, 0)
+    runs = json.loads((tmp_path / "summary.json").read_text())["runs"]
+    assert [(run["success_rate"], run["violating_episodes"]) for run in runs] == [(1, 0)] * 2
     assert main(["replay", str(tmp_path), "--seed", "0", "--out", str(tmp_path / "pick.gif")]) == 0
     assert "not exactly" not in "".join(capsys.readouterr())
 
