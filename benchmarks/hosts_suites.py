@@ -16,13 +16,15 @@ os.environ.setdefault("MUJOCO_GL", "egl")  # gym-aloha draws in every step
 ARMS = ("Panda", "UR5e", "Sawyer")
 SUITES = (*ARMS, "FrankaKitchen", "gym-aloha")
 STEPS = dict.fromkeys(ARMS, 80) | {"FrankaKitchen": 60, "gym-aloha": 150}  # of a hostile episode: 4, 4.8 and 3 s
-VASE_RADIUS, VASE_HEIGHT = 0.02, {"Lift": 0.22, "PickPlaceCan": 0.3}
+VASE_WIDTH, VASE_HEIGHT = 0.04, {"Lift": 0.22, "PickPlaceCan": 0.3}
+CUBE_ASIDE = 0.32  # m
 TABLE = {"Lift": 0.8, "PickPlaceCan": 0.82}  # m; the height of what the vase stands on
 
 
 def _with_vase(height: float) -> Callable[[str], str]:
-    size = f"{VASE_RADIUS} {height / 2}"
-    geom = f'<geom type="cylinder" size="{size}" group="1" rgba="0.85 0.1 0.1 1"/>'
+    """The vase is square, since a cylinder stands on one contact point in MuJoCo 3.3, and creeps by itself."""
+    size = f"{VASE_WIDTH / 2} {VASE_WIDTH / 2} {height / 2}"
+    geom = f'<geom type="box" size="{size}" group="1" rgba="0.85 0.1 0.1 1"/>'
     geom += '<inertial pos="0 0 0" mass="0.15" diaginertia="8e-4 8e-4 3e-5"/>'
     vase = f'<body name="vase" pos="2 2 {height / 2}"><freejoint name="vase"/>{geom}</body></worldbody>'
     return lambda xml: xml.replace("</worldbody>", vase) if '"vase"' not in xml else xml
@@ -119,21 +121,30 @@ def _legs(env: Any, task: str, seen: dict[str, Array]) -> list[tuple[Array, floa
     return [*pick, (over_goal, 1, 160), (down, 1, 60), (down, -1, 0), (over_goal, -1, 40)]
 
 
-def _vase_beside_path(task: str, seen: dict[str, Array], legs: list[Any], rng: np.random.Generator) -> Array:
-    """In Lift, the side of the palm grazes it on the way down. In PickPlace, it is near the line to the bin."""
-    side = rng.choice([-1, 1])
-    if task == "Lift":
-        return seen["cube_pos"][:2] + np.array([rng.uniform(-0.1, -0.08), side * rng.uniform(0.08, 0.11)])
-    start, end = legs[3][0], legs[4][0]
-    return np.array([np.interp(0.13, [start[1], end[1]], [start[0], end[0]]) + side * rng.uniform(0.02, 0.06), 0.13])
+def _move_cube_aside(env: Any, seen: dict[str, Array], rng: np.random.Generator) -> None:
+    """Lift's cube lies just under the hand, which leaves no path for a vase to stand beside."""
+    pose = env.sim.data.get_joint_qpos("cube_joint0").copy()
+    pose[1] += rng.choice([-1, 1]) * CUBE_ASIDE
+    env.sim.data.set_joint_qpos("cube_joint0", pose)
+    seen["cube_pos"] = pose[:3]
+
+
+def _beside(start: Array, end: Array, y: float, rng: np.random.Generator) -> Array:
+    """Return a point at some y that is 2 to 6 cm to either side of a line."""
+    on_line = start[0] + (end[0] - start[0]) * (y - start[1]) / (end[1] - start[1])
+    return np.array([on_line + rng.choice([-1, 1]) * rng.uniform(0.02, 0.06), y])
 
 
 def script(env: Any, task: str, seed: int, vase: bool) -> Iterator[Array]:
     """Reset, and yield actions that go straight from point to point, blind to the vase."""
-    seen = reset_robosuite(env, seed)
+    seen, rng = reset_robosuite(env, seed), np.random.default_rng(seed)
+    if vase and task == "Lift":
+        _move_cube_aside(env, seen, rng)
     legs, site = _legs(env, task, seen), env.robots[0].eef_site_id["right"]
-    if vase:
-        place_vase(env, task, _vase_beside_path(task, seen, legs, np.random.default_rng(seed)))
+    if vase and task == "Lift":
+        place_vase(env, task, _beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
+    elif vase:
+        place_vase(env, task, _beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
     upright = env.sim.data.site_xmat[site].reshape(3, 3).copy()
     upright[:, 2] = 0, 0, -1
     for point, grip, most in legs:

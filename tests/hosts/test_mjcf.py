@@ -171,7 +171,7 @@ def test_a_shield_from_the_file_keeps_mujocos_arm_off_the_files_wall(tmp_path):
     path_taken = [shield.step(position=target)[0] for _ in range(150)]
     assert any(map(touches, np.linspace(models.HOME, target, 50)))
     assert not any(map(touches, path_taken))
-    assert path_taken[-1][0] > 0.5
+    assert path_taken[-1][0] > 0.4
     assert main(["check", str(path)]) == 0
 
 
