@@ -44,16 +44,17 @@ lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.extra-bench
-	for name in shield_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in shield_speed step_speed speed footprint profile_step; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-safety: $(VENV)/.so101
-	for name in safety chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in safety pick_place chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-mujoco: $(SUITES)/.installed
 	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts.py
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
+	$(BIN)/python benchmarks/imitate.py
 	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000 --seeds 2
 	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 80000 --method shield --seeds 1
 	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 80000 --method shield --seeds 1

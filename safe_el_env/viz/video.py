@@ -1,7 +1,7 @@
 """Animations of episodes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from safe_el_env.viz.joint_space import JointSpaceView
 FORMATS = (".gif", ".mp4")
 
 
-def _caption(frame: Array, text: str, alarm: bool) -> Array:
+def captioned(frame: Array, text: str, alarm: bool) -> Array:
     image = Image.fromarray(frame)
     ImageDraw.Draw(image).text((48, 14), text, "#c00000" if alarm else "#202020", ImageFont.load_default(18))
     return np.asarray(image)
@@ -36,13 +36,27 @@ def _film(
         def shoot() -> None:
             cost, picture = runner.env.statistics()["cost"], runner.env.render()
             violations = f"; violating steps: {cost:.0f}" if cost else ""
-            frames.append(_caption(np.asarray(picture), title + violations, cost > 0))
+            frames.append(captioned(np.asarray(picture), title + violations, cost > 0))
             bar.update()
 
         steps = itertools.count()
         row = runner.play(seed, lambda: shoot() if next(steps) % every == 0 and len(frames) != most else None)
         shoot()
     return frames, row, every * runner.arm.dt
+
+
+def joined(films: Sequence[Sequence[Array]], stack: Callable[[list[Array]], Array] = np.hstack) -> list[Array]:
+    """Put some films side by side. One that ends early keeps its last frame."""
+    return [stack([film[min(i, len(film) - 1)] for film in films]) for i in range(max(map(len, films)))]
+
+
+def write_gif(frames: Sequence[Array], seconds_a_frame: float, path: Path) -> None:
+    """One palette for all frames keeps the file small and the colours still."""
+    sample = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1]))
+    palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
+    first, *rest = (Image.fromarray(x).quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
+    with atomic(path) as draft:
+        first.save(draft, save_all=True, append_images=rest, duration=max(1000 * seconds_a_frame, 20), loop=0)
 
 
 def write_video(
@@ -60,14 +74,10 @@ def write_video(
         except ImportError:
             raise ValueError(missing_extra("writing .mp4 (but not .gif)", "video")) from None
     films, rows, seconds = zip(*(_film(job, law, seed, every, joint_space, most_frames) for law in laws))
-    stack = np.vstack if joint_space else np.hstack
-    frames = [stack([film[min(i, len(film) - 1)] for film in films]) for i in range(max(map(len, films)))]
-    with atomic(path) as draft:
-        if imageio:
+    frames = joined(films, np.vstack if joint_space else np.hstack)
+    if imageio:
+        with atomic(path) as draft:
             imageio.mimwrite(draft, frames, fps=speed / seconds[0])
-        else:  # one palette for all frames keeps the file small and the colours still
-            sample = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1]))
-            palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
-            first, *rest = (Image.fromarray(x).quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
-            first.save(draft, save_all=True, append_images=rest, duration=max(1000 * seconds[0] / speed, 20), loop=0)
+    else:
+        write_gif(frames, seconds[0] / speed, path)
     return list(rows)
