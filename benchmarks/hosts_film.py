@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from hosts_suites import robosuite_env, script
 from pictures import IMAGES
 

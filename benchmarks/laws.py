@@ -14,17 +14,18 @@ CASES = (
 )
 
 if __name__ == "__main__":
-    rows: list = [
-        ["scene", "law", "violating episodes", "success", "mean speed (rad/s)", "chatter (mrad/s)", "largest jump"]
-    ]
+    rows: list = [[
+        "scene", "law", "`goal`: violating", "`goal`: success", "`goal`: speed", "`adversarial`: violating",
+        "`adversarial`: speed", "chatter (mrad/s)", "largest jump (rad/s)",
+    ]]  # fmt: skip
     with local_executor(2) as pool:
         for name, scene, laws, options in CASES:
             goals = evaluate(scene, "goal", laws, episodes=EPISODES, executor=pool, **options)
             attacks = evaluate(scene, "adversarial", laws, episodes=ATTACKS, executor=pool, **options)
             for goal, attack in zip(goals["runs"], attacks["runs"]):
                 rows.append([
-                    name, f"`{goal['law']}`", f"{goal['violating_episodes']}, {attack['violating_episodes']}",
-                    f"{goal['success_rate']:.0%}", f"{goal['mean_speed']:.2f}, {attack['mean_speed']:.2f}",
+                    name, f"`{goal['law']}`", goal["violating_episodes"], f"{goal['success_rate']:.0%}",
+                    f"{goal['mean_speed']:.2f}", attack["violating_episodes"], f"{attack['mean_speed']:.2f}",
                     f"{1000 * attack['chatter']:.1f}", f"{attack['peak_jump']:.2f}",
                 ])  # fmt: skip
     show("The laws", rows)

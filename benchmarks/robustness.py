@@ -1,5 +1,6 @@
 """How large a model error the shielded arm survives, and whether `info` warns of a larger one in time."""
 
+import itertools
 from concurrent.futures import Executor
 
 from common import SIX_DOF_V1, attack, count, show, write_scene
@@ -26,10 +27,10 @@ def scenes() -> dict[str, str]:
     text = text.replace('mesh = "', 'mesh = "package://safe_el_env/assets/') + "\n[filter]\nobserver = false\n"
     rotors = text[text.index("[robot.rotor_inertia]") : text.index("[[obstacles]]")]
     alone = write_scene("no-rotors", text.replace(rotors, "rotor_inertia = 0\n"))
-    return {"the paper's loop": alone, "with rotors": write_scene("no-observer", text), "and the observer": SIX_DOF_V1}
+    return {"the paper's loop": alone, "with rotors": write_scene("no-observer", text), "with both": SIX_DOF_V1}
 
 
-def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor, failed: list[Row]) -> str:
+def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor, failed: list[Row]) -> list[str]:
     """Return the first level at which the arm leaves the margin, and the first with a violation.
 
     The episodes of the latter go to `failed`.
@@ -41,8 +42,8 @@ def threshold(scene: str, option: str, levels: tuple[float, ...], pool: Executor
             lost.append(f"{level:g}")
         if count(rows):
             failed += rows
-            return f"{lost[0] if lost else 'none'}, **{level:g}**"
-    return f"{lost[0] if lost else 'none'}, none"
+            return [lost[0] if lost else "none", f"{level:g}"]
+    return [lost[0] if lost else "none", "none"]
 
 
 if __name__ == "__main__":
@@ -51,6 +52,7 @@ if __name__ == "__main__":
     with local_executor(2) as pool:
         for (option, unit), levels in LEVELS.items():
             cells = [threshold(scene, option, levels, pool, failed[name]) for name, scene in loops.items()]
-            rows.append([f"`{option}` ({unit})", *cells])
-    warned = [f"{count(each, 'lost_first')} of {count(each)}" for each in failed.values()]
-    show("Robustness", [["error", *loops], *rows, ["violating episodes that were `lost` in time", *warned]])
+            rows.append([f"`{option}` ({unit})", *itertools.chain(*cells)])
+    show("Robustness", [["error", *(f"{name}: {what}" for name in loops for what in ("lost", "violates"))], *rows])
+    for name, each in failed.items():
+        print(f"{name}: {count(each, 'lost_first')} of {count(each)} violating episodes were `lost` in time")

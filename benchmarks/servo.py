@@ -27,6 +27,7 @@ from safe_el_env.sim.judge import Judge
 RATES, SECONDS, DELAY, LAG = (10, 30, 125, 1000), 3, 0.1, 0.05
 MARGINS = (0.002, 0.005, 0.01, 0.02)
 logging.getLogger("safe_el_env").setLevel(logging.ERROR)  # each jam would be logged
+FAILURES = ("collisions", "limits passed", "lost")
 
 
 class Trial(NamedTuple):
@@ -105,8 +106,8 @@ def run(trial: Trial) -> Array:
     return np.sum(results, axis=0)
 
 
-def _counts(result: Array) -> str:
-    return ", ".join(f"{count:.0f}" for count in result[:3])
+def _counts(result: Array) -> list[str]:
+    return [f"{count:.0f}" for count in result[:3]]
 
 
 def velocity_commands(pool: Executor, episodes: int) -> bool:
@@ -119,15 +120,16 @@ def velocity_commands(pool: Executor, episodes: int) -> bool:
     found = dict(zip(trials := main + twins + jams + grid, pool.map(run, trials)))
     rows = []
     for arm, twin, jam in zip(ARMS, twins, jams):
-        rates, speed = [_counts(found[x]) for x in main if x.arm == arm], found[Trial(arm, 30, 0.02, LAG, episodes)][3]
-        rows.append([arm, *rates, f"{speed:.2f}", f"{found[twin][0]:.0f} of {few}", f"{found[jam][2]:.0f} of {few}"])
-    header = ["arm", *(f"{rate} Hz" for rate in RATES), "mean speed at 30 Hz", "no shield: collide", "a jam: lost"]
-    show(f"Of {episodes} episodes: collisions, limits passed, lost", [header, *rows])
+        counts = _counts(sum(found[x] for x in main if x.arm == arm))
+        speed = found[Trial(arm, 30, 0.02, LAG, episodes)][3]
+        rows.append([arm, *counts, f"{speed:.2f}", f"{found[twin][0]:.0f} of {few}", f"{found[jam][2]:.0f} of {few}"])
+    header = ["arm", *FAILURES, "mean speed at 30 Hz (rad/s)", "collisions with no shield", "lost with a jammed joint"]
+    show(f"Of {episodes * len(RATES)} episodes", [header, *rows])
     rows = [
-        [f"{1000 * lag:g} ms", *(_counts(sum(found[x] for x in grid if x[2:4] == (margin, lag))) for margin in MARGINS)]
-        for lag in lags
+        [f"{1000 * lag:g}", f"{1000 * margin:g}", *_counts(sum(found[x] for x in grid if x[2:4] == (margin, lag)))]
+        for lag, margin in itertools.product(lags, MARGINS)
     ]
-    show(f"Of {4 * few} episodes at 30 Hz, the same", [["lag", *(f"{1000 * x:g} mm" for x in MARGINS)], *rows])
+    show(f"Of {4 * few} episodes at 30 Hz", [["lag (ms)", "margin (mm)", *FAILURES], *rows])
     return any(found[trial][:3].any() for trial in main)
 
 
@@ -136,8 +138,8 @@ def hostile_streams(pool: Executor, episodes: int) -> bool:
     cells = list(itertools.product(ARMS, ("follow", "tip_pose")))
     trials = [Trial(arm, rate, 0.02, LAG, episodes, stream=stream) for arm, stream in cells for rate in RATES]
     totals = np.reshape(list(pool.map(run, trials)), (len(cells), len(RATES), -1)).sum(axis=1)
-    rows = [[*cell, *(f"{count:.0f}" for count in x[:3]), f"{x[3] / len(RATES):.2f}"] for cell, x in zip(cells, totals)]
-    header = ["arm", "stream", "collisions", "limits passed", "lost", "mean speed (rad/s)"]
+    rows = [[*cell, *_counts(x), f"{x[3] / len(RATES):.2f}"] for cell, x in zip(cells, totals)]
+    header = ["arm", "stream", *FAILURES, "mean speed (rad/s)"]
     show(f"Of {episodes * len(RATES)} episodes of hostile streams", [header, *rows])
     return bool(totals[:, :3].any())
 

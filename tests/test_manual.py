@@ -107,7 +107,7 @@ def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
             importlib.invalidate_caches()
         elif language == "python":
             exec(code, names)
-        elif page != "README.md":
+        elif page != "README.md":  # whose "py" block needs an environment of someone else's
             assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
     sys.modules.pop("my_law", None)
     assert PAGES[page] in capsys.readouterr().out
