@@ -13,7 +13,7 @@ from safe_el_env import ShieldedEnv
 from safe_el_env.base.arrays import Array
 
 os.environ.setdefault("MUJOCO_GL", "egl")  # gym-aloha draws in every step
-ARMS = ("Panda", "UR5e", "Sawyer")
+ARMS = ("Panda", "UR5e", "IIWA")
 SUITES = (*ARMS, "FrankaKitchen", "gym-aloha")
 STEPS = dict.fromkeys(ARMS, 80) | {"FrankaKitchen": 60, "gym-aloha": 150}  # of a hostile episode: 4, 4.8 and 3 s
 VASE_WIDTH, VASE_HEIGHT = 0.04, {"Lift": 0.22, "PickPlaceCan": 0.3}
@@ -95,12 +95,21 @@ def _at_the_vase(env: Any, rng: np.random.Generator) -> Iterator[Array]:
         yield np.r_[way / np.abs(way).max(), turn[3:]]
 
 
+def _place_vase_clear_of_arm(env: Any, rng: np.random.Generator) -> None:
+    model, data = env.sim.model, env.sim.data
+    while True:
+        place_vase(env, "Lift", np.array([rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)]))
+        touching = ({model.body_id2name(body) for body in model.geom_bodyid[pair]} for pair in data.contact.geom)
+        if all("vase" not in names or "table" in names for names in touching):
+            return
+
+
 def hostile(suite: str, env: Any, seed: int) -> Iterator[Array]:
     """Reset, and return actions at or near their bounds. In robosuite, every other episode goes for the vase."""
     rng = np.random.default_rng(seed)
     if suite in ARMS:
         reset_robosuite(env, seed)
-        place_vase(env, "Lift", np.array([rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)]))
+        _place_vase_clear_of_arm(env, rng)
         return _at_the_vase(env, rng) if seed % 2 else _held_at_random(rng, lambda: rng.choice([-1.0, 1.0], 7), 40)
     env.reset(seed=seed)
     if suite == "FrankaKitchen":
