@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 SUITES := $(VENV)-suites
 
-.PHONY: demo test test-long test-manual test-oldest test-sb3 test-simulators test-mujoco lint bench bench-safety bench-mujoco train
+.PHONY: demo test test-slow test-long test-manual test-oldest test-sb3 test-simulators test-mujoco lint bench bench-safety bench-mujoco train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -20,6 +20,9 @@ test-oldest: export SAFE_EL_CACHE = $(abspath $(OLDEST))/cache
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/safe-el compile
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2
+
+test-slow: $(VENV)/.extra-test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m slow
 
 test-long: $(VENV)/.extra-test
 	SAFE_EL_STEPS=1000000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -s tests/proof/test_any_order.py -k any_order_of_calls

@@ -36,6 +36,7 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
                 assert layer != "proof" or rest[0] != "laws", path
 
 
+@pytest.mark.slow
 def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_written(tmp_path):
     script = (
         "from safe_el_env.control.setup import Setup; from safe_el_env.scene.file import load_scene;"
@@ -60,6 +61,7 @@ def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_writte
     assert not list((ROOT / "safe_el_env").rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_kernels_run_as_plain_python_and_agree():
     script = (
         "import gymnasium as gym; env = gym.make('safe_el_env:SafeEL/TwoLink-v0', law='smooth+shield');"

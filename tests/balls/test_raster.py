@@ -47,6 +47,7 @@ def test_a_wire_is_never_missed(tmp_path, cell):
     assert not admitted[~free].any()
 
 
+@pytest.mark.slow
 def test_three_joints(tmp_path):
     extra = 'active_joints = ["joint1", "joint2", "joint3"]' + CLUTTER + "[filter]\ncell = 0.1"
     scene = write_scene(tmp_path, ARMS["xarm"], extra)

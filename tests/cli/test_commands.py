@@ -12,6 +12,7 @@ from safe_el_env.cli.main import main
 from tests.helpers import ARMS, PICK_PLACE, SIX_DOF, TWO_LINK, setup_of, write_scene
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--experiment", "--inner-loop", "servo"]])
 def test_demo(tmp_path, flags):
     assert main(["demo", "--out", str(tmp_path), *flags]) == 0
@@ -49,6 +50,7 @@ def test_check_says_what_the_hand_may_touch(capsys):
     assert "touch" not in lines["near"]
 
 
+@pytest.mark.slow
 def test_picking_is_evaluated_and_replayed(tmp_path, capsys):
     flags = ["--policy", "expert", "--episodes", "1", "--workers", "1", "--out", str(tmp_path)]
     assert main(["evaluate", PICK_PLACE, *flags]) == 0

@@ -57,6 +57,7 @@ def counted_rounds(monkeypatch, empty_cache):
     monkeypatch.setattr(spheres, "_choose", counted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "gap"), [(0.5, 0.003), (2, 0.008)])
 def test_a_large_turret_just_above_the_floor_is_covered_and_turns(counted_rounds, tmp_path, side, gap):
     path = turret(tmp_path, side, gap)
@@ -65,6 +66,7 @@ def test_a_large_turret_just_above_the_floor_is_covered_and_turns(counted_rounds
     assert_turns(path)
 
 
+@pytest.mark.slow
 def test_a_large_plate_turns_just_above_another(counted_rounds, tmp_path):
     urdf = robot(
         plate("base", 1, 0), plate("top", 1, 0.1025), joint("j", "base", "top", "continuous", "0 0 0", "0 0 1", ENDLESS)

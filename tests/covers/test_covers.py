@@ -210,6 +210,7 @@ def test_an_edited_file_takes_effect_in_the_physics_and_the_cache(tmp_path):
             assert (VelocityFilter.from_scene(scene)([0, 0], [0, 0]).gap < 0) == hits
 
 
+@pytest.mark.slow
 def test_a_large_mesh_loads_whole(tmp_path):
     far = trimesh.creation.icosphere(7, 0.1).apply_translation((0, 1, 1))
     near = trimesh.creation.box([0.1] * 3).apply_translation((0, 0, 0.6))

@@ -48,6 +48,7 @@ def tip(env, info):
     return env.unwrapped.setup.kinematics.tip(info["q"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRESSERS)
 def test_pressing_for_ten_seconds_is_gentle_and_the_arm_slides_and_lifts_off(tmp_path, name):
     env = with_table(tmp_path, name)

@@ -395,6 +395,7 @@ def let_the_cores_sink_in(monkeypatch):
     monkeypatch.setattr(Margins, "apply", deeper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("take_out", "claim"),
     [

@@ -82,6 +82,7 @@ def test_a_core_is_below_the_surface_and_within_the_depth_of_it_in_every_directi
     assert below.min() > -protrusion > -0.0005  # a knife edge may need finer spheres than the budget has
 
 
+@pytest.mark.slow
 def test_a_link_that_is_too_thin_for_contact_is_named(tmp_path):
     with pytest.warns(SceneWarning, match="'tool' is too thin .* mm short"):
         gantry(tmp_path, [wall(FACE, touch=True)], tool='<box size="0.0002 0.02 0.03"/>')
