@@ -120,12 +120,16 @@ def hostile(suite: str, env: Any, seed: int) -> Iterator[Array]:
 
 
 def _legs(env: Any, task: str, seen: dict[str, Array]) -> list[tuple[Array, float, int]]:
-    """Return for each leg where the hand goes, the gripper's action, and the most steps that it may take."""
+    """Return for each leg where the hand goes, the gripper's action, and the most steps that it may take.
+
+    The can goes to the near corner of its compartment, whose middle is out of the Panda's reach. It is let go from 5 cm
+    up, so that the palm does not strike the bin's walls.
+    """
     if task == "Lift":
         cube, up = seen["cube_pos"], np.array([0, 0, 0.08])
         return [(cube + up, -1, 80), (cube, -1, 60), (cube, 1, 0), (cube + 1.5 * up, 1, 40)]
-    can, goal = seen["Can_pos"] + [0, 0, 0.015], env.target_bin_placements[env.object_id]
-    over_can, over_goal, down = np.r_[can[:2], 1.03], np.r_[goal[:2], 1.03], np.r_[goal[:2], can[2] + 0.02]
+    can, goal = seen["Can_pos"] + [0, 0, 0.015], env.target_bin_placements[env.object_id] - [0.05, 0.06, 0]
+    over_can, over_goal, down = np.r_[can[:2], 1.03], np.r_[goal[:2], 1.03], np.r_[goal[:2], can[2] + 0.05]
     pick = [(over_can, -1, 80), (can, -1, 60), (can, 1, 0), (over_can, 1, 60)]
     return [*pick, (over_goal, 1, 160), (down, 1, 60), (down, -1, 0), (over_goal, -1, 40)]
 
