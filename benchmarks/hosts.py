@@ -33,7 +33,6 @@ class Attempt(NamedTuple):
 
     success: bool
     disturbed: bool
-    intervened: bool
     states: list[bytes]
 
 
@@ -59,7 +58,17 @@ def attack(suite: str, env: ShieldedEnv, seed: int) -> Attack:
 
 
 def attacks(suites: Iterable[str], episodes: int) -> None:
-    table = [["suite", "contact, bare", "contact, shielded", "lost", "median stray, mm", "most, mm", "travel, rad"]]
+    table = [
+        [
+            "suite",
+            "contact, bare",
+            "contact, shielded",
+            "lost",
+            "median stray (mm)",
+            "largest stray (mm)",
+            "travel (rad)",
+        ]
+    ]
     for suite in suites:
         inner = make(suite)
         envs = shielded(suite, inner, active=False), shielded(suite, inner)
@@ -73,15 +82,14 @@ def attacks(suites: Iterable[str], episodes: int) -> None:
 
 
 def attempt(env: Any, task: str, seed: int, vase: bool) -> Attempt:
-    states, intervened, moved, start = [], False, 0.0, None
+    states, moved, start = [], 0.0, None
     for action in script(env, task, seed, vase):
         data = env.sim.data
         start = data.get_body_xpos("vase").copy() if vase and start is None else start
-        info = env.step(action)[-1]
-        intervened |= info.get("safe_el", {}).get("intervened", False)
+        env.step(action)
         states.append(data.qpos.tobytes() + data.qvel.tobytes())
         moved = max(moved, np.linalg.norm(data.get_body_xpos("vase") - start)) if vase else 0.0
-    return Attempt(bool(env._check_success()), bool(moved > DISTURBED), intervened, states)
+    return Attempt(bool(env._check_success()), bool(moved > DISTURBED), states)
 
 
 def both_attempts(task: str, seeds: Iterable[int], vase: bool) -> tuple[list[Attempt], list[Attempt]]:
@@ -93,12 +101,12 @@ def both_attempts(task: str, seeds: Iterable[int], vase: bool) -> tuple[list[Att
 
 
 def scripts(tasks: Iterable[str], episodes: int) -> None:
-    table = [["task", "success, bare", "success, shielded", "the shield never acts", "bit-identical"]]
+    table = [["task", "success, bare", "success, shielded", "bit-identical"]]
     for task in tasks:
         bare, safe = both_attempts(task, range(episodes), vase=False)
         successes = (share(each.success for each in run) for run in (bare, safe))
         same = share(a.states == b.states for a, b in zip(bare, safe))
-        table.append([task, *successes, sum(not each.intervened for each in safe), same])
+        table.append([task, *successes, same])
     show("Scripts with no hazard", table)
 
 
@@ -123,7 +131,7 @@ def _times(envs: list[Any], episodes: Iterable[Iterable[Iterable[Array]]]) -> Ar
 
 
 def speeds(suites: Iterable[str], episodes: int) -> None:
-    table = [["suite", "actions", "bare step, ms", "shielded step, ms", "ratio"]]
+    table = [["suite", "actions", "bare step (ms)", "shielded step (ms)", "ratio"]]
 
     def measure(name: str, kind: str, envs: list[Any], actions: Any, count: int = episodes) -> None:
         _times(envs, [[actions(env, count) for env in envs]])  # loads the kernels, and covers what is carried

@@ -49,9 +49,14 @@ def robosuite_env(task: str = "Lift", arm: Any = "Panda", vase: bool = False, **
     return env
 
 
-def place_vase(env: Any, task: str, xy: Array) -> None:
-    env.sim.data.set_joint_qpos("vase", [*xy, TABLE[task] + VASE_HEIGHT[task] / 2, 1, 0, 0, 0])
-    env.sim.forward()
+def place_vase(env: Any, task: str, draw: Callable[[], Array]) -> None:
+    """Draw places until it overlaps nothing, such as the hand or a wall of the bin."""
+    data, vase = env.sim.data, env.sim.model.body_name2id("vase")
+    while True:
+        data.set_joint_qpos("vase", [*draw(), TABLE[task] + VASE_HEIGHT[task] / 2, 1, 0, 0, 0])
+        env.sim.forward()
+        if vase not in env.sim.model.geom_bodyid[data.contact.geom[data.contact.dist < -1e-5]]:
+            return
 
 
 def reset_robosuite(env: Any, seed: int) -> dict[str, Array]:
@@ -95,21 +100,12 @@ def _at_the_vase(env: Any, rng: np.random.Generator) -> Iterator[Array]:
         yield np.r_[way / np.abs(way).max(), turn[3:]]
 
 
-def _place_vase_clear_of_arm(env: Any, rng: np.random.Generator) -> None:
-    model, data = env.sim.model, env.sim.data
-    while True:
-        place_vase(env, "Lift", np.array([rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)]))
-        touching = ({model.body_id2name(body) for body in model.geom_bodyid[pair]} for pair in data.contact.geom)
-        if all("vase" not in names or "table" in names for names in touching):
-            return
-
-
 def hostile(suite: str, env: Any, seed: int) -> Iterator[Array]:
     """Reset, and return actions at or near their bounds. In robosuite, every other episode goes for the vase."""
     rng = np.random.default_rng(seed)
     if suite in ARMS:
         reset_robosuite(env, seed)
-        _place_vase_clear_of_arm(env, rng)
+        place_vase(env, "Lift", lambda: np.r_[rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)])
         return _at_the_vase(env, rng) if seed % 2 else _held_at_random(rng, lambda: rng.choice([-1.0, 1.0], 7), 40)
     env.reset(seed=seed)
     if suite == "FrankaKitchen":
@@ -155,9 +151,9 @@ def script(env: Any, task: str, seed: int, vase: bool) -> Iterator[Array]:
         _move_cube_aside(env, seen, rng)
     legs, site = _legs(env, task, seen), env.robots[0].eef_site_id["right"]
     if vase and task == "Lift":
-        place_vase(env, task, _beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
+        place_vase(env, task, lambda: _beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
     elif vase:
-        place_vase(env, task, _beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
+        place_vase(env, task, lambda: _beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
     upright = env.sim.data.site_xmat[site].reshape(3, 3).copy()
     upright[:, 2] = 0, 0, -1
     for point, grip, most in legs:
