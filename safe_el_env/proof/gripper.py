@@ -1,7 +1,8 @@
 """The gripper's part of the setpoint. "Grippers" in docs/proof.md has the argument.
 
 The arm's check covers each finger in every slice of its range in which it may really be. The gripper's setpoint
-stays within those slices, and takes in more only if they are proved clear.
+takes in a slice only if that is proved clear. One in which a finger was merely measured does not count, or noise would
+lead the setpoint into an obstacle, slice by slice.
 """
 
 import math
@@ -104,14 +105,20 @@ class Gripper:
         roots = ([guard.root_of(x, slices) for slices in (None, (neighbour,) * 2, (new,) * 2)] for x in fingers)
         return all(self._comes_no_nearer(*each) for each in roots)
 
-    def _extend(self, k: int, joint: int, wanted: float) -> None:
-        (first, last), goal = self._slices[k], self._slice(joint, wanted)
+    def _extend(self, k: int, joint: int, wanted: float) -> tuple[int, int]:
+        """Return the slices that the setpoint may use: its recent ones, and as many towards a position as are clear."""
+        sent = self._sent[:, k].tolist()
+        recent = self._slice(joint, min(sent)), self._slice(joint, max(sent))
+        (first, last), goal = recent, self._slice(joint, wanted)
         while goal < first and self._can_enter(joint, first, first - 1):
             first -= 1
         while goal > last and self._can_enter(joint, last, last + 1):
             last += 1
-        if self._guard.cover_slices(joint, (first, last), if_clear=True):
-            self._slices[k] = first, last
+        covered = min(first, self._slices[k][0]), max(last, self._slices[k][1])
+        if not self._guard.cover_slices(joint, covered, if_clear=True):
+            return recent
+        self._slices[k] = covered
+        return first, last
 
     def allowed(self, wanted: Array, measured: Array | None) -> Array:
         """Return how far towards some positions the next step may go. Call it before the arm's step."""
@@ -123,8 +130,8 @@ class Gripper:
             widest = self._slices[k][self._opens_upwards[k]]
             guard.meet_objects_in(joint, widest if measured is None else self._slice(joint, measured[joint]))
             if wanted[k] != now[k] and not guard.must_brake:
-                self._extend(k, joint, wanted[k])
-                low, high = self._edges[joint][self._slices[k][0]], self._edges[joint][self._slices[k][1] + 1]
+                first, last = self._extend(k, joint, wanted[k])
+                low, high = self._edges[joint][first], self._edges[joint][last + 1]
                 allowed[k] = min(max(wanted[k], min(low + ROUNDING, now[k])), max(high, now[k]))
         is_in_time = not guard.parts.loose or guard.is_chord_clear(guard.q)  # for every moving obstacle
         return allowed if is_in_time else now

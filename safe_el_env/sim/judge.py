@@ -66,6 +66,7 @@ class Judge:
     def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:
         self._contacts, self._shifts, limits = Contacts(scene), shifts, _limits(scene)
         self.left_out, self._active, self._touching = self._contacts.left_out, limits["active"] > 0, False
+        self._limits, self._is_finger, self._is_jolted = limits, limits["is_finger"] > 0, False
         self._break_limits = bind(_break_limits, (limits, max_speed), np.zeros((2, 2, 1)), True)
         self._began = np.zeros((len(shifts) - 1, len(scene.obstacles) + 1), dtype=bool)
         self._travels = np.array([each.path is not None for each in scene.obstacles] + [False])
@@ -73,7 +74,7 @@ class Judge:
     def start(self, positions: Array) -> None:
         """Begin an episode, with the moving joints at `positions`."""
         self._contacts.start(positions, self._shifts[-1])
-        self._touching = bool(self._contacts.within(0.0))
+        self._touching, self._is_jolted = bool(self._contacts.within(0.0)), False
 
     def within(self, distance: float) -> set[Pair]:
         """Return the pairs of names that may now be within a distance."""
@@ -86,6 +87,11 @@ class Judge:
         self._began[:] = False
         return bool(at_fault)
 
+    def _fingers_are_returning(self, path: Array) -> bool:
+        limits, ends = self._limits[self._is_finger], path[[0, -1], 0][:, self._is_finger]
+        before, after = np.maximum(limits["lower"] - ends, ends - limits["upper"]).max(axis=1, initial=0.0)
+        return bool(after < before)
+
     def review(self, path: Array, pushed: bool, run_into: bool = False, handles: bool = False) -> Verdict:
         """Judge a step.
 
@@ -93,12 +99,14 @@ class Judge:
             path: The state before its first tick and after each, with positions and velocities as rows.
             pushed: Whether the physics reported a contact.
             run_into: Whether an obstacle on a path now touches a gripped object.
-            handles: Whether the hand has touched what it may. That can jolt the fingers, so their limits do not count.
+            handles: Whether the hand has touched what it may. That can jolt the fingers, so their limits do not count
+                then, nor while a finger that it pushed beyond a limit is on its way back.
         """
         touched = self._contacts.follow(path, self._shifts, self._began)
         at_fault = self._is_at_fault(path) if touched else pushed and not self._touching
         if run_into and not self._touching:
             at_fault |= bool(np.linalg.norm(path[-1, 1, self._active]) > AT_REST)
         self._touching = touched or pushed or run_into
-        joint_limit, speed = self._break_limits(path, not handles)
+        self._is_jolted = handles or (self._is_jolted and self._fingers_are_returning(path))
+        joint_limit, speed = self._break_limits(path, not self._is_jolted)
         return Verdict(self._touching, joint_limit, speed, at_fault)

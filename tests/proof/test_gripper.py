@@ -104,6 +104,15 @@ def test_fingers_are_kept_from_opening_or_closing_into_an_obstacle(cell, start, 
     assert exact.least([path[0], [*DOWN, target]], 40).min() == 0
 
 
+@pytest.mark.parametrize(("start", "target", "y"), [(0, OPEN, 0.045), (OPEN, 0, 0.01)])
+def test_a_finger_that_overshoots_does_not_lead_its_setpoint_into_an_obstacle(cell, start, target, y):
+    scene, q = cell(post(y)), np.array([*DOWN, start])
+    shield, overshoot = started(scene, start), np.r_[np.zeros(7), np.sign(target - start) * 1e-4]
+    for _ in range(60):
+        q = shield.step(position=[*DOWN, target], measured=q + overshoot).position
+    assert 0.005 <= Exact(scene).distances(q).min() < 0.013
+
+
 def test_fingers_rest_for_a_moving_obstacle_and_when_lost(cell):
     cart = {"name": "cart", "sphere": 0.05, "position": (TIP + np.array([0.09, 0, 0])).tolist(), "max_speed": 2}
     assert started(cell(cart)).step(position=[*DOWN, 0]).position[7] == OPEN

@@ -9,6 +9,7 @@ import trimesh
 from safe_el_env import VelocityFilter
 from safe_el_env.scene.file import load_scene
 from safe_el_env.sim.contacts import Contacts
+from safe_el_env.sim.judge import Judge
 from tests.helpers import (
     ARMS,
     CLUTTER,
@@ -152,3 +153,22 @@ def test_the_judge_does_not_depend_on_the_covers(monkeypatch, empty_cache):
         infos = hold(env, [0, 1, 0, 0, 0, 0], 30, q=[0, -0.3, 1.2, 0, 0, 0], goal=[1] * 6)
     first = next(info for info in infos if info["cost_collision"])
     assert first["gap"] > 0  # the filter believed that it was clear
+
+
+@pytest.mark.parametrize(
+    ("is_pushed", "widths", "counts"),
+    [
+        (True, [0.04, 0.042, 0.041, 0.0399], [False, False, False]),
+        (True, [0.04, 0.042, 0.043, 0.042], [False, True, True]),
+        (True, [0.04, 0.039, 0.041, 0.0405], [False, True, True]),
+        (False, [0.04, 0.042, 0.041, 0.0405], [True, True, True]),
+    ],
+)
+def test_a_finger_may_be_beyond_its_limit_only_on_its_way_back_from_an_allowed_contact(is_pushed, widths, counts):
+    scene = load_scene("SafeEL/PickPlace-v0")
+    judge = Judge(scene, 1.5, np.zeros((2, len(scene.obstacles) + 1, 3)))
+    states = np.array([[[0, -0.3, 1.2, 0, 0, 0, width, width], [0] * 8] for width in widths], dtype=float)
+    judge.start(states[0, 0])
+    assert [
+        judge.review(states[k : k + 2], False, handles=is_pushed and k == 0).joint_limit for k in range(3)
+    ] == counts
