@@ -70,7 +70,8 @@ class Gripper:
         self._edges = {joint: [float(end[joint]) for end in ends] for joint in robot.gripper}
         self._edges |= {finger.joint: finger.edges.tolist() for finger in guard.fingers}
         self._sent = np.zeros((math.ceil((MEMORY + guard.delay) / duration) + 1, len(self.joints)))
-        self._slices, self._steps = [(0, 0)] * len(self.joints), 0
+        # The first and last slice that are covered; and of those, the ones that the setpoint has taken in.
+        self._slices, self._proved, self._steps = [(0, 0)] * len(self.joints), [(0, 0)] * len(self.joints), 0
         self._bind()
         guard.binders.append(self._bind)
 
@@ -88,7 +89,7 @@ class Gripper:
         """Begin with the fingers at the guard's setpoint."""
         self._sent[:] = self._guard.q[self.joints]
         for k, joint in enumerate(self.joints.tolist()):
-            self._slices[k] = (self._slice(joint, self._sent[0, k]),) * 2
+            self._slices[k] = self._proved[k] = (self._slice(joint, self._sent[0, k]),) * 2
             self._guard.cover_slices(joint, self._slices[k])
             self._guard.meet_objects_in(joint, self._slices[k][0])
 
@@ -105,33 +106,29 @@ class Gripper:
         roots = ([guard.root_of(x, slices) for slices in (None, (neighbour,) * 2, (new,) * 2)] for x in fingers)
         return all(self._comes_no_nearer(*each) for each in roots)
 
-    def _extend(self, k: int, joint: int, wanted: float) -> tuple[int, int]:
-        """Return the slices that the setpoint may use: its recent ones, and as many towards a position as are clear."""
-        sent = self._sent[:, k].tolist()
-        recent = self._slice(joint, min(sent)), self._slice(joint, max(sent))
-        (first, last), goal = recent, self._slice(joint, wanted)
+    def _extend(self, k: int, joint: int, wanted: float) -> None:
+        (first, last), goal = self._proved[k], self._slice(joint, wanted)
         while goal < first and self._can_enter(joint, first, first - 1):
             first -= 1
         while goal > last and self._can_enter(joint, last, last + 1):
             last += 1
         covered = min(first, self._slices[k][0]), max(last, self._slices[k][1])
-        if not self._guard.cover_slices(joint, covered, if_clear=True):
-            return recent
-        self._slices[k] = covered
-        return first, last
+        if self._guard.cover_slices(joint, covered, if_clear=True):
+            self._slices[k], self._proved[k] = covered, (first, last)
 
     def allowed(self, wanted: Array, measured: Array | None) -> Array:
         """Return how far towards some positions the next step may go. Call it before the arm's step."""
         guard, now = self._guard, self._guard.q[self.joints]
         allowed = now.copy()
         for k, joint in enumerate(self.joints.tolist()):
-            self._slices[k] = self._possible_slices(k, joint, measured)
+            first, last = self._slices[k] = self._possible_slices(k, joint, measured)
+            self._proved[k] = max(self._proved[k][0], first), min(self._proved[k][1], last)
             guard.cover_slices(joint, self._slices[k])
             widest = self._slices[k][self._opens_upwards[k]]
             guard.meet_objects_in(joint, widest if measured is None else self._slice(joint, measured[joint]))
             if wanted[k] != now[k] and not guard.must_brake:
-                first, last = self._extend(k, joint, wanted[k])
-                low, high = self._edges[joint][first], self._edges[joint][last + 1]
+                self._extend(k, joint, wanted[k])
+                low, high = self._edges[joint][self._proved[k][0]], self._edges[joint][self._proved[k][1] + 1]
                 allowed[k] = min(max(wanted[k], min(low + ROUNDING, now[k])), max(high, now[k]))
         is_in_time = not guard.parts.loose or guard.is_chord_clear(guard.q)  # for every moving obstacle
         return allowed if is_in_time else now
