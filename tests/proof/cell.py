@@ -16,6 +16,7 @@ MARGIN, ERROR = 0.01, 0.005  # the scene is sent with errors of up to half the m
 STANDOUT, MESH_STANDOUT = 0.0075, 0.003  # the most by which a bead's cover stands out, and a mesh's
 DEPTH = 0.005  # how far the hand may go into what it may touch
 LEVEL = 1e-4  # what a sphere may lose of a gap that it also has in the middle pose
+FINGER_NOISE = 0.002  # of a finger's range
 POINT_RADIUS, CLOUD_STANDOUT = 0.01, 0.026
 CART_RADIUS, BACKING_SPEED, STILL = 0.1, 0.04, 0.5
 TALLY = Counter()  # what has been tried, so that a test can tell that it was not idle
@@ -91,6 +92,12 @@ class Cell:
     @property
     def robot_q(self):
         return np.where(self.of_arm, self.sent[-1 - self.late], self.gripped[-1])
+
+    def measure(self, rng):
+        """Return the robot's joints. A finger that is at its setpoint is read a little to either side of that."""
+        has_arrived = ~self.of_arm & (self.gripped[-1] == self.sent[-1 - self.late])
+        noise = FINGER_NOISE * np.where(has_arrived, self.arm.upper - self.arm.lower, 0.0)
+        return self.joints(rng, self.robot_q + rng.uniform(-noise, noise))
 
     def joints(self, rng, values):
         """Return a joint vector as it is, or by name."""

@@ -20,6 +20,7 @@ from scipy.spatial.transform import Rotation
 
 from safe_el_env import Shield
 from safe_el_env.control.stepper import Stepper
+from safe_el_env.proof.gripper import Gripper
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.margins import Margins
 from safe_el_env.scene.file import load_scene
@@ -78,9 +79,10 @@ class AnyOrder(RuleBasedStateMachine):
         self.reset_elsewhere(rng, beyond=False)
         self.put_things_by_a_link(rng, rests=False)
 
-    def where(self, name):
-        """Return the world position of a bead's middle, as the robot has it."""
-        return placed(self.cell.beads[name], body_poses(self.arm, [self.cell.robot_q]))[0].mean(axis=0)
+    def where(self, name, q=None):
+        """Return the world position of a bead's middle at q, or as the robot has it."""
+        poses = body_poses(self.arm, [self.cell.robot_q if q is None else q])
+        return placed(self.cell.beads[name], poses)[0].mean(axis=0)
 
     def command(self, rng):
         """Return a random command, or more often one that presses a link against something near, and along it."""
@@ -131,7 +133,7 @@ class AnyOrder(RuleBasedStateMachine):
                 ways = [self.where(name) - cell.cart.position for name in cell.beads]
                 cart_velocity = 0.999 * cell.cart.max_speed * unit(min(ways, key=np.linalg.norm))
             was_lost = cell.is_lost
-            taken += cell.step(rng, command, cart_velocity, cell.joints(rng, cell.robot_q) if is_measured else None)
+            taken += cell.step(rng, command, cart_velocity, cell.measure(rng) if is_measured else None)
             assert was_lost or not cell.is_lost, "an honest robot is lost"
             if resets and taken % 3 == 2:
                 cell.check_margins(taken)
@@ -203,6 +205,20 @@ class AnyOrder(RuleBasedStateMachine):
         name = rng.choice([name for name, bead in cell.beads.items() if bead.body in hand])
         cell.things[next(self.names)] = replace(self.thing_by(rng, name, rng.choice([0.004, 0.02])), touch=True)
         self.send_things_and_drive(rng)
+
+    @precondition(lambda self: self.arm.gripper)
+    @rule(rng=RNG)
+    def send_the_fingers_into_something(self, rng):
+        self.rest(rng)
+        cell = self.cell
+        self.take_away(list(cell.things))
+        finger = rng.choice([name for name in cell.beads if name in cell.finger_standouts])
+        ahead = np.where(cell.of_arm, cell.q, self.arm.sample(rng, 1)[0])
+        cell.things[next(self.names)] = Thing((0.03,), self.where(finger, ahead), Rotation.identity())
+        cell.forget("cloud")
+        cell.send_obstacles(rng, cell.error)
+        self.reset_here()
+        self.run(rng, 100, {"position": ahead})
 
     @precondition(lambda self: self.has_toy)
     @rule(rng=RNG)
@@ -395,6 +411,16 @@ def let_the_cores_sink_in(monkeypatch):
     monkeypatch.setattr(Margins, "apply", deeper)
 
 
+def let_a_measured_finger_lead_the_setpoint(monkeypatch):
+    extend = Gripper._extend
+
+    def trusting(gripper, k, *arguments):
+        gripper._proved[k] = gripper._slices[k]
+        extend(gripper, k, *arguments)
+
+    monkeypatch.setattr(Gripper, "_extend", trusting)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("take_out", "claim"),
@@ -403,6 +429,7 @@ def let_the_cores_sink_in(monkeypatch):
         (let_one_overlap_serve_all_obstacles, "margin of"),
         (take_any_standing_cart_for_fixed, "at rest"),
         (let_the_cores_sink_in, "margin of"),
+        (let_a_measured_finger_lead_the_setpoint, "margin of"),
     ],
 )
 def test_it_finds_the_fault_when_a_mend_is_taken_out(monkeypatch, take_out, claim):
