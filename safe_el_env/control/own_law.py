@@ -48,6 +48,9 @@ class _StateWithoutBarriers(LawState):
     turns it into a plain `LawState`. So it can be copied, compared, printed and replaced like one.
     """
 
+    def __init__(self, **fields: Any) -> None:
+        object.__setattr__(self, "__dict__", fields)  # a frozen class would set them one by one, far more slowly
+
     def __getattribute__(self, name: str) -> Any:
         if name not in _READY:
             fields = object.__getattribute__(self, "__dict__")
@@ -91,8 +94,10 @@ class OwnLaw:
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
         if self._call is None:
             self._call = self._source() if isinstance(self._source, type) else self._source
-        search: Any = functools.partial(self._list_barriers, q)
-        state = _StateWithoutBarriers(q.copy(), qd.copy(), command.copy(), search, search, self._parameters)
+        search = functools.partial(self._list_barriers, q)
+        state = _StateWithoutBarriers(
+            q=q.copy(), qd=qd.copy(), command=command.copy(), gaps=search, gradients=search, parameters=self._parameters
+        )
         kept = weakref.ref(state)
         try:
             result = self._call(state)

@@ -82,6 +82,8 @@ class Judge:
 
     def _is_at_fault(self, path: Array) -> bool:
         """Only the arm's own motion can bring it to something that stands still."""
+        if not np.count_nonzero(self._began):
+            return False
         moving = np.linalg.norm(path[:, 1, self._active], axis=1) > AT_REST
         at_fault = (self._began & ((moving[:-1] | moving[1:])[:, None] | ~self._travels)).any()
         self._began[:] = False

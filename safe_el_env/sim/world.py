@@ -204,8 +204,9 @@ class World:
         self._jolted_for = -1
 
     def _drop_contacts(self) -> None:
+        set_mask = self.client.setCollisionFilterGroupMask
         for link in self._links.values():  # this drops the link's cached pairs and contact points
-            self.client.setCollisionFilterGroupMask(self.arm, link, 1, -1)
+            set_mask(self.arm, link, 1, -1)
         self._remembers_contact = False
 
     @property
