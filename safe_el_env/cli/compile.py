@@ -1,17 +1,16 @@
 """`safe-el compile`: use each feature once, so that no later run waits for a compiler."""
 
+import importlib.util
 import logging
-import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from safe_el_env.balls.balls import Balls
-from safe_el_env.base.files import cache_folder, log, write_text
+from safe_el_env.base.files import cache_folder, log
 from safe_el_env.control.choice import LawSource
 from safe_el_env.control.filter import VelocityFilter
 from safe_el_env.control.holding import holding_line
@@ -22,13 +21,14 @@ from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.formats.mjcf_model import library
+from safe_el_env.hosts.mujoco_shield import MujocoShield
 from safe_el_env.scene.file import load_scene
 
-_WITH_A_GRIPPER = """format = 2
-[robot]
-urdf = "package://safe_el_env/urdf/six_dof.urdf"
-gripper = ["wrist_3_joint"]
-"""
+_MUJOCO_ARM = """<mujoco><worldbody><geom type="plane" size="1 1 1"/>
+<body pos="0 0 0.5"><joint name="pan"/><geom type="capsule" size="0.02" fromto="0 0 0 0.2 0 0"/>
+<body name="hand" pos="0.25 0 0"><joint name="tilt" axis="0 1 0"/><geom size="0.02"/></body></body>
+</worldbody><actuator><motor joint="pan" ctrlrange="-9 9"/><motor joint="tilt" ctrlrange="-9 9"/></actuator></mujoco>"""
 
 
 def _play(scene: str, law: LawSource | None = None, **options: Any) -> Setup:
@@ -66,10 +66,10 @@ def _use_the_shield() -> None:
     _play("SafeEL/Dodge-v0")
 
 
-def _use_a_gripper() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        write_text(scene := Path(folder) / "gripper.toml", _WITH_A_GRIPPER)
-        Shield(scene, 1 / 30)
+def _use_mujoco() -> None:
+    if importlib.util.find_spec("mujoco"):
+        model = library().MjModel.from_xml_string(_MUJOCO_ARM)
+        MujocoShield(model, library().MjData(model)).step()
 
 
 def _pick_and_place() -> None:
@@ -95,5 +95,5 @@ def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
     with local_executor(2) as pool:
         list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
-        list(pool.map(_quietly, (_pick_and_place, _use_a_gripper)))  # last, as they need the shield's kernels too
+        list(pool.map(_quietly, (_pick_and_place, _use_mujoco)))  # last, as they need the shield's kernels too
     print(f"The kernels are in {cache_folder() / 'kernels'}")
