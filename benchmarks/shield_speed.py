@@ -22,7 +22,7 @@ from common import (
     write_scene,
 )
 from scipy.spatial import cKDTree
-from speed import URDFS, Case, PlainArm, calls, compare, rows
+from speed import URDFS, Case, PlainArm, calls, compare, compare_in_turns, rows
 
 from safe_el_env import Shield, VelocityFilter
 from safe_el_env.base.arrays import Array
@@ -73,35 +73,34 @@ def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
     return np.concatenate(times)
 
 
-def env_steps(scene: str, episodes: int = 12, law: LawSource | None = None, **options: Any) -> tuple[Case, Case]:
-    """Return the timings of an environment's steps, and of its resets. Every law gets the same actions."""
+def env_steps(scene: str, episodes: int = 12, law: LawSource | None = None, **options: Any) -> tuple[list[Case], Case]:
+    """Return the timings of each episode's steps, and of the resets. Every law gets the same actions."""
     env, played = make(scene, law, **options), hostile_episodes(scene, episodes)
 
-    def steps() -> Array:
-        times = []
-        for seed, (_, actions) in enumerate(played):
-            env.reset(seed=seed)
-            times.append(timings(env.step, zip(actions)))
-        return np.concatenate(times)
+    def play(seed: int) -> Array:
+        env.reset(seed=seed)
+        return timings(env.step, zip(played[seed][1]))
 
+    steps: list[Case] = [functools.partial(play, seed) for seed in range(episodes)]
     return steps, lambda: timings(lambda seed: env.reset(seed=seed), zip(range(30)))
 
 
 def ticks_and_steps(tick: Case) -> None:
     scene = arm_scene("xArm6")
     shield, episodes = Shield(scene, 1 / 240), hostile_episodes(scene, 8)
-    for what, case in (
-        ("a shield's tick: shaper, law and check", functools.partial(shield_ticks, shield, episodes)),
-        ("`Shield.step` of one tick, with its Python", functools.partial(shield_steps, shield, episodes, 12)),
+    for what, play in (
+        ("a shield's tick: shaper, law and check", shield_ticks),
+        ("`Shield.step` of one tick, with its Python", functools.partial(shield_steps, calls_an_action=12)),
     ):
-        compare(f"{what}, median / tick", case, tick)
-        compare("the same, p99 / tick", case, tick, P99)
+        parts: list[Case] = [functools.partial(play, shield, [episode]) for episode in episodes]
+        compare_in_turns(f"{what}, median / tick", parts, [tick] * len(parts))
+        compare_in_turns("the same, p99 / tick", parts, [tick] * len(parts), P99)
     safe, states = VelocityFilter.from_scene(scene), acting_states(scene, 12)
     compare("stateless `smooth`, tight covers, median / tick", calls(safe, states), tick)
     compare("the same, p99 / tick", calls(safe, states), tick, P99)
     (new, resets), (old, _) = env_steps(SIX_DOF_V1), env_steps(SIX_DOF)
-    compare("a step of `SixDof-v1` / of `SixDof-v0`", new, old)
-    compare("`reset` of `SixDof-v1` / its step", resets, new)
+    compare_in_turns("a step of `SixDof-v1` / of `SixDof-v0`", new, old)
+    compare_in_turns("`reset` of `SixDof-v1` / its step", [resets] * len(new), new)
 
 
 def passing_streams(tick: Case) -> None:

@@ -29,7 +29,17 @@ rows: list[list[str]] = [["what", "ratio", "microseconds"]]
 
 def compare(what: str, ours: Case, theirs: Case, statistic: Callable = np.median) -> None:
     """Report the round with the median ratio. Within a round, the machine's speed has little time to drift."""
-    rounds = [(statistic(ours()), np.median(theirs())) for _ in range(8)][1:]  # the first warms up
+    compare_in_turns(what, [ours], [theirs], statistic)
+
+
+def compare_in_turns(what: str, ours: list[Case], theirs: list[Case], statistic: Callable = np.median) -> None:
+    """The same for long rounds. They are cut into parts, such as episodes, at which the two sides take turns."""
+
+    def play_round() -> tuple[float, float]:
+        times, their_times = zip(*[(part(), their_part()) for part, their_part in zip(ours, theirs, strict=True)])
+        return statistic(np.concatenate(times)), np.median(np.concatenate(their_times))
+
+    rounds = [play_round() for _ in range(8)][1:]  # the first warms up
     a, b = sorted(rounds, key=lambda pair: pair[0] / pair[1])[3]
     rows.append([what, f"{a / b:,.2f}", f"{a:,.1f} / {b:,.1f}"])
 

@@ -3,7 +3,7 @@
 Usage: python benchmarks/step_speed.py [COMMIT]. With a commit, it only times the step beside that commit's.
 """
 
-import itertools
+import functools
 import json
 import subprocess
 import sys
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from common import SIX_DOF_V1, show, timings
 from shield_speed import env_steps, hostile_episodes, primitives, shield_in_the_open
-from speed import Case, compare, rows
+from speed import Case, compare_in_turns, rows
 
 from safe_el_env.base.arrays import Array
 
@@ -47,14 +47,14 @@ def reads_both(state: Any) -> Array:
     return state.command + shortfall * gradient / (gradient @ gradient + 1e-4) if shortfall > 0 else state.command
 
 
-def own_laws(default: Case) -> None:
+def own_laws(default: list[Case]) -> None:
     for what, law in (("reads gaps and gradients", reads_both), ("reads neither", reads_neither)):
         for shield, where in ((True, "behind the shield"), (False, "alone")):
             steps, _ = env_steps(SIX_DOF_V1, episodes=8, law=law, shield=shield)
-            compare(f"a step with a law that {what}, {where} / the default step", steps, default)
+            compare_in_turns(f"a step with a law that {what}, {where} / the default step", steps, default)
 
 
-def resent_obstacles(default: Case) -> None:
+def resent_obstacles(default: list[Case]) -> None:
     """A tracker sends each shape a few millimetres from where it was."""
     rng, shield = np.random.default_rng(0), shield_in_the_open()
     things = primitives(rng)
@@ -62,9 +62,9 @@ def resent_obstacles(default: Case) -> None:
     def jittered(thing: dict[str, Any]) -> dict[str, Any]:
         return thing | {key: thing[key] + rng.normal(0, 0.003, 3) for key in ("position", "rpy")}
 
-    lists = [([jittered(each) for each in things],) for _ in range(200)]
+    lists = [([jittered(each) for each in things],) for _ in range(50)]
     what = "`set_obstacles`, the same 20 shapes at new poses / the default step"
-    compare(what, lambda: timings(shield.set_obstacles, lists), default)
+    compare_in_turns(what, [lambda: timings(shield.set_obstacles, lists)] * len(default), default)
 
 
 def beside(commit: str) -> None:
@@ -72,12 +72,12 @@ def beside(commit: str) -> None:
     episodes = [[seed, np.array(x).tolist()] for seed, (_, x) in enumerate(hostile_episodes(SIX_DOF_V1, 12))]
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
 
-    def case(worker: Any) -> Case:
-        def play(episode: list[Any]) -> list[float]:
+    def parts(worker: Any) -> list[Case]:
+        def play(episode: list[Any]) -> Array:
             print(json.dumps(episode), file=worker.stdin, flush=True)
-            return json.loads(worker.stdout.readline())
+            return np.array(json.loads(worker.stdout.readline()))
 
-        return lambda: np.array(list(itertools.chain(*map(play, episodes))))
+        return [functools.partial(play, episode) for episode in episodes]
 
     def start(folder: str | Path) -> Any:
         options: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -86,7 +86,7 @@ def beside(commit: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with start(ROOT) as ours, start(folder) as theirs:
-            compare(f"a step of `SixDof-v1` / that of {commit}", case(ours), case(theirs))
+            compare_in_turns(f"a step of `SixDof-v1` / that of {commit}", parts(ours), parts(theirs))
 
 
 if __name__ == "__main__":
