@@ -24,10 +24,10 @@ logging.getLogger("safe_el_env").setLevel(logging.ERROR)
 
 
 def clearance(arm: ArmEnv, q: Array, pairs: set[tuple[str, str]] | None = None) -> float:
-    arm.world.place(positions := arm.setup.robot.expand(q))
+    arm.physics.place(positions := arm.setup.robot.expand(q))
     arm.judge.start(positions)
     near = arm.judge.within(0.022)
-    return arm.world.clearance(0.02, near if pairs is None else near & pairs)
+    return arm.physics.clearance(0.02, near if pairs is None else near & pairs)
 
 
 def starts(arm: ArmEnv, seed: int) -> Iterator[tuple[Kind, Array, Array]]:

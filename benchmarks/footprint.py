@@ -16,7 +16,7 @@ from safe_el_env.base.files import cache_folder
 
 IMPORTS = "import gymnasium, pybullet, numba, trimesh"
 PLAN = (
-    "from safe_el_env.control.setup import Setup; from safe_el_env.scene.file import load_scene;"
+    "from safe_el_env.laws.setup import Setup; from safe_el_env.scene.file import load_scene;"
     "setup = Setup(load_scene({!r}))"
 )
 MAKE = (

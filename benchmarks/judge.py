@@ -13,7 +13,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
-from safe_el_env.sim.world import World
+from safe_el_env.sim.physics import Physics
 
 EPISODES, STEPS, FINE, MARGIN = 100, 16, 2.5e-4, 1e-3
 WHIP = """<robot name="whip"><link name="base"/><link name="hub"/><link name="rod">
@@ -37,13 +37,13 @@ def wire_scene(name: str, urdf: str, distance: float, count: int) -> str:
     return write_scene(name, text)
 
 
-def least_distance(world: World, path: Array, reach: float) -> float:
+def least_distance(physics: Physics, path: Array, reach: float) -> float:
     """Replay positions densely, until the overlap is beyond doubt. No point moves faster than `reach` |dq|_1."""
     lengths = np.r_[0, np.cumsum(reach * np.abs(np.diff(path, axis=0)).sum(axis=1))]
     at, least = 0.0, np.inf
     while least > -MARGIN:
-        world.place(np.array([np.interp(at, lengths, joint) for joint in path.T]))
-        distance = world.clearance(0.2)
+        physics.place(np.array([np.interp(at, lengths, joint) for joint in path.T]))
+        distance = physics.clearance(0.2)
         least = min(least, distance)
         if at == lengths[-1]:
             break
@@ -55,13 +55,13 @@ def play(arm: ArmEnv, seed: int) -> tuple[bool, bool, Array]:
     """Return the judge's verdict, that of PyBullet's contacts alone, and the positions at each tick."""
     observation, info = arm.reset(seed=seed)
     policy, path = BUILT_IN["bang-bang"](arm, np.random.default_rng(seed)), [info["q"][None]]
-    tick, contacts, judged = arm.world.tick, [], False
-    arm.world.tick = lambda: contacts.append(tick()) or contacts[-1]
+    tick, contacts, judged = arm.physics.tick, [], False
+    arm.physics.tick = lambda: contacts.append(tick()) or contacts[-1]
     for _ in range(STEPS):
         observation, *_, info = arm.step(policy(observation))
         judged |= bool(info["cost_collision"])
         path.append(arm.ticks.q.copy())
-    del arm.world.tick
+    del arm.physics.tick
     return judged, any(contacts), np.vstack(path)
 
 
@@ -71,7 +71,7 @@ def measure(name: str, scene: str) -> list:
         for seed in range(EPISODES):
             judged, contacts, path = play(arm, seed)
             results.append(
-                (judged, contacts, least_distance(arm_of(twin).world, path, arm.setup.covers.kinematics.reach[1]))
+                (judged, contacts, least_distance(arm_of(twin).physics, path, arm.setup.covers.kinematics.reach[1]))
             )
     judged, contacts, least = np.array(results).T
     hit, clear = least <= -MARGIN, least >= MARGIN

@@ -19,9 +19,9 @@ from scipy.spatial.transform import Rotation
 
 from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.formats.geometry import roll_pitch_yaw
-from safe_el_env.proof.margins import DEFAULT_MARGIN
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.sent import SentObstacles

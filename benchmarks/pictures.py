@@ -8,8 +8,8 @@ from PIL import Image
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
-from safe_el_env.control.choice import BARE
 from safe_el_env.evaluation.job import Job, make
+from safe_el_env.laws.choice import BARE
 from safe_el_env.viz.video import captioned, write_video
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"

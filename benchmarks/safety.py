@@ -24,8 +24,8 @@ from common import (
     write_scene,
 )
 
-from safe_el_env.control.setup import Setup
 from safe_el_env.evaluation.executors import local_executor
+from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import load_scene, scene_path
 
 

@@ -26,12 +26,12 @@ from speed import URDFS, Case, PlainArm, calls, compare, compare_in_turns, rows
 
 from safe_el_env import Shield, VelocityFilter
 from safe_el_env.base.arrays import Array
-from safe_el_env.control.choice import LawSource
-from safe_el_env.control.shaper import VELOCITY
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.geometry import join, shape_mesh
+from safe_el_env.laws.choice import LawSource
+from safe_el_env.laws.shaper import VELOCITY
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.streams import smooth_motion

@@ -169,7 +169,7 @@ def dense_mesh() -> None:
 
 def env_steps(scene: str, name: str) -> None:
     env, twin = make(scene, None), make(scene, "none")
-    arm, other = arm_of(env), arm_of(twin).world
+    arm, other = arm_of(env), arm_of(twin).physics
 
     def play(same_scene: bool) -> Array:
         """Time the filtered steps, or a plain loop that applies the same torques from the same start."""

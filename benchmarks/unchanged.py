@@ -14,8 +14,8 @@ from common import ARMS, limited_scene, show
 
 from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.proof.margins import DEFAULT_MARGIN
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.helpers import Exact

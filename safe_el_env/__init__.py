@@ -8,18 +8,18 @@ import warnings
 import gymnasium
 
 from safe_el_env.api import evaluate
-from safe_el_env.balls.balls import Balls
 from safe_el_env.base.errors import SceneError, SceneWarning
-from safe_el_env.control.filter import FilterResult, VelocityFilter
-from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.shielded import ShieldedEnv
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
-from safe_el_env.hosts.mujoco_shield import MujocoShield
+from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
+from safe_el_env.paper.balls import Balls
+from safe_el_env.paper.filter import FilterResult, VelocityFilter
 from safe_el_env.scene import file as _scenes
+from safe_el_env.shield.shield import Shield
 from safe_el_env.viz.joint_space import JointSpaceView
 
 __all__ = [

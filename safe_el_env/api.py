@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from safe_el_env.control.choice import LawSource
 from safe_el_env.evaluation.loading import PolicySource
 from safe_el_env.evaluation.run import run_evaluation
 from safe_el_env.evaluation.store import write_episodes, write_summary
+from safe_el_env.laws.choice import LawSource
 from safe_el_env.scene.file import SceneSource
 
 

@@ -6,10 +6,10 @@ import json
 import gymnasium as gym
 import numpy as np
 
-from safe_el_env.control.setup import Setup
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.reading import DATA
+from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import load_scene
 from safe_el_env.sim.contacts import Contacts
 
@@ -132,10 +132,10 @@ def clearances(scene, qs, limit):
     with make(scene, "none") as env:
         arm, found = env.unwrapped, []
         for q in qs:
-            arm.world.place(arm.setup.dynamics.expand(q))
+            arm.physics.place(arm.setup.dynamics.expand(q))
             arm.judge.start(positions := arm.setup.robot.expand(q))
             touching = arm.judge.review(np.array([[positions, 0 * positions]] * 13), False).collision
-            distance = arm.world.clearance(limit)
+            distance = arm.physics.clearance(limit)
             found.append(-1.0 if touching and distance > 0.001 else distance)  # PyBullet sees only a mesh's shell
     return np.array(found)
 

@@ -39,7 +39,7 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
 @pytest.mark.slow
 def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_written(tmp_path):
     script = (
-        "from safe_el_env.control.setup import Setup; from safe_el_env.scene.file import load_scene;"
+        "from safe_el_env.laws.setup import Setup; from safe_el_env.scene.file import load_scene;"
         "print(Setup(load_scene('SafeEL/TwoLink-v0')).parameters.gain)"
     )
 

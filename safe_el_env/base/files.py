@@ -81,7 +81,7 @@ def _seal(name: str, arrays: dict[str, Array]) -> str:
 
 def cached(kind: str, key: object, build: Callable[[], dict[str, Array]]) -> dict[str, Array]:
     """Return the arrays stored under `key`; build and store them if they are absent or damaged."""
-    name = digest(key, code_digest("base/*", "formats/*", "scene/*", "shapes/*", "robot/*", "covers/*", "balls/*"))
+    name = digest(key, code_digest("base/*", "formats/*", "scene/*", "shapes/*", "robot/*", "collision/**/*"))
     path = cache_folder() / "data" / f"{kind}-{name}.npz"
     # A damaged archive can raise nearly anything, and every case has the same remedy.
     with contextlib.suppress(Exception):

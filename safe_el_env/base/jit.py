@@ -33,22 +33,8 @@ _OPTIONS: dict[str, Any] = {
     "forceinline": False,  # left out, it is inherited from the first caller, and whole solvers are inlined
     "fastmath": {"contract", "nsz"},
 }
-# The source that the kernels of each layer can call or read.
-_SHAPES = ("base/*", "scene/model", "shapes/*", "robot/*")
-_LAWS = (*_SHAPES, "covers/*", "balls/*", "laws/*")
-_CONTROL = (*_LAWS, "drives/*", "proof/*", "control/*")
-_SOURCES = {
-    "shapes": _SHAPES,
-    "robot": _SHAPES,
-    "covers": (*_SHAPES, "covers/*"),
-    "drives": (*_SHAPES, "drives/*"),
-    "laws": _LAWS,
-    "proof": (*_SHAPES, "covers/*", "drives/bounds", "proof/*"),
-    "control": _CONTROL,
-    "sim": (*_SHAPES, "sim/*"),
-    "hosts": (*_CONTROL, "hosts/actuators", "hosts/landing", "hosts/ticks"),
-    "envs": (*_CONTROL, "envs/ticks", "envs/wander", "envs/scenery", "envs/observation"),
-}
+# The kernels of a layer can call or read its own source, and that of those before it.
+_LAYERS = ("base", "shapes", "robot", "drives", "sim", "collision", "laws", "proof", "paper", "shield", "hosts", "envs")
 
 
 def kernel(function: Function) -> Function:
@@ -63,7 +49,8 @@ def inlined(function: Function) -> Function:
 
 @functools.cache
 def _kernel_folder(layer: str) -> str | None:
-    folder = cache_folder() / "kernels" / code_digest(*_SOURCES[layer])
+    sources = [f"{each}/**/*" for each in _LAYERS[: _LAYERS.index(layer) + 1]]
+    folder = cache_folder() / "kernels" / code_digest("scene/model", *sources)
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return str(folder) if os.access(folder, os.W_OK) else None

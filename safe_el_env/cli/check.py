@@ -6,17 +6,17 @@ from argparse import Namespace
 
 import numpy as np
 
-from safe_el_env.control.choice import choose
-from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.setup import Setup
-from safe_el_env.covers.blocking import blocking_report, lost_ranges
-from safe_el_env.covers.fingers import opens_upwards
+from safe_el_env.collision.blocking import blocking_report, lost_ranges
+from safe_el_env.collision.build.fingers import opens_upwards
 from safe_el_env.drives.tuning import note_weak_motors
 from safe_el_env.envs.make import make_env
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.task import Reach
-from safe_el_env.laws import conditions
+from safe_el_env.envs.tasks.reach import Reach
+from safe_el_env.laws.choice import choose
 from safe_el_env.laws.settings import RESHAPING
+from safe_el_env.laws.setup import Setup
+from safe_el_env.paper import conditions
+from safe_el_env.paper.filter import VelocityFilter
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.model import Obstacle, Robot
 from safe_el_env.viz.tables import aligned

@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from safe_el_env.balls.balls import Balls
 from safe_el_env.base.files import cache_folder, log
-from safe_el_env.control.choice import LawSource
-from safe_el_env.control.filter import VelocityFilter
-from safe_el_env.control.holding import holding_line
-from safe_el_env.control.setup import Setup
-from safe_el_env.control.shield import Shield
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import arm_of
+from safe_el_env.envs.holding import holding_line
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.mjcf_model import library
-from safe_el_env.hosts.mujoco_shield import MujocoShield
+from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
+from safe_el_env.laws.choice import LawSource
+from safe_el_env.laws.setup import Setup
+from safe_el_env.paper.balls import Balls
+from safe_el_env.paper.filter import VelocityFilter
 from safe_el_env.scene.file import load_scene
+from safe_el_env.shield.shield import Shield
 
 _MUJOCO_ARM = """<mujoco><worldbody><geom type="plane" size="1 1 1"/>
 <body pos="0 0 0.5"><joint name="pan"/><geom type="capsule" size="0.02" fromto="0 0 0 0.2 0 0"/>

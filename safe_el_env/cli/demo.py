@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from safe_el_env.control.choice import BARE
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.evaluation.job import Job
 from safe_el_env.evaluation.paper import disagreement, record
 from safe_el_env.evaluation.store import FORMAT, write_summary
+from safe_el_env.laws.choice import BARE
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.viz import figures
 from safe_el_env.viz.tables import aligned

@@ -12,9 +12,9 @@ from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
 from safe_el_env.cli.options import add_environment_flags, join_ranges
-from safe_el_env.control.choice import BARE, SHIELDED
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.laws.choice import BARE, SHIELDED
 from safe_el_env.laws.settings import LAWS
 from safe_el_env.training.methods import METHODS
 

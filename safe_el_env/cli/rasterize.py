@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from safe_el_env.control.setup import Setup
+from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import load_scene
 from safe_el_env.viz import figures
 

@@ -9,11 +9,11 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control.setup import Setup
-from safe_el_env.control.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
-from safe_el_env.covers.fingers import opens_upwards
+from safe_el_env.collision.build.fingers import opens_upwards
 from safe_el_env.drives.bounds import gripper_speeds, setpoint_bounds
 from safe_el_env.drives.tuning import has_no_norms
+from safe_el_env.laws.setup import Setup
+from safe_el_env.laws.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.robot.tip import new_tip, tip_velocity
 from safe_el_env.robot.tip_pose import write_twist_to
 

@@ -13,28 +13,28 @@ from gymnasium.envs.registration import EnvSpec
 from safe_el_env.base.arrays import Array, joint_vector, plain_number, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
-from safe_el_env.control.cascade import Cascade
-from safe_el_env.control.choice import BARE, Choice
-from safe_el_env.control.holding import holding_line
-from safe_el_env.control.setup import Setup
-from safe_el_env.control.shaper import TIP_VELOCITY
 from safe_el_env.drives.tuning import TICK, note_weak_motors
 from safe_el_env.envs.actions import TipVelocities, make_actions
+from safe_el_env.envs.holding import holding_line
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.objects import Objects, ObjectTracker
 from safe_el_env.envs.observation import Observer
 from safe_el_env.envs.options import plain_options
-from safe_el_env.envs.pick_place import PickPlace
 from safe_el_env.envs.plant import Plant, check_payload, simulated_robot
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.task import Reach
+from safe_el_env.envs.tasks.pick_place import PickPlace
+from safe_el_env.envs.tasks.reach import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
+from safe_el_env.laws.choice import BARE, Choice
+from safe_el_env.laws.setup import Setup
+from safe_el_env.laws.shaper import TIP_VELOCITY
+from safe_el_env.paper.cascade import Cascade
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import Display
 from safe_el_env.sim.judge import Judge, Verdict
 from safe_el_env.sim.looks import link_looks
 from safe_el_env.sim.marks import ACTING, IDLE, VIOLATING, Marks
-from safe_el_env.sim.world import NEAR, World
+from safe_el_env.sim.physics import NEAR, Physics
 
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
@@ -89,30 +89,30 @@ class ArmEnv(gym.Env[Array, Array]):
         self._steps: int | None = None
         self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
         self.cascade.reset(self.ticks.q[-1])  # so that no episode waits for a kernel
-        self._build_world(show_covers, carries=mismatch.high.payload > 0)
-        self.plant = Plant(self.world, setup.scene, setup.tuning.motors, mismatch, self._servo)
-        self.objects = Objects(setup, self.world) if setup.scene.objects else None
+        self._build_physics(show_covers, carries=mismatch.high.payload > 0)
+        self.plant = Plant(self.physics, setup.scene, setup.tuning.motors, mismatch, self._servo)
+        self.objects = Objects(setup, self.physics) if setup.scene.objects else None
         self._trackers: dict[Cascade, ObjectTracker] = {}
         is_placing = setup.scene.task.placing is not None
-        self.task = PickPlace(setup, self.scenery, self.world) if is_placing else Reach(setup, self.scenery)
+        self.task = PickPlace(setup, self.scenery, self.physics) if is_placing else Reach(setup, self.scenery)
         self.actions = make_actions(action, setup, self.dt, self.task.upright)
         self.observer = Observer(setup, self.task, self.scenery, self.objects)
         self.observation_space: gym.spaces.Box = self.observer.space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
 
-    def _build_world(self, show_covers: bool, carries: bool) -> None:
+    def _build_physics(self, show_covers: bool, carries: bool) -> None:
         scene, window = self.setup.scene, self.render_mode == "human"
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
         looks = link_looks(scene, self.setup.spheres if show_covers else None) if self.render_mode else None
         scene = replace(scene, robot=simulated_robot(scene, self.setup.tuning.motors, self._servo) or scene.robot)
-        self.world = World(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
+        self.physics = Physics(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
         self._window, self._marks = window, Marks()
         self._build_display()
 
     def _build_display(self) -> None:
-        self.display = Display(self.world.client, self.setup.scene, self._window) if self.render_mode else None
+        self.display = Display(self.physics.client, self.setup.scene, self._window) if self.render_mode else None
 
     @property  # type: ignore[override]
     def spec(self) -> EnvSpec | None:
@@ -129,7 +129,7 @@ class ArmEnv(gym.Env[Array, Array]):
         return list(zip(itertools.count(), path, ticks.command, ticks.velocity, ticks.torque, path[1:]))
 
     def __getstate__(self) -> dict[str, Any]:
-        if not self.world.client.is_open():
+        if not self.physics.client.is_open():
             raise _ClosedCopyError(_CLOSED)
         return {name: value for name, value in vars(self).items() if name not in ("_rows", "display")}
 
@@ -147,7 +147,7 @@ class ArmEnv(gym.Env[Array, Array]):
         return q
 
     def _require_open(self) -> None:
-        if not self.world.client.is_open():
+        if not self.physics.client.is_open():
             raise gym.error.ClosedEnvironmentError(_CLOSED)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
@@ -159,10 +159,10 @@ class ArmEnv(gym.Env[Array, Array]):
         start, goal = self._option(options or {}, "q"), self._option(options or {}, "goal")
         super().reset(seed=plain_number(seed))
         start = self.task.begin(self.np_random, start, goal)
-        self.world.shift_obstacles(self.scenery.shifts[-1])
+        self.physics.shift_obstacles(self.scenery.shifts[-1])
         self.plant.begin_episode(self.np_random)
         positions = self.setup.dynamics.expand(start)
-        self.world.place(positions)
+        self.physics.place(positions)
         for record in self.ticks:
             record[:] = 0.0
         self.ticks.q[:], self._path[:] = start, [positions, 0 * positions]
@@ -181,13 +181,13 @@ class ArmEnv(gym.Env[Array, Array]):
         """Let a controller's shield, if it has one, take in the objects as they are."""
         if self.objects and cascade.guard:
             if cascade not in self._trackers:
-                self._trackers[cascade] = ObjectTracker(self.setup, cascade.guard, self.world)
+                self._trackers[cascade] = ObjectTracker(self.setup, cascade.guard, self.physics)
             self._trackers[cascade].begin(self.ticks.q[-1])
 
     def _run_ticks(self) -> bool:
         """Let the cascade drive the physics for a step. Return whether the physics reported a contact."""
-        world, plant, inner, touched = self.world, self.plant, self.cascade.inner, False
-        servo, steer, push, tick, read = self._servo, self.cascade.velocity, plant.push, world.tick, world.read
+        physics, plant, inner, touched = self.physics, self.plant, self.cascade.inner, False
+        servo, steer, push, tick, read = self._servo, self.cascade.velocity, plant.push, physics.tick, physics.read
         plant.begin_step(self.np_random)
         noises = iter(plant.noise(self.np_random, self._path[1:].shape)) if plant.errors.noisy else None
         self._path[0] = self._path[-1]
@@ -208,14 +208,14 @@ class ArmEnv(gym.Env[Array, Array]):
             else:
                 inner.torque(measured, tracked, torque)
                 push(state, torque)
-            touched |= tick() or (has_objects and world.objects.meets(movers=False))
+            touched |= tick() or (has_objects and physics.objects.meets(movers=False))
             read(after)
             if servo:
-                torque[:] = world.servo_torques()
+                torque[:] = physics.servo_torques()
         if watched:
             scenery.show(self._substeps)
-            world.shift_obstacles(scenery.shifts[-1])
-        world.forget_contacts()
+            physics.shift_obstacles(scenery.shifts[-1])
+        physics.forget_contacts()
         return touched
 
     def use(self, cascade: Cascade) -> None:
@@ -242,7 +242,7 @@ class ArmEnv(gym.Env[Array, Array]):
         except BaseException:  # a user's law failed, and left the step half done
             self._steps = None
             raise
-        verdict = self.judge.review(self._path, pushed, self.world.objects.meets(movers=True), self.world.handles)
+        verdict = self.judge.review(self._path, pushed, self.physics.objects.meets(movers=True), self.physics.handles)
         mean_velocity = np.empty(len(self.joint_names))
         motion = self._record(mean_velocity)
         if tracker := self._trackers.get(cascade):
@@ -259,7 +259,7 @@ class ArmEnv(gym.Env[Array, Array]):
     def _marks_of_step(self, verdict: Verdict, intervened: bool) -> Marks:
         marks, guard = Marks(VIOLATING if any(verdict) else ACTING if intervened else IDLE), self.cascade.guard
         if verdict.collision:
-            marks = marks._replace(contacts=self.world.contact_points(self.judge.within(NEAR)))
+            marks = marks._replace(contacts=self.physics.contact_points(self.judge.within(NEAR)))
         if guard and intervened and not self.cascade.lost_ticks:
             marks = marks._replace(hold=holding_line(guard, self.ticks.command[-1], self.ticks.velocity[-1]))
         return marks
@@ -285,7 +285,7 @@ class ArmEnv(gym.Env[Array, Array]):
         """Return PyBullet's least distance, up to `limit`, between pairs that must stay apart."""
         self._require_open()
         limit = plain_number(limit)
-        return self.world.clearance(limit, self.judge.within(max(limit, 0.0) + 0.002))
+        return self.physics.clearance(limit, self.judge.within(max(limit, 0.0) + 0.002))
 
     def listen(self) -> list[Report]:
         """Return a list that gets each step's report from now on. The caller empties it, and so does `reset`."""
@@ -298,7 +298,7 @@ class ArmEnv(gym.Env[Array, Array]):
         return self.display.frame() if self.display and self.render_mode == "rgb_array" else None
 
     def close(self) -> None:
-        self.world.client.close()
+        self.physics.client.close()
 
 
 def arm_of(env: gym.Env[Any, Any]) -> ArmEnv:

@@ -6,13 +6,13 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.setup import Setup
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter
-from safe_el_env.proof.margins import DEFAULT_MARGIN
+from safe_el_env.laws.choice import LawSource, choose
+from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene, Task
 

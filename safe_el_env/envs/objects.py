@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.control.setup import Setup
 from safe_el_env.formats.geometry import shape_mesh
+from safe_el_env.laws.setup import Setup
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.surroundings import Surroundings
+from safe_el_env.proof.world import World
 from safe_el_env.scene.model import Obstacle
-from safe_el_env.sim.world import World
+from safe_el_env.sim.physics import Physics
 
 LAYOUTS = 30  # how often objects with a spread are placed anew, if they are sunk into something
 MOVED, SLIPPED = 1e-4, 5e-4  # m by which a point of a free or a gripped object moves before the shield is told
@@ -31,8 +31,8 @@ class Objects:
         bounds: The greatest size of each value of `observe`.
     """
 
-    def __init__(self, setup: Setup, world: World) -> None:
-        self._scene, self._world, (self._center, reach) = setup.scene, world, setup.kinematics.reach
+    def __init__(self, setup: Setup, physics: Physics) -> None:
+        self._scene, self._physics, (self._center, reach) = setup.scene, physics, setup.kinematics.reach
         one = np.repeat([2 * reach, 1.0, 1.0, TOP_SPEED, TOP_SPIN, 1.0], [3, 3, 3, 3, 3, 1])
         self.bounds = np.tile(one, len(setup.scene.objects))
 
@@ -43,8 +43,8 @@ class Objects:
             poses = [each.shape.pose.copy() for each in objects]
             for each, pose in zip(objects, poses):
                 pose[:3, 3] += 0.0 if each.spread is None else rng.uniform(-1, 1, 3) * each.spread
-            self._world.objects.place(poses)
-            if (sunk := self._world.objects.first_sunk()) is None:
+            self._physics.objects.place(poses)
+            if (sunk := self._physics.objects.first_sunk()) is None:
                 return
         raise SceneError(
             f"{self._scene.path}: {sunk!r} starts inside the arm, an obstacle, the floor or another "
@@ -52,19 +52,19 @@ class Objects:
         )
 
     def observe(self) -> Array:
-        physics, parts = self._world.objects, list[ArrayLike]()
-        for k, holder in enumerate(physics.holders):
-            pose = physics.pose(k)
-            parts += [pose[:3, 3] - self._center, pose[:3, 0], pose[:3, 1], physics.velocities(k), [holder > 0]]
+        bodies, parts = self._physics.objects, list[ArrayLike]()
+        for k, holder in enumerate(bodies.holders):
+            pose = bodies.pose(k)
+            parts += [pose[:3, 3] - self._center, pose[:3, 0], pose[:3, 1], bodies.velocities(k), [holder > 0]]
         return np.concatenate(parts)
 
 
 class ObjectTracker:
     """Tells a guard where the objects are and which are gripped, as a robot's camera and gripper would."""
 
-    def __init__(self, setup: Setup, guard: Guard, world: World) -> None:
-        scene, self._setup, self._guard, self._world = setup.scene, setup, guard, world
-        self._surroundings = Surroundings(replace(scene, held=[]), guard, guard.dt)
+    def __init__(self, setup: Setup, guard: Guard, physics: Physics) -> None:
+        scene, self._setup, self._guard, self._physics = setup.scene, setup, guard, physics
+        self._surroundings = World(replace(scene, held=[]), guard, guard.dt)
         self._names = [each.name for each in scene.objects]
         self._weights = [np.array([*[extent(each)] * 3, 1.0]) for each in scene.objects]
         # What the guard was last told of each: who holds it, and its pose in that body's frame or else in the world.
@@ -90,22 +90,22 @@ class ObjectTracker:
         if with_scenery:
             self._follow_scenery()
         for k, holder in enumerate(self._holders):
-            if not holder and self._has_moved(k, pose := self._world.objects.pose(k), distance):
+            if not holder and self._has_moved(k, pose := self._physics.objects.pose(k), distance):
                 self._move(k, pose)
 
     def follow_grips(self, q: Array) -> None:
         """Tell of each that has been gripped, has slipped or was dropped, with the arm at q."""
-        robot, surroundings, physics = self._setup.robot, self._surroundings, self._world.objects
-        for k, (name, holder) in enumerate(zip(self._names, physics.holders)):
+        robot, surroundings, bodies = self._setup.robot, self._surroundings, self._physics.objects
+        for k, (name, holder) in enumerate(zip(self._names, bodies.holders)):
             if self._holders[k] not in (0, holder):
                 surroundings.detach(name, q)
                 self._holders[k] = 0
-                self._move(k, physics.pose(k))
+                self._move(k, bodies.pose(k))
             if not holder:
                 continue
-            in_hand = np.linalg.solve(self._setup.kinematics.poses(q)[holder], physics.pose(k))
+            in_hand = np.linalg.solve(self._setup.kinematics.poses(q)[holder], bodies.pose(k))
             if not self._holders[k]:
-                self._move(k, physics.pose(k))
+                self._move(k, bodies.pose(k))
                 surroundings.attach(name, next(link for link, (body, _) in robot.frames.items() if body == holder), q)
                 self._holders[k], self._poses[k] = holder, in_hand
             elif self._has_moved(k, in_hand, SLIPPED):

@@ -8,13 +8,13 @@ from gymnasium import spaces
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import fill, inner, store, times
-from safe_el_env.control.setup import Setup
-from safe_el_env.covers.search import Geometry, leaf_gradient, most_change, nearest, place
+from safe_el_env.collision.search.geometry import Geometry, leaf_gradient, most_change, nearest, place
 from safe_el_env.envs.objects import Objects
-from safe_el_env.envs.pick_place import PickPlace
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.task import OVERSHOOT, Reach
-from safe_el_env.sim.world import MAX_JOINT_SPEED
+from safe_el_env.envs.tasks.pick_place import PickPlace
+from safe_el_env.envs.tasks.reach import OVERSHOOT, Reach
+from safe_el_env.laws.setup import Setup
+from safe_el_env.sim.physics import MAX_JOINT_SPEED
 
 SENSING = 0.12  # of the reach: how far a body feels what is near it
 _NOTHING = np.zeros(0)

@@ -10,7 +10,7 @@ from safe_el_env.envs.mismatch import Mismatch, ModelErrors
 from safe_el_env.robot.dynamics import loaded
 from safe_el_env.scene.model import Robot, Scene
 from safe_el_env.sim.drives import Drives, with_rotors
-from safe_el_env.sim.world import World
+from safe_el_env.sim.physics import Physics
 
 
 def check_payload(scene: Scene, mismatch: Mismatch) -> None:
@@ -38,8 +38,8 @@ class Plant:
         errors: This episode's model errors.
     """
 
-    def __init__(self, world: World, scene: Scene, motors: Motors, mismatch: Mismatch, servo: bool) -> None:
-        self._world, self._robot, self._motors, self._mismatch = world, scene.robot, motors, mismatch
+    def __init__(self, physics: Physics, scene: Scene, motors: Motors, mismatch: Mismatch, servo: bool) -> None:
+        self._physics, self._robot, self._motors, self._mismatch = physics, scene.robot, motors, mismatch
         geared = motors.rotor_inertia.any() or motors.friction.any() or mismatch.high.friction_error > 0
         self._simulated = simulated = simulated_robot(scene, motors, servo)
         self._drives = Drives(scene.robot, motors.rotor_inertia, TICK, simulated) if geared and not servo else None
@@ -52,7 +52,7 @@ class Plant:
         self._spread = np.array([[errors.position_noise], [errors.velocity_noise]])
         friction = np.maximum(self._motors.friction + errors.friction_error * limits, 0.0)
         self._servo_strength = np.maximum(limits - friction, 0.0)
-        self._world.set_masses(1 + errors.mass_error, errors.payload)
+        self._physics.set_masses(1 + errors.mass_error, errors.payload)
         if self._drives:
             load = errors.payload, 1 + errors.mass_error
             simulated = self._simulated and loaded(self._simulated, *load)
@@ -79,9 +79,9 @@ class Plant:
         if self._drives:
             self._drives.transmit(state, torque, self._transmitted)
             torque = self._transmitted
-        self._world.push(torque)
+        self._physics.push(torque)
 
     def servo(self, velocities: Array) -> None:
-        self._world.servo(velocities, self._servo_strength)
+        self._physics.servo(velocities, self._servo_strength)
         if self._disturbance is not None:
-            self._world.push(self._disturbance)
+            self._physics.push(self._disturbance)

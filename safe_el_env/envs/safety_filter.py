@@ -6,15 +6,15 @@ from typing import Any
 import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, finite_number, plain_number
-from safe_el_env.control.cascade import Cascade, FilterLaw
-from safe_el_env.control.choice import LawSource, choose
-from safe_el_env.control.filter import VelocityFilter, check_solver
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.ticks import Report, merged
-from safe_el_env.laws.conditions import max_type_function
+from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.settings import LAWS
+from safe_el_env.paper.cascade import Cascade, FilterLaw
+from safe_el_env.paper.conditions import max_type_function
+from safe_el_env.paper.filter import VelocityFilter, check_solver
 
 
 class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):

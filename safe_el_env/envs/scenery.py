@@ -7,8 +7,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import Vec, add, norm, store, sub, times, vec
-from safe_el_env.control.setup import Setup
 from safe_el_env.drives.tuning import TICK
+from safe_el_env.laws.setup import Setup
 
 # A loose obstacle, in the order of the covers' poses. It goes through points[start:stop] and back, shifted by
 # `offset`, and has `travelled` so far in this round. `home` is its position in the scene file.

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from safe_el_env.control.choice import LawSource
-from safe_el_env.hosts.finding import Trail, find_trail, simulation_at
-from safe_el_env.hosts.mujoco_shield import MujocoShield, Names, Options, outcome
-from safe_el_env.hosts.reroute import rerouted
-from safe_el_env.hosts.steering import BRAKING, FREE, LOST, STATUSES, Step
-from safe_el_env.proof.margins import DEFAULT_MARGIN
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN
+from safe_el_env.hosts.mujoco.finding import Trail, find_trail, simulation_at
+from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield, Names, Options, outcome
+from safe_el_env.hosts.mujoco.reroute import rerouted
+from safe_el_env.hosts.mujoco.steering import BRAKING, FREE, LOST, STATUSES, Step
+from safe_el_env.laws.choice import LawSource
 
 _UNSEEN = (
     "the environment took a step that the shield could not see, so the arm was not guarded in it. It must step its "

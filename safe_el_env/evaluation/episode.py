@@ -13,13 +13,13 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import digest
-from safe_el_env.control.choice import BARE
 from safe_el_env.envs.arm import COSTS, ArmEnv, arm_of
 from safe_el_env.envs.ticks import TICK_COUNTS
 from safe_el_env.envs.wrappers import SafetyStatistics
 from safe_el_env.evaluation.job import Job
 from safe_el_env.evaluation.loading import policy_factory
 from safe_el_env.evaluation.policies import Policy
+from safe_el_env.laws.choice import BARE
 
 Row = dict[str, Any]
 FAR = 0.5  # metres; greater clearances are reported as this

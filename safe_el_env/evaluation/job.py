@@ -11,12 +11,12 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, whole_number
 from safe_el_env.base.files import code_digest, digest
-from safe_el_env.control.choice import BARE, SHIELDED, Choice, LawSource, parse_law
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.evaluation.loading import PolicySource, is_model, normalize, policy_digest, policy_name
 from safe_el_env.evaluation.models import find_statistics
+from safe_el_env.laws.choice import BARE, SHIELDED, Choice, LawSource, parse_law
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
 from safe_el_env.scene.model import Scene

@@ -14,11 +14,11 @@ import numpy as np
 from safe_el_env.base.callables import callable_name, import_callable
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
-from safe_el_env.control.choice import LawSource, is_own
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.models import ModelPolicy
 from safe_el_env.evaluation.policies import BUILT_IN, Policy
 from safe_el_env.evaluation.user_modules import FreshImports
+from safe_el_env.laws.choice import LawSource, is_own
 
 PolicySource = str | Callable[..., Any]
 

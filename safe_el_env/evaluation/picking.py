@@ -12,9 +12,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv
-from safe_el_env.envs.grasp import Follower
 from safe_el_env.envs.objects import extent
-from safe_el_env.envs.pick_place import PickPlace
+from safe_el_env.envs.tasks.grasp import Follower
+from safe_el_env.envs.tasks.pick_place import PickPlace
 from safe_el_env.scene.model import FLOOR
 
 GAIN, SPEED = 5.0, 0.35  # 1/s and m/s

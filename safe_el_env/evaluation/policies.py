@@ -13,7 +13,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array, JointValues, joint_vector, plain_number
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.envs.pick_place import PickPlace
+from safe_el_env.envs.tasks.pick_place import PickPlace
 from safe_el_env.evaluation.picking import BlindPicker, ExpertPicker
 from safe_el_env.formats.geometry import shape_mesh
 

@@ -12,8 +12,6 @@ from typing import Any
 from safe_el_env.base.arrays import plain_number, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
-from safe_el_env.control.cascade import Cascade
-from safe_el_env.control.choice import BARE, LawSource, choose, is_own
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation.episode import Row
@@ -30,6 +28,8 @@ from safe_el_env.evaluation.loading import (
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
+from safe_el_env.laws.choice import BARE, LawSource, choose, is_own
+from safe_el_env.paper.cascade import Cascade
 from safe_el_env.scene.file import SceneSource
 
 

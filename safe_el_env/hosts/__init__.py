@@ -1,1 +1,1 @@
-"""Other people's simulators: the shield inside a step of MuJoCo."""
+"""What puts the shield into a simulator: our own torque loop, and MuJoCo's step."""

@@ -1,1 +1,1 @@
-"""The paper's laws and `smooth`: their rows, solvers, reference and conditions."""
+"""What proposes a velocity: the shaper, the laws on covers, their solvers, and a user's own law."""

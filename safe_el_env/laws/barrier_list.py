@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from safe_el_env.balls.balls import Balls, ball_barriers
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind
-from safe_el_env.covers.barriers import NearbyBarriers
-from safe_el_env.covers.covers import Covers
+from safe_el_env.collision.covers import Covers
+from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.laws.constraints import ROWS_A_JOINT, add_limit_barriers
+from safe_el_env.paper.balls import Balls, ball_barriers
 
 
 class BarrierList:

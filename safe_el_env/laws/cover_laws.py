@@ -16,7 +16,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
 from safe_el_env.base.vectors import NOUGHT, assign, fill, is_finite, shorten
-from safe_el_env.covers.search import Geometry, engulfed_gap, forget, least_gap, most_change, place
+from safe_el_env.collision.search.geometry import Geometry, engulfed_gap, forget, least_gap, most_change, place
 from safe_el_env.laws.constraints import NO_KEY, Rows, add_constraints, new_rows
 from safe_el_env.laws.cover_rows import (
     add_broken_rows,

@@ -6,8 +6,15 @@ from typing import Any
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
-from safe_el_env.covers.nodes import BOUNDS, PLANE
-from safe_el_env.covers.search import Geometry, leaf_gradient, node_gap, push_children, relative_motion, room
+from safe_el_env.collision.nodes import BOUNDS, PLANE
+from safe_el_env.collision.search.geometry import (
+    Geometry,
+    leaf_gradient,
+    node_gap,
+    push_children,
+    relative_motion,
+    room,
+)
 from safe_el_env.laws.constraints import NO_KEY, Rows
 from safe_el_env.laws.settings import closing_limit
 from safe_el_env.robot.kinematics import local_point, relative_pose, world_point

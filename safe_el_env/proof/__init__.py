@@ -1,1 +1,1 @@
-"""All that the shield's claim trusts beside the covers. docs/proof.md has the argument."""
+"""The guard and its world, which alone write what the check reads. docs/proof.md has the argument."""

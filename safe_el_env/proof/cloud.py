@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array, finite_number, whole_number
-from safe_el_env.covers.build import CLOUD
-from safe_el_env.covers.cloud import cloud_tree
-from safe_el_env.covers.obstacles import ObstacleTree, grown
-from safe_el_env.covers.points import Placed, accompanied, away_from, hidden_behind, thinned, world_points
+from safe_el_env.collision.build.cloud import cloud_tree
+from safe_el_env.collision.build.obstacles import ObstacleTree, grown
+from safe_el_env.collision.build.parts import CLOUD
+from safe_el_env.collision.search.points import Placed, accompanied, away_from, hidden_behind, thinned, world_points
 from safe_el_env.scene.poses import rigid_pose
 
 MAX_POINTS = 2_000_000

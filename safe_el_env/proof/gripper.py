@@ -12,8 +12,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry, kernel
 from safe_el_env.base.vectors import add, rotate, vec
-from safe_el_env.covers.fingers import opens_upwards, overtravel, slice_at
-from safe_el_env.covers.search import Geometry, node_gap, place, push_children
+from safe_el_env.collision.build.fingers import opens_upwards, overtravel, slice_at
+from safe_el_env.collision.search.geometry import Geometry, node_gap, place, push_children
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.state import State
 from safe_el_env.robot.kinematics import relative_pose

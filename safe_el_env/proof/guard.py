@@ -9,18 +9,18 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry
-from safe_el_env.covers.build import CLOUD, EARLIER, GROUP, Earlier, Parts
-from safe_el_env.covers.covers import Covers
-from safe_el_env.covers.fingers import SweptFinger
-from safe_el_env.covers.search import Geometry, about_nearest, engulfed_gap, nearest, place
-from safe_el_env.covers.shift import Shifter
+from safe_el_env.collision.build.fingers import SweptFinger
+from safe_el_env.collision.build.margins import Margins
+from safe_el_env.collision.build.parts import CLOUD, EARLIER, GROUP, Earlier, Parts
+from safe_el_env.collision.build.shift import Shifter
+from safe_el_env.collision.covers import Covers
+from safe_el_env.collision.search.geometry import Geometry, about_nearest, engulfed_gap, nearest, place
+from safe_el_env.collision.search.segment import new_sweep
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof import tick
-from safe_el_env.proof.earlier import are_same_versions, versions_to_keep
-from safe_el_env.proof.margins import Margins
+from safe_el_env.proof.record import are_same_versions, versions_to_keep
 from safe_el_env.proof.sighting import take_as_fresh
 from safe_el_env.proof.state import ENGULFED, FOLLOWING, LOST, STATUS, STOPPING, UNSTARTED, State
-from safe_el_env.proof.stop import new_sweep
 from safe_el_env.scene.pairs import Pair
 
 DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on

@@ -9,7 +9,7 @@ from typing import Any
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import vec
-from safe_el_env.covers.search import Geometry, nearest, node_gap
+from safe_el_env.collision.search.geometry import Geometry, nearest, node_gap
 from safe_el_env.robot.kinematics import local_point, world_point
 
 LEVEL = 5e-5  # m; a gap that differs from that in the middle pose by less than this is taken for the same

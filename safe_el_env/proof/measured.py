@@ -10,9 +10,9 @@ import math
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, fill, inner, is_finite
-from safe_el_env.covers.search import Geometry, most_change
+from safe_el_env.collision.search.geometry import Geometry, most_change
+from safe_el_env.collision.search.segment import Sweep
 from safe_el_env.proof.state import State, must_brake
-from safe_el_env.proof.stop import Sweep
 from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
 
 

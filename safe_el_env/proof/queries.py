@@ -6,10 +6,10 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
-from safe_el_env.covers.build import EARLIER
-from safe_el_env.covers.search import Geometry, engulfed_gap, forget, nearest, place
+from safe_el_env.collision.build.parts import EARLIER
+from safe_el_env.collision.search.geometry import Geometry, engulfed_gap, forget, nearest, place
+from safe_el_env.collision.search.segment import Sweep, clear_share, new_sweep
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.stop import Sweep, clear_share, new_sweep
 from safe_el_env.scene.model import Robot
 
 SHORTEST_LEG = 2e-4  # of a path; a check that gains less at a time gives up

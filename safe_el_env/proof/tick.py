@@ -5,11 +5,11 @@ import math
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, clamp, excess, inner, is_finite, shorten
-from safe_el_env.covers.search import Geometry, engulfed_gap, forget, most_change, place
+from safe_el_env.collision.search.geometry import Geometry, engulfed_gap, forget, most_change, place
+from safe_el_env.collision.search.segment import Sweep, clear_share
 from safe_el_env.drives.bounds import Bounds, acceleration_along
 from safe_el_env.proof.inside import BACKING_SPEED, allow_overlap, decide_backing_out, shrink_allowance
 from safe_el_env.proof.state import State, count_ticks, must_brake, set_engulfed
-from safe_el_env.proof.stop import Sweep, clear_share
 
 TAKEN, CHANGED, BRAKED = range(3)
 

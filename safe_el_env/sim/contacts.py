@@ -39,7 +39,7 @@ PART = record_type(
 PAIR = record_type(a="i8", b="i8", clear="f8")
 
 
-class Parts(NamedTuple):
+class Pieces(NamedTuple):
     """A scene's solids, with working memory. `levers[k, j]` bounds how fast joint j can close pair k."""
 
     joints: Array
@@ -54,7 +54,7 @@ class Parts(NamedTuple):
 
 
 @inlined
-def _convex(scene: Parts, part: Any) -> Convex:
+def _convex(scene: Pieces, part: Any) -> Convex:
     return Convex(scene.vertices[part.start : part.stop], part.disc, part.skin)
 
 
@@ -65,7 +65,7 @@ def _capsule(part: Any, rotation: Mat, shift: Vec) -> Capsule:
 
 
 @kernel
-def _distance(scene: Parts, pair: Any, moved: Vec, slack: float) -> float:
+def _distance(scene: Pieces, pair: Any, moved: Vec, slack: float) -> float:
     """Bound a pair's distance from below, in the placed frames, with its second part `moved`."""
     a, b = scene.parts[pair.a], scene.parts[pair.b]
     rotation, shift = relative_pose(scene.frames[a.body], scene.frames[b.body])
@@ -86,7 +86,7 @@ def _distance(scene: Parts, pair: Any, moved: Vec, slack: float) -> float:
 
 
 @inlined
-def _measure_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, tick: int, share: float) -> float:
+def _measure_within_tick(scene: Pieces, pair: Any, path: Array, shifts: Array, tick: int, share: float) -> float:
     for j in range(len(scene.positions)):
         scene.positions[j] = path[tick, 0, j] + share * (path[tick + 1, 0, j] - path[tick, 0, j])
     place_bodies(scene.joints, scene.positions, scene.frames)
@@ -96,7 +96,7 @@ def _measure_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, ti
 
 
 @inlined
-def _touches_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, tick: int, motion: float) -> bool:
+def _touches_within_tick(scene: Pieces, pair: Any, path: Array, shifts: Array, tick: int, motion: float) -> bool:
     """Follow a pair that starts apart through a tick, in which it can close by `motion` at most."""
     left = motion
     while pair.clear <= left:
@@ -109,7 +109,7 @@ def _touches_within_tick(scene: Parts, pair: Any, path: Array, shifts: Array, ti
 
 
 @entry
-def _follow(scene: Parts, path: Array, shifts: Array, began: Array) -> bool:
+def _follow(scene: Pieces, path: Array, shifts: Array, began: Array) -> bool:
     """Return whether anything touches along the path. Sets `began[t, i]` if a contact with obstacle i begins."""
     touched = False
     for k in range(len(scene.pairs)):
@@ -129,7 +129,7 @@ def _follow(scene: Parts, path: Array, shifts: Array, began: Array) -> bool:
 
 
 @entry
-def _measure(scene: Parts, pairs: Array, positions: Array, shifts: Array, slack: float) -> None:
+def _measure(scene: Pieces, pairs: Array, positions: Array, shifts: Array, slack: float) -> None:
     """Measure some pairs anew."""
     place_bodies(scene.joints, positions, scene.frames)
     for k in range(len(pairs)):
@@ -167,7 +167,7 @@ class Contacts:
         left_out: Why each pair of names may touch.
     """
 
-    _parts: Parts
+    _parts: Pieces
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._kinematics = scene, Kinematics(each_joint_free(scene.robot))
@@ -203,7 +203,7 @@ class Contacts:
         parts[-1].kind, parts[-1].obstacle = HALF_SPACE, nothing
         self._names = np.array([*(name for name, *_ in named), FLOOR], dtype=object)
         self._outlines = [None if obstacle != nothing else shape_mesh(shape).vertices for *_, obstacle, shape in named]
-        self._parts = Parts(
+        self._parts = Pieces(
             self._kinematics.joints, self._kinematics.new_frames(), parts, np.vstack(vertices), join_solids(meshes),
             np.zeros(0, dtype=PAIR), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1),
             np.empty(STACK, dtype=np.int64),

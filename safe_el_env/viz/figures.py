@@ -10,13 +10,13 @@ from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
-from safe_el_env.balls.balls import Balls
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
-from safe_el_env.control.choice import BARE
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.evaluation.paper import Trace
 from safe_el_env.formats.geometry import shape_mesh, transform
+from safe_el_env.laws.choice import BARE
+from safe_el_env.paper.balls import Balls
 from safe_el_env.scene.model import Robot
 
 COLORS = {BARE: "#c8372d", "reshaped": "#1f6fb4", "nearby": "#e69f00", "standard": "#7a7a7a", "smooth": "#009e73"}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from safe_el_env.control.choice import SHIELDED
+from safe_el_env.laws.choice import SHIELDED
 
 Run = dict[str, Any]
 

@@ -12,9 +12,9 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import missing_extra, unknown
 from safe_el_env.base.files import atomic
 from safe_el_env.base.progress import progress
-from safe_el_env.control.choice import BARE
 from safe_el_env.evaluation.episode import Row, Runner
 from safe_el_env.evaluation.job import Job
+from safe_el_env.laws.choice import BARE
 from safe_el_env.viz.joint_space import JointSpaceView
 
 FORMATS = (".gif", ".mp4")

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.control.choice import parse_law
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.loading import is_model, normalize, policy_digest, policy_factory
 from safe_el_env.evaluation.models import find_statistics
+from safe_el_env.laws.choice import parse_law
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import GOAL, Display
 from safe_el_env.sim.marks import IDLE
@@ -67,7 +67,7 @@ def watch(
         sliders = [] if source else display.add_sliders(arm.joint_names)
         factory = policy_factory(source, ".", statistics, arm) if source else None
         seeds, over = itertools.count(seed), True
-        with contextlib.suppress(KeyboardInterrupt), arm.world.client.until_closed():
+        with contextlib.suppress(KeyboardInterrupt), arm.physics.client.until_closed():
             for _ in itertools.count() if math.isinf(seconds) else range(math.ceil(seconds / arm.dt)):
                 if over:
                     observation, _info = env.reset(seed=(seed := next(seeds)))

@@ -27,7 +27,7 @@ def with_table(folder, name, touch=True, **options):
 
 def record_forces(env):
     """Return a list that gets the sum of the normal forces on the arm at each tick."""
-    world, forces = env.unwrapped.world, []
+    world, forces = env.unwrapped.physics, []
     tick = world.tick
 
     def recording():

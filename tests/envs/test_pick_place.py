@@ -71,7 +71,7 @@ def test_the_expert_places_the_cube_by_friction_alone_and_is_paid_for_it(shielde
         assert total(infos(steps)) == total(infos(steps), "lost") == 0
         assert sum(step[1] for step in steps) > 3
     grip(shielded)
-    assert shielded.unwrapped.world.client.getNumConstraints() == 0
+    assert shielded.unwrapped.physics.client.getNumConstraints() == 0
 
 
 def test_the_same_task_is_done_by_a_panda():

@@ -57,7 +57,7 @@ def test_a_path_is_followed_at_its_speed_in_the_observation_the_physics_and_the_
     arm, picture, seen = env.unwrapped, env.render(), []
     for step in range(85):
         seen.append(env.step([0, 0])[0][-6:])
-        position = arm.world.client.getBasePositionAndOrientation(arm.world._loose[0][1])[0]
+        position = arm.physics.client.getBasePositionAndOrientation(arm.physics._loose[0][1])[0]
         assert position == pytest.approx(seen[-1][:3] + arm.setup.kinematics.reach[0], abs=1e-6)
         assert step != 10 or not np.array_equal(env.render(), picture)
     x, vx = np.array(seen)[:, [0, 3]].T
@@ -71,7 +71,7 @@ def test_a_spread_obstacle_is_solid_where_it_is_observed(tmp_path):
     for seed in range(4):
         places.append(env.reset(seed=seed, options={"q": UP, "goal": [0.5, 0]})[0][-3])
         stops.append(next(info["q"][0] for *_, info in (env.step([0.3, 0]) for _ in range(60)) if info["cost"]))
-        assert env.unwrapped.world.client.getContactPoints() or env.unwrapped.world.tick()
+        assert env.unwrapped.physics.client.getContactPoints() or env.unwrapped.physics.tick()
     assert 0.05 < np.ptp(places) < 0.3
     assert np.argsort(places).tolist() == np.argsort(stops)[::-1].tolist()
 
@@ -82,7 +82,7 @@ def test_starts_and_goals_are_clear_and_a_straight_line_reaches_most_goals(scene
     arm = env.unwrapped
     for seed in range(8):
         observation, _ = env.reset(seed=seed)
-        assert arm.world.clearance(1) > 0.005
+        assert arm.physics.clearance(1) > 0.005
         assert scene != CARRY or arm.task.goal_tip[0] == pytest.approx(0.7, abs=0.02)
         for _ in range(100):
             way = observation[33:36]

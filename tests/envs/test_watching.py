@@ -41,7 +41,7 @@ def test_the_camera_agrees_with_the_renderer(tmp_path):
     with arm_env(scene_with(tmp_path, ball), render_mode="rgb_array", safety_filter=False) as env:
         env.reset(seed=0, options={"q": UPRIGHT})
         camera = env.unwrapped.display.camera
-        colors, depths = camera.take(env.unwrapped.world.client)
+        colors, depths = camera.take(env.unwrapped.physics.client)
     is_ball = (colors[..., 0] > 50) & (colors[..., 1] < 10)
     assert np.argwhere(is_ball).mean(axis=0)[::-1] == pytest.approx(camera.to_pixels(np.r_[0.9, -0.6, 0.9]), abs=0.4)
     assert np.linalg.norm(camera.to_points(depths)[is_ball] - [0.9, -0.6, 0.9], axis=1) == pytest.approx(

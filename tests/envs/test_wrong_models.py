@@ -34,10 +34,10 @@ POSE = [1.0, 0.5, 1.0, 0.3, 0.8, 0.2]
 def tick(arm, q, qd, torque):
     """Return the velocities after one tick of the true arm."""
     state = np.array([q, qd], dtype=float)
-    arm.world.place(*state)
+    arm.physics.place(*state)
     arm.plant.push(state, np.array(torque, dtype=float))
-    arm.world.tick()
-    arm.world.read(state)
+    arm.physics.tick()
+    arm.physics.read(state)
     return state[1]
 
 
@@ -165,5 +165,5 @@ def test_a_heavy_arm_follows_the_hardest_stop_only_with_torque_in_reserve(tmp_pa
     assert total(infos, "braking") > 0
     assert total(infos) == total(infos, "lost") == 0
     assert infos[-1]["gap"] < 0.01
-    monkeypatch.setattr("safe_el_env.control.setup.SHIELD_SHARE", 1.0)
+    monkeypatch.setattr("safe_el_env.laws.setup.SHIELD_SHARE", 1.0)
     assert total(swing_at_the_floor(), "cost_collision") > 0

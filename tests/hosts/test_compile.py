@@ -5,7 +5,7 @@ import sys
 
 _PROBE = """
 from safe_el_env.cli.compile import _use_mujoco
-from safe_el_env.hosts import ticks
+from safe_el_env.hosts.mujoco import ticks
 before = len(ticks.offer.signatures)
 _use_mujoco()
 print(before, len(ticks.offer.signatures))

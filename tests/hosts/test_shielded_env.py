@@ -11,7 +11,7 @@ import pytest
 from mujoco import mj_step
 
 from safe_el_env import SafetyGymnasiumAdapter, SafetyStatistics, ShieldedEnv
-from safe_el_env.hosts import mujoco_shield, scenery
+from safe_el_env.hosts.mujoco import mujoco_shield, things
 from tests.hosts.models import HOME, Cell, xml
 
 RAM, REST = np.array([-1.5, *HOME[1:], 0, 0]), np.array([*HOME, 0, 0])
@@ -140,7 +140,7 @@ def test_a_step_that_goes_round_the_shield_is_an_error(calls, words):
 
 def test_a_reset_builds_covers_only_for_what_has_changed(monkeypatch):
     built = []
-    for module, name in ((mujoco_shield, "Setup"), (scenery, "obstacle_tree")):
+    for module, name in ((mujoco_shield, "Setup"), (things, "obstacle_tree")):
         make = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, make=make, **k: built.append(make.__name__) or make(*a, **k))
     env = shielded(Cell(hard=True))

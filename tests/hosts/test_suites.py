@@ -7,7 +7,7 @@ import gymnasium as gym
 import pytest
 
 from safe_el_env import SceneError, ShieldedEnv
-from safe_el_env.hosts import mujoco_shield
+from safe_el_env.hosts.mujoco import mujoco_shield
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "benchmarks"))
 from hosts import attack, both_attempts

@@ -19,11 +19,11 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 from scipy.spatial.transform import Rotation
 
 from safe_el_env import Shield
-from safe_el_env.control.stepper import Stepper
+from safe_el_env.collision.build.margins import Margins
 from safe_el_env.proof.gripper import Gripper
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.margins import Margins
 from safe_el_env.scene.file import load_scene
+from safe_el_env.shield.step import Stepper
 from tests.helpers import obstacle, write_scene
 from tests.proof.cell import DEPTH, ERROR, MARGIN, STANDOUT, STILL, TALLY, Cart, Cell, Flaky
 from tests.proof.truth import Bead, Thing, beads_of, body_poses, placed, random_arm

@@ -5,7 +5,7 @@ import pytest
 import trimesh
 
 from safe_el_env import SceneError, SceneWarning, Shield
-from safe_el_env.covers.cores import link_core
+from safe_el_env.collision.build.cores import link_core
 from safe_el_env.formats.geometry import convex_hull, shape_mesh, spiral
 from safe_el_env.formats.shapes import Shape
 from safe_el_env.scene.model import SKIN, Link

@@ -29,7 +29,7 @@ def started():
 def disconnected():
     gc.collect()  # so that no lower id comes free meanwhile
     env = started()
-    number = env.unwrapped.world.client.id
+    number = env.unwrapped.physics.client.id
     pybullet.disconnect(number)
     return env, number
 
@@ -43,7 +43,7 @@ def test_every_use_after_a_disconnect_is_refused(heir, use):
         assert pybullet.connect(pybullet.DIRECT) == number
         pybullet.addUserData(pybullet.createMultiBody(physicsClientId=number), "a", "b", physicsClientId=number)
     try:
-        assert other is None or other.unwrapped.world.client.id == number
+        assert other is None or other.unwrapped.physics.client.id == number
         with pytest.raises(gym.error.ClosedEnvironmentError):
             use(env)
     finally:
@@ -66,7 +66,7 @@ def test_closing_or_dropping_it_leaves_the_next_owner_connected(closes):
 @pytest.mark.parametrize("closes", [True, False])
 def test_closing_or_dropping_it_frees_its_own_connection(closes):
     env = started()
-    number = env.unwrapped.world.client.id
+    number = env.unwrapped.physics.client.id
     if closes:
         env.close()
     else:

@@ -40,7 +40,7 @@ WALL = "position = [0, 0, 1]\nrpy = [0.3, 1.5707963267948966, 0.5]"
 def test_the_models_torque_keeps_the_velocity_constant_even_on_a_wall(tmp_path, urdf):
     with arm_env(write_scene(tmp_path, urdf, WALL, "floor = false"), safety_filter=False) as env:
         arm, q = env.unwrapped, env.reset(seed=0)[1]["q"]
-        dynamics, world = arm.setup.dynamics, arm.world
+        dynamics, world = arm.setup.dynamics, arm.physics
         assert np.abs(hold(env, 0 * q, 10, q=q)[-1]["q"] - q).max() < 1e-6
         qd = np.random.default_rng(0).uniform(-1, 1, len(q))
         rates, state = dynamics.coupling @ qd, np.empty((2, len(world.joints)))
@@ -74,7 +74,7 @@ def test_the_physics_keeps_the_inertia_of_a_flat_plate_and_of_a_repaired_link(tm
     tensor = f'<inertia ixx="0.01" iyy="0.02" izz="{izz}" ixy="0" ixz="0" iyz="0"/>'
     hand = link("hand", inertial=f'<inertial><mass value="1"/>{tensor}</inertial>')
     with arm_env(write_scene(tmp_path, small_arm(hand)), safety_filter=False) as env:
-        world = env.unwrapped.world
+        world = env.unwrapped.physics
         assert world.client.getDynamicsInfo(world.arm, world.joints[1])[2] == pytest.approx(expected)
 
 
@@ -93,8 +93,8 @@ def test_the_arm_is_moved_by_torques_alone():
         env.reset(options={"q": [0.8, 0]})
         state = np.empty((2, 2))
         for _ in range(24):
-            env.unwrapped.world.tick()
-        env.unwrapped.world.read(state)
+            env.unwrapped.physics.tick()
+        env.unwrapped.physics.read(state)
     assert state[1, 0] < -1  # with no torque, it falls
 
 
@@ -113,8 +113,8 @@ def test_every_kind_of_joint_is_handled(tmp_path):
         arm = env.unwrapped
         assert arm.joint_names == ["grip", "spin", "tilt", "slide"]
         infos = hold(env, [0.1, 0.7, 0, 0.7], 160, q=[0.2, 0, 0, 0.05])
-        follower = arm.world.joints[[body.joint for body in arm.setup.robot.bodies[1:]].index("follow")]
-        position = arm.world.client.getJointState(arm.world.arm, follower)[0]
+        follower = arm.physics.joints[[body.joint for body in arm.setup.robot.bodies[1:]].index("follow")]
+        position = arm.physics.client.getJointState(arm.physics.arm, follower)[0]
         assert total(infos) == 0
         assert infos[-1]["q"] == pytest.approx([0.8, 8, 0, 0.3], abs=0.2)
         assert position == pytest.approx(0.1 - infos[-1]["q"][0], abs=1e-4)

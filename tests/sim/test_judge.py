@@ -58,7 +58,7 @@ def test_every_pass_through_a_wire_counts_and_no_near_miss_does(tmp_path, wire):
 
 def test_the_first_penetrating_step_costs():
     with arm_env(TWO_LINK, safety_filter=False, substeps=1) as env:
-        world = env.unwrapped.world
+        world = env.unwrapped.physics
         for start in np.linspace(2.0, 2.2, 10):
             env.reset(options={"q": [start, 0], "goal": [0.5, 2]})
             while world.clearance(0.1) > 1e-4:
@@ -70,7 +70,7 @@ def test_the_first_penetrating_step_costs():
 def test_a_push_counts_though_nothing_touches_yet():
     """PyBullet stops a solid that is about to touch, and may leave it a hair short."""
     with arm_env(TWO_LINK, safety_filter=False) as env:
-        world, angles = env.unwrapped.world, [1.3, 2.2]
+        world, angles = env.unwrapped.physics, [1.3, 2.2]
         for _ in range(40):
             world.place(np.array([np.mean(angles), 0]))
             angles[int(world.clearance(0.1) > 2e-6)] = np.mean(angles)
@@ -134,7 +134,7 @@ def test_the_servo_converges_on_a_strongly_coupled_arm(tmp_path):
 def test_the_judges_solids_are_pybullets(tmp_path, arm):
     scene = write_scene(tmp_path, ARMS[arm], CLUTTER + obstacle(sphere=0.1, position=[0, 0.4, 0.5]))
     with arm_env(scene, safety_filter=False, substeps=1) as env:
-        setup, world, judge = env.unwrapped.setup, env.unwrapped.world, env.unwrapped.judge
+        setup, world, judge = env.unwrapped.setup, env.unwrapped.physics, env.unwrapped.judge
         assert judge.left_out == setup.left_out
         found = []
         for q in setup.robot.expand(setup.robot.sample(np.random.default_rng(0), 500)):
@@ -148,7 +148,7 @@ def test_the_judges_solids_are_pybullets(tmp_path, arm):
 
 
 def test_the_judge_does_not_depend_on_the_covers(monkeypatch, empty_cache):
-    monkeypatch.setattr("safe_el_env.covers.links.SKIN", -0.05)
+    monkeypatch.setattr("safe_el_env.collision.build.links.SKIN", -0.05)
     with arm_env(SIX_DOF) as env:
         infos = hold(env, [0, 1, 0, 0, 0, 0], 30, q=[0, -0.3, 1.2, 0, 0, 0], goal=[1] * 6)
     first = next(info for info in infos if info["cost_collision"])

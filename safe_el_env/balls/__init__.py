@@ -1,1 +1,0 @@
-"""The paper's joint-space balls, and the raster that makes them."""

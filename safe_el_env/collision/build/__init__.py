@@ -1,0 +1,1 @@
+"""Fitting covers, and putting a scene's together."""

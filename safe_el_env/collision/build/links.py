@@ -1,0 +1,99 @@
+"""A link's cover, and the barrier between it and something else."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.files import cached
+from safe_el_env.collision.build.hulls import Hulls
+from safe_el_env.collision.build.spheres import cover
+from safe_el_env.collision.covers import Covers
+from safe_el_env.collision.nodes import NODE, SPHERE, build_tree, make_nodes
+from safe_el_env.collision.search.geometry import PAIR
+from safe_el_env.formats.geometry import components
+from safe_el_env.robot.kinematics import Kinematics
+from safe_el_env.scene.model import SKIN, Link
+from safe_el_env.scene.pairs import Pair
+
+
+def link_tree(link: Link, hulls: Hulls, tolerances: Array) -> Array:
+    """Return a tree of spheres that enclose a link, and stand out from each of `hulls.surface` by its tolerance."""
+
+    def build() -> dict[str, Array]:
+        spheres = cover(hulls, tolerances)
+        return {
+            "tree": build_tree(make_nodes(SPHERE, len(spheres), center=spheres[:, :3], radius=spheres[:, 3] + SKIN))
+        }
+
+    key = [shape.content() for shape in link.shapes], hulls.spacing, tolerances
+    return cached("link", key, build)["tree"].view(NODE)
+
+
+@dataclass(frozen=True, eq=False)
+class LinkCover:
+    """The spheres of a link or a carried object, in its body's frame."""
+
+    name: str
+    body: int
+    tree: Array
+    kinematics: Kinematics
+
+    @cached_property
+    def spheres(self) -> Array:
+        """Rows (x, y, z, radius)."""
+        leaves = self.tree[self.tree["left"] == 0]
+        return np.column_stack([leaves["center"], leaves["radius"]])
+
+    @cached_property
+    def clumps(self) -> Array:
+        """One sphere of each connected clump."""
+        centers, radii = self.spheres[:, :3], self.spheres[:, 3:]
+        overlaps = np.argwhere(cdist(centers, centers) < radii + radii.T)
+        return self.spheres[np.unique(components(overlaps, len(centers)), return_index=True)[1]]
+
+    @cached_property
+    def world_levers(self) -> Array:
+        return self.kinematics.levers(self.body, self.spheres[:, :3])
+
+    def levers_against(self, other: "LinkCover") -> Array:
+        ours = self.kinematics.levers(self.body, self.spheres[:, :3], other.body)
+        return ours + self.kinematics.levers(other.body, other.spheres[:, :3], self.body)
+
+
+class Barrier(NamedTuple):
+    """A pair of trees that must stay apart: a row of each of `Covers.names`, `pairs` and `levers`."""
+
+    names: Pair
+    roots: tuple[int, int]
+    bodies: tuple[int, int]
+    levers: Array
+    is_self: bool = False
+    max_speed: float = 0.0
+    lever: float = 0.0  # if it is not the norm of `levers`
+
+
+def between_links(a: LinkCover, b: LinkCover, roots: dict[str, int]) -> Barrier:
+    return Barrier((a.name, b.name), (roots[a.name], roots[b.name]), (a.body, b.body), a.levers_against(b), True)
+
+
+def against_world(link: LinkCover, name: str, roots: dict[str, int], body: int = 0, max_speed: float = 0.0) -> Barrier:
+    pair = link.name, name
+    return Barrier(pair, (roots[link.name], roots[name]), (link.body, body), link.world_levers, False, max_speed)
+
+
+def covers_of(kinematics: Kinematics, nodes: Array, barriers: Sequence[Barrier]) -> Covers:
+    rows = [
+        (*each.roots, *each.bodies, each.lever or max(math.hypot(*each.levers), 0.01), each.is_self, each.max_speed)
+        for each in barriers
+    ]
+    pairs = np.zeros(len(rows), dtype=PAIR)
+    for name, column in zip(("a", "b", "body_a", "body_b", "lever", "is_self", "max_speed"), zip(*rows)):
+        pairs[name] = column
+    levers = np.array([each.levers for each in barriers], dtype=float).reshape(-1, len(kinematics.robot.joint_names))
+    return Covers(kinematics, nodes, pairs, levers, [each.names for each in barriers])

@@ -1,0 +1,78 @@
+"""An obstacle's tree. It does not depend on the arm, so obstacles are quick to replace."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.files import cached
+from safe_el_env.collision.build.patches import obstacle_pieces
+from safe_el_env.collision.nodes import NODE, TRIANGLE, build_tree
+from safe_el_env.formats.geometry import shape_mesh, transform
+from safe_el_env.scene.model import Obstacle
+from safe_el_env.shapes import solids
+
+# How far a mesh's pieces may stand out from it, in metres.
+COARSE_TOLERANCE, TIGHT_TOLERANCE, TOUCH_TOLERANCE = 0.005, 0.002, 0.0004
+
+
+class ObstacleTree(NamedTuple):
+    """A tree of convex pieces, with the solid of a closed mesh.
+
+    A fixed obstacle is in the world's frame, and has no `pose`. A loose one is in its own.
+    """
+
+    name: str
+    nodes: Array
+    solid: solids.Solid | None = None
+    pose: Array | None = None
+    max_speed: float = 0.0
+    touch: bool = False
+    is_free: bool = False
+
+
+def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
+    key = obstacle.shape.content(), obstacle.hollow, tolerance
+    return cached("pieces", key, lambda: {"pieces": obstacle_pieces(obstacle, tolerance)})["pieces"].view(NODE)
+
+
+def _moved(pieces: Array, pose: Array) -> Array:
+    moved, flat = pieces.copy(), (pieces["kind"] == TRIANGLE)[:, None, None]
+    moved["center"] = transform(pose, pieces["center"])
+    moved["axes"] = pieces["axes"] @ pose[:3, :3].T + flat * pose[:3, 3]
+    return moved
+
+
+def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
+    if tight:  # made in the mesh's own frame, the pieces serve any pose
+        tolerance = TOUCH_TOLERANCE if obstacle.touch else TIGHT_TOLERANCE
+        pieces = _moved(_mesh_pieces(obstacle.at(np.eye(4)), tolerance), obstacle.shape.pose)
+    else:
+        pieces = obstacle_pieces(obstacle, COARSE_TOLERANCE)
+    return {"nodes": build_tree(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}
+
+
+def grown(nodes: Array, distance: float) -> Array:
+    """Return a tree whose pieces reach further out by a distance."""
+    if distance:
+        nodes = nodes.copy()
+        nodes["radius"] += distance
+    return nodes
+
+
+def obstacle_tree(obstacle: Obstacle, tight: bool, keep: bool = True) -> ObstacleTree:
+    """Return the tree, grown by the uncertainty. Unless it is to `keep`, a mesh's pose does not go into the cache."""
+    pose = obstacle.shape.pose if obstacle.is_loose else None
+    placed, solid = obstacle.at(np.eye(4)) if obstacle.is_loose else obstacle, None
+    if placed.shape.mesh is None:
+        nodes = obstacle_pieces(placed, 0.0)
+    else:
+        key = placed.shape.content(), placed.hollow, placed.touch, tight
+        build = functools.partial(_mesh_tree, placed, tight)
+        arrays = cached("mesh", key, build) if keep or obstacle.is_loose else build()
+        nodes = arrays["nodes"].view(NODE)
+        if not obstacle.hollow:
+            solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
+    nodes = grown(nodes, obstacle.uncertainty)
+    return ObstacleTree(obstacle.name, nodes, solid, pose, obstacle.max_speed, obstacle.touch, obstacle.mass > 0)

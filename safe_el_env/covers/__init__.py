@@ -1,1 +1,0 @@
-"""Link spheres and obstacle trees: making them, and searching them."""

@@ -1,0 +1,1 @@
+"""What an episode asks for: its start, its goal and its reward."""

@@ -1,0 +1,1 @@
+"""The shield inside a step of MuJoCo."""

@@ -1,0 +1,110 @@
+"""A user's own law, written in Python."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from safe_el_env.base.arrays import Array, joint_vector
+from safe_el_env.base.jit import bind
+from safe_el_env.collision.search.barriers import bind_least_gap
+from safe_el_env.drives.parameters import Parameters
+from safe_el_env.laws.barrier_list import BarrierList
+from safe_el_env.laws.constraints import least_limit_gap, make_limits
+from safe_el_env.laws.settings import FEASIBLE
+from safe_el_env.laws.setup import Setup
+from safe_el_env.proof.guard import Guard
+
+LEAST_RANGE = 0.2  # m or rad; an arm that needs further to stop is told of barriers that are further off
+_READY = frozenset(("q", "qd", "command", "parameters"))
+
+
+@dataclass(frozen=True)
+class LawState:
+    """What a user's law gets at each tick. The arrays are its own to keep or change.
+
+    Attributes:
+        q: The joint positions: as measured, or behind the shield the setpoint's.
+        qd: The joint velocities, likewise.
+        command: The shaped command.
+        gaps: (m,) The nearby barriers, in metres; for a joint limit, in the joint's units.
+        gradients: (m, n) d gap / dq.
+        parameters: The scene's parameters.
+    """
+
+    q: Array
+    qd: Array
+    command: Array
+    gaps: Array
+    gradients: Array
+    parameters: Parameters
+
+
+class _StateWithoutBarriers(LawState):
+    """A state whose barriers are not yet listed, since that costs more than all the rest of a tick.
+
+    In their place it has a function that lists them. Any use of it but to read a field of `_READY` calls that, and
+    turns it into a plain `LawState`. So it can be copied, compared, printed and replaced like one.
+    """
+
+    def __init__(self, **fields: Any) -> None:
+        object.__setattr__(self, "__dict__", fields)  # a frozen class would set them one by one, far more slowly
+
+    def __getattribute__(self, name: str) -> Any:
+        if name not in _READY:
+            fields = object.__getattribute__(self, "__dict__")
+            if callable(search := fields["gaps"]):
+                fields["gaps"], fields["gradients"] = search()
+            object.__setattr__(self, "__class__", LawState)
+        return object.__getattribute__(self, name)
+
+
+class OwnLaw:
+    """Calls a function, or an instance of a class that is made anew for each episode."""
+
+    def __init__(self, source: Callable[..., Any], setup: Setup, guard: Guard | None) -> None:
+        self._source, self._setup, self._guard = source, setup, guard
+        self._call: Callable[..., Any] | None = None
+        self._parameters, self._joint_names = setup.parameters, setup.robot.joint_names
+        self._limits = make_limits(len(self._joint_names), setup.parameters.max_speed, setup.robot)
+        self._within = float(max(LEAST_RANGE, setup.parameters.nearby_range * setup.kinematics.reach[1]))
+        if guard:
+            self._limits["lower"], self._limits["upper"] = guard.bounds.lower, guard.bounds.upper
+            guard.listeners.append(self._forget_barriers)
+        else:  # a guard reports the gap itself
+            self._least_gap = bind_least_gap(setup.parts.covers(merged=False))
+            self._least_limit_gap = bind(least_limit_gap, (self._limits,), self._limits["lower"].copy())
+        self._barriers: BarrierList | None = self._new_barriers()  # so that no episode waits for a kernel
+
+    def reset(self) -> None:
+        self._call = None
+
+    def _forget_barriers(self) -> None:
+        self._barriers = None
+
+    def _new_barriers(self) -> BarrierList:
+        covers = self._guard.all_covers(merged=False) if self._guard else self._setup.parts.covers(merged=False)
+        return BarrierList(covers, self._limits)
+
+    def _list_barriers(self, q: Array) -> tuple[Array, Array]:
+        self._barriers = self._barriers or self._new_barriers()
+        return self._barriers(q, self._within)
+
+    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
+        if self._call is None:
+            self._call = self._source() if isinstance(self._source, type) else self._source
+        search = functools.partial(self._list_barriers, q)
+        state = _StateWithoutBarriers(
+            q=q.copy(), qd=qd.copy(), command=command.copy(), gaps=search, gradients=search, parameters=self._parameters
+        )
+        kept = weakref.ref(state)
+        try:
+            result = self._call(state)
+        finally:
+            del state
+            getattr(kept(), "gaps", None)  # a state that the law keeps needs its barriers before anything moves
+        out[:] = joint_vector(result, len(q), "the law's result", self._joint_names)
+        if self._guard:
+            return FEASIBLE, known
+        return FEASIBLE, self._least_gap(q, min(known, self._within, self._least_limit_gap(q)))

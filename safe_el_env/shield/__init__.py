@@ -1,0 +1,1 @@
+"""The shield's one step, its watch, and `Shield`."""

@@ -1,0 +1,193 @@
+"""The watch on the proof's assumption, that the robot stays within the margin of the setpoints."""
+
+import math
+
+import numpy as np
+
+from safe_el_env.base.arrays import Array
+from safe_el_env.base.bundles import bundled
+from safe_el_env.base.jit import bind, entry, inlined
+from safe_el_env.base.vectors import assign, clamp
+from safe_el_env.collision.search.geometry import Geometry
+from safe_el_env.formats.geometry import transform
+from safe_el_env.proof.gripper import MEMORY
+from safe_el_env.proof.guard import Guard
+from safe_el_env.scene.model import Robot
+from safe_el_env.shield.stray import (
+    LEAST_LEVER,
+    WITHIN,
+    Comparison,
+    is_deeper,
+    new_comparison,
+    stray,
+)
+
+
+@inlined
+def _nearest_on_path(path: Array, newest: int, stride: int, weights: Array, measured: Array, out: Array) -> None:
+    """Write the point nearest to `measured` of the line through every `stride`th row of a ring of setpoints."""
+    least, later = math.inf, newest
+    for _ in range((len(path) - 1) // stride):
+        earlier = later - stride if later >= stride else later - stride + len(path)
+        along = length = offset = 0.0
+        for j in range(len(measured)):
+            edge, to = weights[j] * (path[earlier, j] - path[later, j]), weights[j] * (measured[j] - path[later, j])
+            along, length, offset = along + edge * to, length + edge * edge, offset + to * to
+        share = clamp(along / (length + 1e-300), 0.0, 1.0)
+        squared = offset - share * (2 * along - share * length)
+        if squared < least:
+            least = squared
+            for j in range(len(measured)):
+                out[j] = path[later, j] + share * (path[earlier, j] - path[later, j])
+        later = earlier
+
+
+@entry
+def _is_on_path(
+    geometry: Geometry, comparison: Comparison, path: Array, weights: Array, stride: int, found: Array,
+    newest: int, measured: Array,
+) -> bool:  # fmt: skip
+    """A robot may follow the straight lines between the setpoints that it is sent, or the ticks between them."""
+    if stray(geometry, comparison, path[newest], measured) == WITHIN:
+        return True
+    for every in (stride, 1):
+        _nearest_on_path(path, newest, every, weights, measured, found)
+        if stray(geometry, comparison, found, measured) == WITHIN:
+            return True
+    row = 0  # the nearest setpoint in joint space need not be the one from which the links are least far
+    while row < len(path) and stray(geometry, comparison, path[row], measured) != WITHIN:
+        row += 1
+    return row < len(path)
+
+
+@entry
+def _stray(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> int:
+    return stray(geometry, comparison, q, measured)
+
+
+@entry
+def _is_clear(geometry: Geometry, q: Array, measured: Array) -> bool:
+    """Return whether no covers overlap at the measured pose, unless they do as deeply at q."""
+    for k in range(len(geometry.pairs)):
+        pair = geometry.pairs[k]
+        if pair.max_speed == 0 and is_deeper(geometry, pair, q, measured, 0.0):
+            return False
+    return True
+
+
+@inlined
+def next_row(path: Array, newest: Array, count: int) -> int:
+    """Return the first row of the ring for the ticks of a new step."""
+    first = (newest[0] + 1) % len(path)
+    newest[0] = first + count - 1
+    return first
+
+
+@entry
+def _add(path: Array, newest: Array, positions: Array) -> None:
+    first = next_row(path, newest, len(positions))
+    for tick in range(len(positions)):
+        assign(path[first + tick], positions[tick], 1.0)
+
+
+class PathWatch:
+    """Compares a robot with the recent setpoints. A late robot is on their path, only further back.
+
+    A servo's lag also cuts corners, which makes its pose a weighted mean of the setpoints. Such a pose is
+    accepted too, however far off the path, but only while it is itself clear of everything.
+
+    Attributes:
+        ring: The setpoints of the recent ticks, and an array with the row of the newest, as `next_row` takes them.
+        add: Given the setpoints of a step's ticks, remembers them.
+        measured: Where the robot was before the last step, if that is known.
+    """
+
+    def __init__(self, guard: Guard, robot: Robot) -> None:
+        self._guard, self._robot, self._ticks = guard, robot, guard.ticks
+        calls = math.ceil((MEMORY + guard.delay) / (guard.ticks * guard.dt)) + 1
+        self._path = np.zeros(((calls + 1) * guard.ticks, len(guard.q)))
+        self.ring = self._path, np.array([guard.ticks - 1])
+        self.add = bind(_add, self.ring, self._path)
+        self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
+        self._endless = bool(np.isinf(robot.lower).any())
+        self.measured: Array | None = None
+        self._bind()
+        guard.binders.append(self._bind)
+
+    @property
+    def _newest(self) -> int:
+        return self.ring[1].item()
+
+    def _bind(self) -> None:
+        q, (_, geometry, _) = self._guard.q, self._guard.bundles
+        both = geometry, bundled(new_comparison(self._guard, self._robot))
+        self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
+        self._stray, self._is_clear = bind(_stray, both, q, q), bind(_is_clear, (geometry,), q, q)
+
+    def reset(self) -> None:
+        self._path[:], self.measured = self._guard.q, None
+
+    def last_seen(self) -> Array:
+        """Return where the robot was last measured, or else the setpoint."""
+        return self._guard.q if self.measured is None else self.measured
+
+    def whereabouts(self) -> Array:
+        """Return where the robot is now. If it was on time when it was measured, it has since made the last step."""
+        if self.measured is None:
+            return self._guard.q
+        before = self._path[self._newest - self._ticks]
+        step, error = self._guard.q - before, self._robot.difference(self.measured, before)
+        is_on_time = np.linalg.norm(self._weights * error) < np.linalg.norm(self._weights * step) / 2
+        return self.measured + step if is_on_time else self.measured
+
+    def may_be_elsewhere(self) -> bool:
+        """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
+        late = math.ceil(self._guard.delay / self._guard.dt)
+        moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.q) * self._weights
+        return self.measured is None and bool(moves.any())
+
+    def objection(self, measured: Array) -> str | None:
+        """Return how the robot has strayed, or None if it has not."""
+        if self._endless:  # the robot may report a continuous joint wrapped
+            measured = self._guard.q + self._robot.difference(measured, self._guard.q)
+        if self._is_on_path(self._newest, measured):
+            return None
+        mean = self._nearest_mean(measured)
+        if self._stray(mean, measured) == WITHIN and self._is_clear(mean, measured):
+            return None
+        return self._explain(measured)
+
+    def _link_strays(self, q: Array, measured: Array) -> dict[str, float]:
+        """Return how far each link's spheres are from where q puts them, with the fingers as they are measured."""
+        parts, q = self._guard.parts, np.where(self._weights > 0, q, measured)
+        change = parts.arm.kinematics.poses(measured) - parts.arm.kinematics.poses(q)
+        moves = {x.name: transform(change[x.body], x.spheres[:, :3]) for x in (*parts.arm.links, *parts.carried)}
+        return {name: float(np.linalg.norm(move, axis=1).max()) for name, move in moves.items()}
+
+    def _explain(self, measured: Array) -> str:
+        measured = measured.clip(-1e6, 1e6)
+        nearest = self._path[np.linalg.norm((self._path - measured) * self._weights, axis=1).argmin()].copy()
+        errors, strays = np.abs(measured - nearest) * (self._weights > 0), self._link_strays(nearest, measured)
+        joint, link = int((errors * self._weights).argmax()), max(strays, key=strays.__getitem__)
+        slides = any(body.prismatic for body in self._robot.bodies[1:] if body.source == joint)
+        off = f"joint {self._robot.joint_names[joint]!r} is off by {errors[joint]:.3g} {'m' if slides else 'rad'}"
+        what, needed = f"{link!r} by {1000 * strays[link]:.1f} mm", max(strays[link], LEAST_LEVER * errors.max())
+        if (pair := self._stray(nearest, measured)) >= 0:
+            (a, b), needed = self._guard.covers.names[pair], float(self._guard.covers.levers[pair] @ errors)
+            return (
+                f"the robot has strayed until {a!r} and {b!r} have met: {off}. "
+                f"A margin of {math.ceil(1000 * needed)} mm between those two would have served"
+            )
+        return (
+            f"the robot has strayed from the setpoints: {off}, and {what}. "
+            f"A margin of {math.ceil(1000 * needed)} mm would have served"
+        )
+
+    def _nearest_mean(self, measured: Array) -> Array:
+        """Return the point of the setpoints' convex hull that is nearest to the measured pose."""
+        from scipy.optimize import nnls  # slow to import
+
+        points = np.roll(self._path, -self._newest - 1, axis=0)[:: -math.ceil(len(self._path) / 200)]
+        offsets = ((points - measured).clip(-1e3, 1e3) * self._weights).T
+        shares = nnls(np.vstack([offsets, np.ones(len(points))]), np.r_[0 * measured, 1.0], maxiter=10_000)[0]
+        return shares @ points / shares.sum()
