@@ -71,7 +71,7 @@ def fingers(start, targets, is_measured, stall=0.0):
 
 
 def carry():
-    """Take the ball, press it at the wall, take it elsewhere, and leave it there."""
+    """Take the ball, press it at the wall, leave it above, and press the empty hand at the wall."""
     shield = started(TONGS, [-0.3, 0, 0, OPEN])
     shield.move("ball", [-0.3, 0, -0.07])
     yield from (shield.step(position=[-0.3, 0, 0, 0.015]) for _ in range(15))
@@ -79,7 +79,7 @@ def carry():
     for target in ([-0.3, 0.14, 0.1], [0, 0.14, 0.1], [0, 0.14, -0.1], [0, 0.14, 0.2]):
         yield from (shield.step(position=[*target, 0.015]) for _ in range(35))
     shield.detach("ball")
-    for target in ([0, 0.14, 0.2], [0, 0.14, 0.35], [0, 0.14, 0.05]):
+    for target in ([0, 0.14, 0.2], [0.08, 0.14, 0.2], [0.08, 0.14, -0.1]):
         yield from (shield.step(position=[*target, OPEN]) for _ in range(30))
 
 
