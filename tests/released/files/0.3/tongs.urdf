@@ -1,5 +1,5 @@
 <?xml version="1.0"?>
-<!-- A ball on three slides, with two balls for fingers. Its covers are exact, so they are the same on any processor. -->
+<!-- A ball on three slides, with two balls for fingers. -->
 <robot name="tongs">
   <link name="base"/>
   <link name="bridge">
