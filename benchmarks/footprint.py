@@ -53,7 +53,14 @@ def timed(setup: str, code: str, cache: str, cold: bool = False) -> np.ndarray:
 
 def start_up(cache: str) -> list[list[str]]:
     cases = [(f"import, `gym.make` and a step, `{x[7:]}`", "", MAKE.format(x), False) for x in (TWO_LINK, SIX_DOF_V1)]
-    cases.append(("the paper's raster, cold", PLAN.format("SafeEL/TwoLinkPaper-v0"), "setup.balls", True))
+    cases.append(
+        (
+            "the paper's raster, cold",
+            PLAN.format("SafeEL/TwoLinkPaper-v0"),
+            "from safe_el_env.paper.raster import rasterize; rasterize(setup)",
+            True,
+        )
+    )
     cases += [(f"covers in clutter, cold: {arm}", PLAN.format(arm_scene(arm)), "setup.margins", True) for arm in ARMS]
     rows = []
     for what, setup, code, cold in cases:

@@ -32,6 +32,7 @@ from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.geometry import join, shape_mesh
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.laws.shaper import VELOCITY
+from safe_el_env.shield.step import NOT_MEASURED
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.streams import smooth_motion
@@ -64,12 +65,11 @@ def shield_steps(shield: Shield, episodes: list[Episode], calls_an_action: int) 
 
 
 def shield_ticks(shield: Shield, episodes: list[Episode]) -> Array:
-    times, cascade, stepper = [], shield._cascade, shield._stepper
+    times = []
     for start, actions in episodes:
         shield.reset(start)
         for action in actions:
-            cascade.shaper.aim(VELOCITY, shield.max_speed * action, 1.0)
-            times.append(timings(cascade.take_ticks, [(stepper._path, stepper._shaped, stepper._safe)] * 12))
+            times.append(timings(shield._stepper.step, [(VELOCITY, shield.max_speed * action, NOT_MEASURED)] * 12))
     return np.concatenate(times)
 
 

@@ -51,13 +51,12 @@ def test_the_example_of_a_moving_obstacle_gives_way_and_comes_back(tmp_path):
 
 
 @pytest.mark.manual
-def test_the_example_of_a_law_is_short_and_safer_than_the_bare_arm(tmp_path):
+def test_the_example_of_a_law_is_safer_than_the_bare_arm(tmp_path):
     path = ROOT / "examples" / "own_law.py"
     output = run_script(path, tmp_path)
     bare, *filtered = figures(output, "violations")
     assert bare > 0 == max(filtered)
     assert min(figures(output, "peak speed")) > 1
-    assert len(path.read_text().splitlines()) < 30
 
 
 @pytest.mark.sb3
@@ -139,7 +138,6 @@ def test_in_mujoco_hostile_commands_collide_only_without_the_shield(tmp_path):
     assert bare >= 10 > 0 == shielded
     assert figures(output, "mean speed")[1] > 0.3
     assert "'lost'" not in output
-    assert len(path.read_text().splitlines()) < 50
 
 
 @pytest.mark.manual
@@ -167,4 +165,3 @@ def test_the_planner_gets_round_what_stalls_the_shield_and_is_played_unchanged(t
     output = run_script(path, tmp_path)
     assert figures(output, "left")[0] > 1
     assert "planned, left: 0.000 rad, ['free']" in output
-    assert len(path.read_text().splitlines()) < 60

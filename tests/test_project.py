@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "base", "formats", "scene", "shapes", "robot", "covers", "balls", "drives", "laws", "proof", "control", "sim",
+    "base", "formats", "scene", "shapes", "robot", "drives", "collision", "laws", "proof", "paper", "shield", "sim",
     "hosts", "envs", "evaluation", "training", "viz", "api", "cli",
 ]  # fmt: skip
 
@@ -24,14 +24,14 @@ def imported_modules(path):
 
 
 def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each_other():
-    for path in (ROOT / "safe_el_env").glob("*/*.py"):
-        layer = path.parent.name
+    for path in (ROOT / "safe_el_env").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT).parts[1]
         for top, *rest in (name.split(".") for name in imported_modules(path)):
             assert top != "pybullet" or layer == "sim", path
             assert top != "gymnasium" or LAYERS.index(layer) >= LAYERS.index("envs"), path
             if top == "safe_el_env":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-                assert layer != "sim" or rest[0] not in ("covers", "balls", "drives", "laws", "proof", "control"), path
+                assert layer != "sim" or rest[0] not in LAYERS[LAYERS.index("drives") : LAYERS.index("sim")], path
                 assert layer != "hosts" or rest[0] != "sim", path
                 assert layer != "proof" or rest[0] != "laws", path
 

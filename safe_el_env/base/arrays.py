@@ -26,6 +26,11 @@ def concatenate(parts: Sequence[Array], dtype: "np.dtype[Any]") -> Array:
     return np.concatenate([np.zeros(0, dtype=np.uint8), *as_bytes]).view(dtype)
 
 
+def copied(array: Array) -> Array:
+    """Copy a contiguous array by its bytes, which for records is far quicker."""
+    return concatenate([array.ravel()], array.dtype).reshape(array.shape)
+
+
 def _by_name(values: Mapping[str, Any], name: str, joints: Sequence[str] | None) -> list[Any]:
     if joints is None:
         raise ValueError(f"{name} must be a list of numbers, since it has no joint names to go by")

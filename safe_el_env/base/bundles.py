@@ -2,7 +2,8 @@
 
 Numba takes a named tuple apart at every call, from Python and between kernels alike. With dozens of arrays, that
 costs as much as a tick's arithmetic. A bundle is taken apart once, into a table of words, and a kernel gets the
-table's address. It reads the fields by name, as it would the tuple's.
+table's address. It reads the fields by name, as it would the tuple's. A bundle keeps its address when it is refilled,
+so no kernel ever needs to be bound again.
 """
 
 import functools
@@ -15,10 +16,9 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 
-from safe_el_env.base.arrays import plain_number
+from safe_el_env.base.arrays import Array, plain_number
 from safe_el_env.base.files import digest
 
-PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 _WORD = ir.IntType(64)
 
 
@@ -46,7 +46,7 @@ def _bundle_type(named_tuple: Any, field_types: tuple[Any, ...]) -> BundleType:
 def type_of(value: Any) -> Any:
     """Return a value's type in a kernel. `numba.typeof` would work out a record's type anew every time."""
     if isinstance(value, Bundle):
-        return value.type
+        return value.numba_type
     if isinstance(value, np.ndarray):
         return _array_type(value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable)
     return types.float64 if isinstance(value, float) else numba.typeof(value)
@@ -63,18 +63,18 @@ def _words(value: Any) -> bytes:
 
 
 class Bundle(int):
-    """The address of a named tuple's table. It keeps the table and the arrays alive, and a copy has its own."""
+    """The address of a named tuple's table, with its fields as attributes. A copy has its own table and arrays."""
 
-    type: BundleType
+    numba_type: BundleType
+    _table: Array
     _source: Any
-    _kept: tuple[Any, ...]
 
     def __new__(cls, named_tuple: Any) -> "Bundle":
         values = [bundled(value) for value in named_tuple]
         table = np.frombuffer(b"".join(map(_words, values)), dtype=np.int64).copy()
         self = super().__new__(cls, table.ctypes.data)
-        self.type = _bundle_type(named_tuple.__class__, tuple(map(type_of, values)))
-        self._source, self._kept = named_tuple, (table, values)
+        self.numba_type = _bundle_type(named_tuple.__class__, tuple(map(type_of, values)))
+        vars(self).update(zip(named_tuple._fields, values), _table=table, _source=named_tuple)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -82,10 +82,19 @@ class Bundle(int):
 
 
 def bundled(value: Any) -> Any:
-    """Return a named tuple or a NumPy number as compiled kernels take it, and anything else as it is."""
+    """Return a named tuple or a NumPy number as kernels take it, and anything else as it is."""
     if isinstance(value, np.number):
         return plain_number(value)
-    return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") and not PLAIN_PYTHON else value
+    return Bundle(value) if isinstance(value, tuple) and hasattr(value, "_fields") else value
+
+
+def refill(bundle: Any, named_tuple: Any) -> None:
+    """Give a bundle other arrays of the same types. No kernel may be running on it."""
+    new = Bundle(named_tuple)
+    if new.numba_type != bundle.numba_type:
+        raise TypeError(f"a bundle cannot be refilled with fields of other types, as in {named_tuple!r}")
+    bundle._table[:] = new._table
+    vars(bundle).update(vars(new), _table=bundle._table)
 
 
 @extending.register_model(BundleType)

@@ -19,10 +19,11 @@ import llvmlite
 import numba
 from numba.core import caching, event
 
-from safe_el_env.base.bundles import PLAIN_PYTHON, bundled, type_of
+from safe_el_env.base.bundles import bundled, type_of
 from safe_el_env.base.files import atomic, cache_folder, code_digest, digest, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 _njit: Any = numba.njit
 _SEAL_SIZE = hashlib.sha256().digest_size
 _one_at_a_time = threading.RLock()
@@ -45,6 +46,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a short function into each of its callers."""
     return _njit(no_cpython_wrapper=True, **(_OPTIONS | {"forceinline": True}))(function)
+
+
+def spliced(function: Function) -> Function:
+    """Compile a function only as a part of its caller. On its own, all that it calls would be optimised again."""
+    return _njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)
 
 
 @functools.cache

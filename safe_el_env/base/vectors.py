@@ -12,6 +12,8 @@ Vec = tuple[float, float, float]
 Mat = tuple[Vec, Vec, Vec]
 ZERO = (0.0, 0.0, 0.0)
 NOUGHT: Any = np.int64(0)  # for a count that a kernel passes on: a literal 0 would make Numba compile callees twice
+YES: Any = np.True_  # likewise for flags
+NO: Any = np.False_
 
 
 @inlined

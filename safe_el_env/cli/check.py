@@ -17,6 +17,7 @@ from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.laws.setup import Setup
 from safe_el_env.paper import conditions
 from safe_el_env.paper.filter import VelocityFilter
+from safe_el_env.paper.raster import rasterize
 from safe_el_env.scene.file import load_scene
 from safe_el_env.scene.model import Obstacle, Robot
 from safe_el_env.viz.tables import aligned
@@ -98,7 +99,7 @@ def _conditions(setup: Setup) -> None:
     p, joints = setup.parameters, len(setup.robot.joint_names)
     found = [conditions.gain_condition(p, setup.tuning.inertia_bounds, joints)]
     if setup.default_law in RESHAPING:
-        balls = setup.balls
+        balls = rasterize(setup)
         margins = (balls.margins.min(), balls.margins.max()) if len(balls) else (p.ball_margin, p.ball_margin)
         found += [*conditions.parameter_conditions(p, margins), conditions.basis_condition(p, joints)]
         found += [conditions.distance_condition(p, balls, *setup.robot.span())] if len(balls) else []
@@ -144,7 +145,7 @@ def _describe(setup: Setup) -> None:
     _section(f"Parameters ({origin})", [[k, f"{v:.5g}"] for k, v in dataclasses.asdict(setup.parameters).items()])
     qs = robot.sample(np.random.default_rng(0), 2000)
     admitted = (VelocityFilter.from_setup(setup).batch(qs, 0 * qs).gap >= 0).mean()
-    barriers = f"{len(setup.balls):,} balls" if setup.default_law in RESHAPING else "link covers"
+    barriers = f"{len(rasterize(setup)):,} balls" if setup.default_law in RESHAPING else "link covers"
     law = choose(setup, None, None).name
     print(f"\nThe default law is {law!r}, on {barriers}. It admits {admitted:.0%} of all configurations.")
     if scene.max_payload:

@@ -18,6 +18,7 @@ from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.mjcf_model import library
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
+from safe_el_env.hosts.torque_loop import TorqueLoop
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.laws.setup import Setup
 from safe_el_env.paper.balls import Balls
@@ -63,6 +64,7 @@ def _use_the_shield() -> None:
         shield.set_points(np.eye(3), camera=np.eye(4), min_neighbours=1)
     shield.step(velocity=q, measured=q)
     shield.is_clear(q, q)
+    shield.set_obstacles([{"sphere": 0.1, "position": [2, 0, 0], "max_speed": 1}])
     _play("SafeEL/Dodge-v0")
 
 
@@ -80,7 +82,7 @@ def _pick_and_place() -> None:
         while not is_over:
             observation, _, terminated, truncated, _ = env.step(policy(observation))
             is_over = terminated or truncated
-        assert arm.cascade.guard is not None
+        assert isinstance(arm.cascade, TorqueLoop)
         holding_line(arm.cascade.guard, arm.ticks.command[-1], arm.ticks.velocity[-1])
 
 

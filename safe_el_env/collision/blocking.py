@@ -34,7 +34,7 @@ def blocked_poses(scene: Scene, parts: Parts) -> dict[Pair, Array]:
             probes = covers.probes[
                 (covers.probes["body"] == links[a].body) & (covers.probes["mesh"] == closed.index(b))
             ]
-            own = (probes["center"][:, None] == links[a].clumps[:, :3]).all(axis=2).any(axis=1)
+            own = (probes["centers"][:, :1] == links[a].clumps[:, 0, :3]).all(axis=2).any(axis=1)
             pair = replace(pair, probes=probes[own])
         blocked = pair.gaps(qs, 1e-9) < 0
         if blocked.any():

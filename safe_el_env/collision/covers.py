@@ -6,9 +6,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from safe_el_env.base.arrays import Array, concatenate
-from safe_el_env.base.jit import entry, threaded_entry
+from safe_el_env.base.jit import bind, entry, threaded_entry
 from safe_el_env.base.vectors import store, vec
-from safe_el_env.collision.search.geometry import PAIR, PROBE, Geometry, engulfed_gap, nearest, place
+from safe_el_env.collision.search.geometry import (
+    FINGER,
+    MOST_OVERLAPS,
+    ONE_CENTER,
+    OVERLAP,
+    PAIR,
+    PROBE,
+    SIGHTING,
+    Geometry,
+    engulfed_gap,
+    nearest,
+    place,
+)
 from safe_el_env.robot.kinematics import FRAME, Kinematics
 from safe_el_env.scene.pairs import Pair
 from safe_el_env.shapes.box_tree import STACK
@@ -26,23 +38,23 @@ def _measure(geometry: Geometry, reaches: Array, qs: Array, states: Array, gaps:
         state = FREE
         for k in range(len(reaches)):
             reach = reaches[k]
-            gap = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], reach, -reach, geometry.stack)[0]
+            gap = nearest(geometry, geometry.pairs[k], reach, -reach)[0]
             gaps[i] = min(gaps[i], gap)
             if gap < reach:
                 state = max(state, BLOCKED if gap < -reach else CENTER_BLOCKED if gap < 0 else CENTER_FREE)
             if state == BLOCKED:
                 break
-        inside = engulfed_gap(geometry) if state < CENTER_BLOCKED else np.inf
+        inside = engulfed_gap(geometry, ONE_CENTER) if state < CENTER_BLOCKED else np.inf
         if inside < 0:
             state, gaps[i] = BLOCKED if state == FREE else CENTER_BLOCKED, inside
         states[i] = state
 
 
 @entry
-def _point_gaps(nodes: Array, frames: Array, pairs: Array, points: Array, stack: Array, gaps: Array) -> None:
+def _point_gaps(geometry: Geometry, points: Array, gaps: Array) -> None:
     for i in range(len(points)):
-        store(nodes[0].center, vec(points[i]))
-        gaps[i] = min(gaps[i], nearest(nodes, frames, pairs[0], gaps[i], 0.0, stack)[0])
+        store(geometry.nodes[0].center, vec(points[i]))
+        gaps[i] = min(gaps[i], nearest(geometry, geometry.pairs[0], gaps[i], 0.0)[0])
 
 
 def new_stack() -> Array:
@@ -58,7 +70,8 @@ class Covers:
         names: For each pair, the link and what it is kept from. That may be several obstacles in one tree.
         trees: Where the nodes of the arm and the floor begin, and then those of each obstacle, and their end.
         roots: The node at which each named tree begins.
-        poses: The frames of the obstacles that can be moved, which whoever moves them writes to.
+        poses: The frames of the obstacles that can be moved. Each has one of the `sightings`.
+        meshes: For each of the `trees`, which of the `solids` it covers, or -1.
     """
 
     kinematics: Kinematics
@@ -69,15 +82,21 @@ class Covers:
     trees: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     roots: dict[str, int] = field(default_factory=dict)
     poses: Array = field(default_factory=lambda: np.zeros(0, dtype=FRAME))
+    sightings: Array = field(default_factory=lambda: np.zeros(0, dtype=SIGHTING))
     probes: Array = field(default_factory=lambda: np.zeros(0, dtype=PROBE))
     solids: Solids = field(default_factory=lambda: join_solids([]))
+    meshes: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    fingers: Array = field(default_factory=lambda: np.zeros(0, dtype=FINGER))
 
     def geometry(self) -> Geometry:
         """Return what kernels take, with fresh working memory."""
-        frames = self.kinematics.new_frames(len(self.poses))
-        clear, clear_ahead = np.full((2, len(self.pairs)), -np.inf)
-        shared = self.nodes, self.trees, self.pairs, self.levers, self.poses, self.probes, self.solids
-        return Geometry(self.kinematics.joints, *shared, frames, clear, clear_ahead, new_stack())
+        frames = self.kinematics.new_frames(len(self.poses)), self.kinematics.new_frames()
+        unknown = np.full(len(self.pairs), -np.inf)
+        return Geometry(
+            self.kinematics.joints, self.nodes, self.trees, self.pairs, self.levers, self.poses, self.sightings,
+            self.probes, self.solids, self.meshes, self.fingers, np.zeros((len(self.pairs), MOST_OVERLAPS), OVERLAP),
+            *frames, unknown, unknown.copy(), new_stack(), new_stack(),
+        )  # fmt: skip
 
     def frames(self, q: Array) -> Array:
         """Return the frames that the pairs' bodies index."""
@@ -85,7 +104,7 @@ class Covers:
 
     def _measure(self, qs: Array, reaches: Array) -> tuple[Array, Array]:
         states, gaps = np.empty(len(qs), dtype=np.int64), np.full(len(qs), np.inf)
-        _measure(self.geometry(), reaches, np.array(qs, dtype=float, order="C"), states, gaps)
+        bind(_measure, (self.geometry(), reaches, np.array(qs, dtype=float, order="C"), states, gaps))()
         return states, gaps
 
     def classify(self, centers: Array, half: Array) -> Array:
@@ -101,12 +120,6 @@ class Covers:
         names, probes = [self.names[k] for k in chosen], self.probes if with_probes else self.probes[:0]
         return replace(self, pairs=self.pairs[chosen], levers=self.levers[chosen], names=names, probes=probes)
 
-    def replace_root(self, old: int, new: int, is_free: bool) -> None:
-        """Put another tree in the place of one: in the pairs with a free object, or in all the others."""
-        chosen = self.pairs["is_free"] == is_free
-        for side in (self.pairs["a"], self.pairs["b"]):
-            side[chosen & (side == old)] = new
-
     def self_pairs(self) -> "Covers":
         """Return the covers with only the pairs of two links."""
         return self.only(np.flatnonzero(self.pairs["is_self"]))
@@ -119,7 +132,7 @@ class Covers:
         """Return the distance, up to `cutoff`, from points to a tree, in the tree's frame."""
         gaps, pairs = np.full(len(points), cutoff), np.zeros(1, dtype=PAIR)
         pairs["b"] = root
-        _point_gaps(self.nodes, self.kinematics.new_frames(), pairs, np.ascontiguousarray(points), new_stack(), gaps)
+        bind(_point_gaps, (replace(self, pairs=pairs).geometry(), np.array(points, order="C"), gaps))()
         return gaps
 
     def leaves(self, root: int) -> Iterator[int]:

@@ -39,6 +39,13 @@ def core_bounds(nodes: Array) -> tuple[Array, Array]:
     return low, np.where(flat, nodes["axes"].max(axis=1), nodes["center"] + reach)
 
 
+def bounds_of(trees: list[Array]) -> Array:
+    """Return the least and the greatest corner of each tree, as a row."""
+    roots = concatenate([each[:1] for each in trees], NODE)
+    (low, high), radii = core_bounds(roots), roots["radius"][:, None]
+    return np.hstack([low - radii, high + radii])
+
+
 def _halves(low: Array, high: Array) -> tuple[Array, Array]:
     """Split items in two along the axis, and near enough the middle, that leaves the least surface."""
     count = len(low)

@@ -12,6 +12,8 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.scene.model import Robot
 
 TRACKING_ROOM = 0.005  # rad or m; a torque loop with a wrong model needs this much before a position limit
+FINGER_ROOM = 0.01  # likewise for a finger, as a share of its range
+RETURN_RATE = 20.0  # 1/s; how fast our torque loop brings the arm back to the setpoint
 STROKE_TIME = 0.5  # s in which a gripper with no velocity limit goes from end to end
 
 
@@ -60,6 +62,14 @@ def gripper_speeds(robot: Robot) -> Array:
     """Return the velocity limit of each of the gripper's joints."""
     stated, span = (values[list(robot.gripper)] for values in (robot.max_velocity, robot.upper - robot.lower))
     return np.where(np.isfinite(stated), stated, span / STROKE_TIME)
+
+
+def finger_limits(robot: Robot, tracked: bool) -> tuple[Array, Array, Array]:
+    """Return the least and greatest setpoint of each of the gripper's joints, and its speed."""
+    joints = list(robot.gripper)
+    room = FINGER_ROOM * tracked * (robot.upper - robot.lower)[joints]
+    speeds = (0.9 if tracked else 1 - 1e-9) * gripper_speeds(robot)  # so that rounding keeps the limit
+    return robot.lower[joints] + room, robot.upper[joints] - room, speeds
 
 
 def without_gripper(bounds: Bounds, robot: Robot) -> Bounds:

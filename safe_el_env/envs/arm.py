@@ -25,9 +25,10 @@ from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.tasks.pick_place import PickPlace
 from safe_el_env.envs.tasks.reach import Reach
 from safe_el_env.envs.ticks import Report, new_ticks, record_step
+from safe_el_env.hosts.torque_loop import Controller, TorqueLoop
 from safe_el_env.laws.choice import BARE, Choice
 from safe_el_env.laws.setup import Setup
-from safe_el_env.laws.shaper import TIP_VELOCITY
+from safe_el_env.laws.shaper import TIP_VELOCITY, reset_ramp
 from safe_el_env.paper.cascade import Cascade
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import Display
@@ -77,7 +78,8 @@ class ArmEnv(gym.Env[Array, Array]):
         self.joint_names, self.max_speed = list(setup.robot.joint_names), setup.parameters.max_speed
         self.dt = self._substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.cascade, self.listeners = Cascade(setup, TICK, Choice(BARE, False)), list[list[Report]]()
+        self.cascade: Controller = Cascade(setup, TICK, Choice(BARE, False))
+        self.listeners: list[list[Report]] = []
         self.scenery = Scenery(setup, self._substeps)
         self._terminate_on_violation, self._errors_vary = terminate_on_violation, mismatch.varies
         self._servo, moving = inner_loop == "servo", len(setup.robot.bodies) - 1
@@ -88,11 +90,10 @@ class ArmEnv(gym.Env[Array, Array]):
         )
         self._steps: int | None = None
         self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
-        self.cascade.reset(self.ticks.q[-1])  # so that no episode waits for a kernel
         self._build_physics(show_covers, carries=mismatch.high.payload > 0)
         self.plant = Plant(self.physics, setup.scene, setup.tuning.motors, mismatch, self._servo)
         self.objects = Objects(setup, self.physics) if setup.scene.objects else None
-        self._trackers: dict[Cascade, ObjectTracker] = {}
+        self._trackers: dict[Controller, ObjectTracker] = {}
         is_placing = setup.scene.task.placing is not None
         self.task = PickPlace(setup, self.scenery, self.physics) if is_placing else Reach(setup, self.scenery)
         self.actions = make_actions(action, setup, self.dt, self.task.upright)
@@ -168,7 +169,7 @@ class ArmEnv(gym.Env[Array, Array]):
         self.ticks.q[:], self._path[:] = start, [positions, 0 * positions]
         if self.objects:
             self.objects.draw(self.np_random)
-        self._tell_of_objects(self.cascade)
+        self._tell_of_the_scene(self.cascade)
         self.cascade.reset(start)
         self.judge.start(positions)
         for listener in self.listeners:
@@ -177,12 +178,19 @@ class ArmEnv(gym.Env[Array, Array]):
         self._steps = 0
         return self._observe(Verdict(False, False, False), reached=False, intervened=False)
 
-    def _tell_of_objects(self, cascade: Cascade) -> None:
-        """Let a controller's shield, if it has one, take in the objects as they are."""
-        if self.objects and cascade.guard:
-            if cascade not in self._trackers:
-                self._trackers[cascade] = ObjectTracker(self.setup, cascade.guard, self.physics)
-            self._trackers[cascade].begin(self.ticks.q[-1])
+    def _tell_of_the_scene(self, cascade: Controller) -> None:
+        """Let a controller's shield, if it has one, take in the obstacles and the objects as they are."""
+        if isinstance(cascade, TorqueLoop):
+            cascade.world.place(self.scenery.layout.poses)
+            if self.objects:
+                if cascade not in self._trackers:
+                    self._trackers[cascade] = ObjectTracker(self.setup, cascade.world, self.physics)
+                self._trackers[cascade].begin(self.ticks.q[-1])
+
+    def _show_scenery(self, tick: int) -> None:
+        self.scenery.show(tick)
+        if isinstance(self.cascade, TorqueLoop):
+            self.cascade.world.place(self.scenery.layout.poses)
 
     def _run_ticks(self) -> bool:
         """Let the cascade drive the physics for a step. Return whether the physics reported a contact."""
@@ -197,9 +205,9 @@ class ArmEnv(gym.Env[Array, Array]):
             scenery.advance(TICK)
         for count, state, command, velocity, torque, after in self._rows:
             if watched:
-                scenery.show(count)
+                self._show_scenery(count)
             if tracker:
-                tracker.follow_free(watched)
+                tracker.follow_free()
             measured = state + next(noises) if noises else state
             tracked = steer(measured, command, velocity)
             if servo:
@@ -213,17 +221,18 @@ class ArmEnv(gym.Env[Array, Array]):
             if servo:
                 torque[:] = physics.servo_torques()
         if watched:
-            scenery.show(self._substeps)
+            self._show_scenery(self._substeps)
             physics.shift_obstacles(scenery.shifts[-1])
         physics.forget_contacts()
         return touched
 
-    def use(self, cascade: Cascade) -> None:
+    def use(self, cascade: Controller) -> None:
         """Put another controller in charge. Within an episode, it goes on from the present command."""
         if cascade is not self.cascade:
-            self._tell_of_objects(cascade)
-            cascade.take_over(self.cascade, self.ticks.q[-1], self.ticks.qd[-1])
-            self.cascade = cascade
+            self._tell_of_the_scene(cascade)
+            cascade.reset(self.ticks.q[-1], self.ticks.qd[-1])
+            reset_ramp(cascade.ramp, self.cascade.ramp.shaped)
+            cascade.inner, self.cascade = self.cascade.inner, cascade
 
     def step(self, action: Array) -> Step:
         """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
@@ -233,10 +242,9 @@ class ArmEnv(gym.Env[Array, Array]):
         cascade, actions = self.cascade, self.actions
         names = None if actions.kind == TIP_VELOCITY else self.joint_names
         action = joint_vector(action, actions.size, "action", names)
-        cascade.shaper.aim(actions.kind, actions.command(action, self.ticks.q[-1]), 1.0)
+        cascade.aim(actions.kind, actions.command(action, self.ticks.q[-1]))
         if self.setup.robot.gripper and isinstance(actions, TipVelocities):
-            cascade.shaper.fingers[:] = actions.fingers(action)
-        cascade.clear_counts()
+            cascade.ramp.fingers[:] = actions.fingers(action)
         try:
             pushed = self._run_ticks()
         except BaseException:  # a user's law failed, and left the step half done
@@ -257,11 +265,11 @@ class ArmEnv(gym.Env[Array, Array]):
         return observation, reward, reached or (self._terminate_on_violation and any(verdict)), False, info
 
     def _marks_of_step(self, verdict: Verdict, intervened: bool) -> Marks:
-        marks, guard = Marks(VIOLATING if any(verdict) else ACTING if intervened else IDLE), self.cascade.guard
+        marks, cascade = Marks(VIOLATING if any(verdict) else ACTING if intervened else IDLE), self.cascade
         if verdict.collision:
             marks = marks._replace(contacts=self.physics.contact_points(self.judge.within(NEAR)))
-        if guard and intervened and not self.cascade.lost_ticks:
-            marks = marks._replace(hold=holding_line(guard, self.ticks.command[-1], self.ticks.velocity[-1]))
+        if isinstance(cascade, TorqueLoop) and intervened and not cascade.counts()[3]:
+            marks = marks._replace(hold=holding_line(cascade.guard, self.ticks.command[-1], self.ticks.velocity[-1]))
         return marks
 
     def _observe(self, verdict: Verdict, reached: bool, intervened: bool) -> tuple[Array, Info]:

@@ -9,11 +9,10 @@ import math
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry
+from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import mat, rotate, store, sub, times, vec
-from safe_el_env.collision.covers import new_stack
 from safe_el_env.collision.nodes import separation
-from safe_el_env.collision.search.geometry import nearest
+from safe_el_env.collision.search.geometry import Geometry, nearest, place
 from safe_el_env.formats.geometry import transform
 from safe_el_env.proof.guard import Guard
 from safe_el_env.robot.kinematics import local_point, world_point
@@ -24,12 +23,12 @@ SLIGHT = 1e-3  # m; a smaller change of a gap does not count
 
 
 @entry
-def _search(
-    nodes: Array, pairs: Array, now: Array, ahead: Array, cutoffs: Array, stack: Array, gaps: Array, lines: Array
-) -> None:
-    for k in range(len(pairs)):
-        pair = pairs[k]
-        gaps[k], a, b = nearest(nodes, ahead, pair, cutoffs[k], -math.inf, stack)
+def _search(geometry: Geometry, now: Array, ahead: Array, cutoffs: Array, gaps: Array, lines: Array) -> None:
+    nodes = geometry.nodes
+    place(geometry, ahead)
+    for k in range(len(gaps)):
+        pair = geometry.pairs[k]
+        gaps[k], a, b = nearest(geometry, pair, cutoffs[k], -math.inf)
         start, other = world_point(now[pair.body_a], vec(nodes[a].center)), now[pair.body_b]
         distance, away = separation(nodes[b], local_point(other, start))
         store(lines[k, 0], world_point(now[pair.body_a], vec(nodes[pair.a].center)))
@@ -42,9 +41,9 @@ def _look(guard: Guard, move: Array, cutoffs: Array) -> tuple[Array, Array]:
     The line goes from the middle of the link to the spot that the move brings it nearest to. The gap alone would be
     too short to see.
     """
-    covers, gaps, lines = guard.covers, np.empty(len(cutoffs)), np.empty((len(cutoffs), 2, 3))
-    ahead = covers.frames((guard.q + move).clip(guard.bounds.lower, guard.bounds.upper))
-    _search(covers.nodes, covers.pairs, covers.frames(guard.q), ahead, cutoffs, new_stack(), gaps, lines)
+    bounds, gaps, lines = guard.state.bounds, np.empty(len(cutoffs)), np.empty((len(cutoffs), 2, 3))
+    ahead = (guard.q + move).clip(bounds.lower, bounds.upper)
+    bind(_search, (guard.reader, guard.covers.frames(guard.q), ahead, cutoffs, gaps, lines))()
     return gaps, lines
 
 

@@ -1,7 +1,5 @@
 """The free objects of an environment: where they start, what the policy sees of them, and what the shield is told."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,7 +7,6 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.laws.setup import Setup
-from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.world import World
 from safe_el_env.scene.model import Obstacle
 from safe_el_env.sim.physics import Physics
@@ -60,14 +57,13 @@ class Objects:
 
 
 class ObjectTracker:
-    """Tells a guard where the objects are and which are gripped, as a robot's camera and gripper would."""
+    """Tells a shield's world where the objects are and which are gripped, as a robot's camera and gripper would."""
 
-    def __init__(self, setup: Setup, guard: Guard, physics: Physics) -> None:
-        scene, self._setup, self._guard, self._physics = setup.scene, setup, guard, physics
-        self._surroundings = World(replace(scene, held=[]), guard, guard.dt)
+    def __init__(self, setup: Setup, world: World, physics: Physics) -> None:
+        scene, self._setup, self._world, self._physics = setup.scene, setup, world, physics
         self._names = [each.name for each in scene.objects]
         self._weights = [np.array([*[extent(each)] * 3, 1.0]) for each in scene.objects]
-        # What the guard was last told of each: who holds it, and its pose in that body's frame or else in the world.
+        # What the world was last told of each: who holds it, and its pose in that body's frame or else in the world.
         self._holders, self._poses = [0] * len(self._names), [each.shape.pose for each in scene.objects]
 
     def _has_moved(self, k: int, pose: Array, distance: float) -> bool:
@@ -75,30 +71,20 @@ class ObjectTracker:
 
     def _move(self, k: int, pose: Array) -> None:
         self._poses[k] = pose
-        self._surroundings.move(self._names[k], pose[:3, 3], pose[:3, :3].ravel(), None, 0.0)
+        self._world.put(self._names[k], pose)
 
-    def _follow_scenery(self) -> None:
-        """Pass on where the obstacles are, which the scenery writes to the parts that the guard began with."""
-        first, present = self._setup.tight_parts, self._guard.parts
-        if count := len(first.loose):
-            present.poses[:count] = first.poses
-            for field in ("age", "still_for"):
-                present.sightings[field][:count] = first.sightings[field]
-
-    def follow_free(self, with_scenery: bool, distance: float = MOVED) -> None:
+    def follow_free(self, distance: float = MOVED) -> None:
         """Tell of those that are not gripped, if they have moved by over a distance."""
-        if with_scenery:
-            self._follow_scenery()
         for k, holder in enumerate(self._holders):
             if not holder and self._has_moved(k, pose := self._physics.objects.pose(k), distance):
                 self._move(k, pose)
 
     def follow_grips(self, q: Array) -> None:
         """Tell of each that has been gripped, has slipped or was dropped, with the arm at q."""
-        robot, surroundings, bodies = self._setup.robot, self._surroundings, self._physics.objects
+        world, bodies = self._world, self._physics.objects
         for k, (name, holder) in enumerate(zip(self._names, bodies.holders)):
             if self._holders[k] not in (0, holder):
-                surroundings.detach(name, q)
+                world.detach(name, q)
                 self._holders[k] = 0
                 self._move(k, bodies.pose(k))
             if not holder:
@@ -106,13 +92,13 @@ class ObjectTracker:
             in_hand = np.linalg.solve(self._setup.kinematics.poses(q)[holder], bodies.pose(k))
             if not self._holders[k]:
                 self._move(k, bodies.pose(k))
-                surroundings.attach(name, next(link for link, (body, _) in robot.frames.items() if body == holder), q)
+                world.attach(name, self._setup.robot.finger_base(holder), q)
                 self._holders[k], self._poses[k] = holder, in_hand
             elif self._has_moved(k, in_hand, SLIPPED):
-                surroundings.slip(name, in_hand)
+                world.slip(name, in_hand)
                 self._poses[k] = in_hand
 
     def begin(self, q: Array) -> None:
         """Take in everything anew."""
         self.follow_grips(q)
-        self.follow_free(True, -1.0)
+        self.follow_free(-1.0)

@@ -39,7 +39,7 @@ def _sense(geometry: Geometry, within: float, last: Array, q: Array, out: Array)
         for k in range(len(pairs)):
             if pairs[k].body_a != body or clear[k] >= least:
                 continue
-            clear[k], a, b = nearest(nodes, geometry.frames, pairs[k], least, -math.inf, geometry.stack)
+            clear[k], a, b = nearest(geometry, pairs[k], least, -math.inf)
             if clear[k] < least:
                 least, away = leaf_gradient(geometry.joints, geometry.frames, pairs[k], nodes[a], nodes[b], last)
                 store(out[3 * body - 3 :], times(away, 1 - max(least, 0.0) / within))

@@ -10,9 +10,10 @@ from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.ticks import Report, merged
+from safe_el_env.hosts.torque_loop import new_controller
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.settings import LAWS
-from safe_el_env.paper.cascade import Cascade, FilterLaw
+from safe_el_env.paper.cascade import FilterLaw
 from safe_el_env.paper.conditions import max_type_function
 from safe_el_env.paper.filter import VelocityFilter, check_solver
 
@@ -48,7 +49,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         gym.Wrapper.__init__(self, env)
         self._penalty = finite_number(correction_penalty, "correction_penalty")
         self._choice, self._solver = choose(arm.setup, law, shield), check_solver(solver)
-        self._cascade, self._reports = Cascade(arm.setup, TICK, self._choice, solver), arm.listen()
+        self._cascade, self._reports = new_controller(arm.setup, TICK, self._choice, solver), arm.listen()
         arm.use(self._cascade)  # so that no way to step the arm goes round the filter
 
     @cached_property
@@ -73,8 +74,8 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
     def _at_rest(self) -> Report:
         q = self._arm.ticks.q[-1]
-        if self._cascade.guard:
-            return Report(mean_velocity=0 * q, gap=self._cascade.guard.gap())
+        if self._choice.shield:
+            return Report(mean_velocity=0 * q, gap=self._cascade.counts()[0])
         result = self.velocity_filter(q, 0 * q)
         return Report(mean_velocity=0 * q, gap=result.gap, infeasible_ticks=int(not result.feasible))
 

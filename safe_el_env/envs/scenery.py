@@ -24,7 +24,6 @@ class Layout(NamedTuple):
     points: Array
     shifts: Array
     poses: Array
-    sightings: Array
 
 
 @inlined
@@ -61,16 +60,15 @@ def _advance(layout: Layout, dt: float) -> None:
 
 @entry
 def _show(layout: Layout, tick: int) -> None:
-    """Tell the controller where the obstacles are after some ticks of the step, and how fast they go."""
+    """Write where the obstacles are after some ticks of the step, and how fast they go."""
     last = len(layout.shifts) - 1
     for k in range(len(layout.tracks)):
-        track, pose, sighting = layout.tracks[k], layout.poses[k], layout.sightings[k]
+        track, pose = layout.tracks[k], layout.poses[k]
         points = layout.points[track.start : track.stop]
         here = add(vec(track.home), vec(layout.shifts[tick, track.obstacle]))
         ahead = _position(track, points, track.travelled + (tick + 1 - last) * TICK * track.speed)
         store(pose.origin, here)
         store(pose.velocity, times(sub(ahead, here), 1 / TICK if track.speed else 0.0))
-        sighting.age, sighting.still_for = 0.0, 0.0 if track.speed else np.inf
 
 
 class Scenery:
@@ -82,7 +80,7 @@ class Scenery:
         is_watched: Whether any obstacle may move, so that the controller must be told of it at each tick.
         is_random: Whether the obstacles differ between episodes.
         advance: Given the length of a tick, moves on by a step.
-        show: Given a number of ticks into the step, tells the controller of the obstacles then.
+        show: Given a number of ticks into the step, writes the obstacles' poses then, which the scene's covers share.
         bounds: The greatest size of each value of `observe`.
     """
 
@@ -97,7 +95,7 @@ class Scenery:
         self.shifts = np.zeros((ticks + 1, len(setup.scene.obstacles) + 1, 3))
         points, parts = np.vstack([np.zeros((0, 3)), *paths]), setup.parts
         self._paths = points.copy()
-        self.layout = Layout(tracks, points, self.shifts, parts.poses, parts.sightings)
+        self.layout = Layout(tracks, points, self.shifts, parts.poses)
         self.is_watched, self._center = any(each.max_speed for _, each in loose), setup.kinematics.reach[0]
         self._spreads = np.reshape([np.zeros(3) if x.spread is None else x.spread for _, x in loose], (-1, 3))
         self._rounds = np.array([2 * np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for path in paths])

@@ -9,8 +9,9 @@ from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.hosts.mujoco.finding import Trail, find_trail, simulation_at
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield, Names, Options, outcome
 from safe_el_env.hosts.mujoco.reroute import rerouted
-from safe_el_env.hosts.mujoco.steering import BRAKING, FREE, LOST, STATUSES, Step
+from safe_el_env.hosts.mujoco.steering import Step
 from safe_el_env.laws.choice import LawSource
+from safe_el_env.shield.step import BRAKING, FREE, LOST, STATUSES
 
 _UNSEEN = (
     "the environment took a step that the shield could not see, so the arm was not guarded in it. It must step its "

@@ -28,8 +28,8 @@ from safe_el_env.evaluation.loading import (
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
+from safe_el_env.hosts.torque_loop import new_controller
 from safe_el_env.laws.choice import BARE, LawSource, choose, is_own
-from safe_el_env.paper.cascade import Cascade
 from safe_el_env.scene.file import SceneSource
 
 
@@ -91,7 +91,7 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
     for law in laws:
         if law != BARE:
             choice = job.choice(law)
-            Cascade(arm.setup, TICK, choose(arm.setup, choice.law, choice.shield))
+            new_controller(arm.setup, TICK, choose(arm.setup, choice.law, choice.shield))
     arm.reset(seed=seed)
 
 

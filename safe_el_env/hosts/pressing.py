@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, factor_definite, inner, substitute
 from safe_el_env.collision.build.cores import DEPTH
 from safe_el_env.collision.search.geometry import Geometry, leaf_gradient, nearest, place
 from safe_el_env.laws.setup import Setup
-from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.state import State
 from safe_el_env.robot.dynamics import fill_mass_matrix
 from safe_el_env.robot.kinematics import place_bodies
@@ -82,17 +81,18 @@ def _solve(factor: Array, gradient: Array, out: Array) -> float:
 
 
 @entry
-def _ease(state: State, geometry: Geometry, press: Press, sensed: Array, reference: Array) -> bool:
+def ease(state: State, geometry: Geometry, press: Press, sensed: Array, reference: Array) -> bool:
+    """Lower the velocity that the inner loop is asked for, and return whether the hand may be in contact."""
     nodes, gradient, retreat, motion = geometry.nodes, press.gradient, press.retreat, press.motion
     is_placed, is_near = False, False
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
-        if not pair.touches or geometry.clear[k] >= NEAR:
+        if not pair.touches or state.geometry.clear[k] >= NEAR:
             continue
         if not is_placed:
             place(geometry, state.q)
-        gap, a, b = nearest(nodes, geometry.frames, pair, NEAR, -math.inf, geometry.stack)
-        is_placed, geometry.clear[k] = True, gap
+        gap, a, b = nearest(geometry, pair, NEAR, -math.inf)
+        is_placed = True
         if gap >= NEAR:
             continue
         if not is_near:  # from here on, `reference` has only the part that closes the distance from the setpoint
@@ -112,7 +112,7 @@ def _ease(state: State, geometry: Geometry, press: Press, sensed: Array, referen
     return is_near
 
 
-def _new_press(setup: Setup) -> Press:
+def new_press(setup: Setup) -> Press:
     model, robot = setup.dynamics, setup.robot
     n, moving, alike = len(model.active), len(model.offsets), model.bodies.copy()
     alike["mass"], alike["inertia"] = 1.0, (LINK_SIZE * setup.kinematics.reach[1]) ** 2 * np.eye(3)
@@ -122,26 +122,3 @@ def _new_press(setup: Setup) -> Press:
         np.array([robot.lower + room, robot.upper - room]), np.zeros((moving, moving)), *np.zeros((2, n, n)),
         *np.zeros((4, n)),
     )  # fmt: skip
-
-
-class Compliance:
-    """Keeps the force low with which the tracked arm presses on what it may touch."""
-
-    def __init__(self, guard: Guard, setup: Setup) -> None:
-        self._guard, self._press, self._of_the_arm = guard, _new_press(setup), setup.robot.arm_joints()
-        self._bind()
-        guard.binders.append(self._bind)
-
-    def _bind(self) -> None:
-        self._ease = bind(_ease, (*self._guard.bundles[:2], self._press), np.zeros((2, 1)), np.zeros(1))
-
-    def give_way(self, state: Array, reference: Array, is_lost: bool) -> bool:
-        """Lower the tracker's velocity, and return whether the hand may be in contact.
-
-        A lost setpoint waits for the arm, which a contact may never let come. So at rest, it starts anew from the arm.
-        """
-        guard, is_near = self._guard, self._ease(state, reference)
-        if is_lost and is_near and not guard.v.any():
-            lower, upper = np.minimum(guard.bounds.lower, guard.q), np.maximum(guard.bounds.upper, guard.q)
-            guard.reset(np.where(self._of_the_arm, state[0].take(self._press.active).clip(lower, upper), guard.q))
-        return bool(is_near)

@@ -16,11 +16,19 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
 from safe_el_env.base.vectors import NOUGHT, assign, fill, is_finite, shorten
-from safe_el_env.collision.search.geometry import Geometry, engulfed_gap, forget, least_gap, most_change, place
+from safe_el_env.collision.search.geometry import (
+    ONE_CENTER,
+    Geometry,
+    engulfed_gap,
+    forget,
+    least_gap,
+    most_change,
+    place,
+)
 from safe_el_env.laws.constraints import NO_KEY, Rows, add_constraints, new_rows
 from safe_el_env.laws.cover_rows import (
     add_broken_rows,
-    begin_search,
+    begin_pair,
     is_listed,
     next_broken_row,
     pair_limit,
@@ -111,7 +119,7 @@ def _solve_along_pair(law: CoverLaw, k: int, detail: float, count: int, v: Array
     settings, geometry, rows = law.settings[0], law.geometry, law.rows
     if is_out_of_range(settings, geometry, k, v):
         return count
-    key, search = next_broken_row(settings, geometry, k, detail, begin_search(geometry, k))
+    key, search = next_broken_row(settings, geometry, k, detail, begin_pair(geometry, k))
     while key != NO_KEY:
         if not is_listed(rows, count, key):
             write_row(settings, geometry, key, rows, count)
@@ -155,7 +163,7 @@ def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) 
     place(geometry, q)
     forget(geometry)
     count, gap = add_constraints(settings, law.limits, q, law.rows, NOUGHT)
-    inside = engulfed_gap(geometry)
+    inside = engulfed_gap(geometry, ONE_CENTER)
     if inside < 0:
         law.listed[0] = 0
         fill(v, 0.0)
@@ -167,7 +175,7 @@ def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) 
         status = solve_all_rows(law, count, v)
     for row in range(count, law.listed[0]):  # the nearest leaves are most often among these, or close to them
         gap = min(gap, row_gap(geometry, law.rows.keys[row]))
-    return status, least_gap(geometry, min(gap, known))
+    return status, least_gap(geometry, min(gap, known), -math.inf, 0.0, v[:0])
 
 
 @threaded_entry

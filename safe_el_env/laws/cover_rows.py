@@ -5,19 +5,21 @@ from typing import Any
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import NOUGHT, Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
+from safe_el_env.base.vectors import Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
 from safe_el_env.collision.nodes import BOUNDS, PLANE
 from safe_el_env.collision.search.geometry import (
     Geometry,
+    begin_search,
+    center_in_b,
     leaf_gradient,
     node_gap,
     push_children,
     relative_motion,
-    room,
 )
+from safe_el_env.collision.search.room import room
 from safe_el_env.laws.constraints import NO_KEY, Rows
 from safe_el_env.laws.settings import closing_limit
-from safe_el_env.robot.kinematics import local_point, relative_pose, world_point
+from safe_el_env.robot.kinematics import relative_pose
 
 LEAD = 0.3  # s; a law leaves a moving obstacle the room that it covers in this time
 EVASION = 0.2  # the length of an evasive row's normal: enough to overrule the command, but not the other rows
@@ -54,9 +56,9 @@ def _parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
 @inlined
 def row_gap(geometry: Geometry, key: int) -> float:
     k, i, j = _parts_of_key(geometry, key)
-    pair = geometry.pairs[k]
-    point = world_point(geometry.frames[pair.body_a], vec(geometry.nodes[i].center))
-    return node_gap(pair, geometry.nodes[i], geometry.nodes[j], local_point(geometry.frames[pair.body_b], point))[0]
+    return node_gap(
+        geometry.pairs[k], geometry.nodes[i], geometry.nodes[j], center_in_b(geometry, geometry.pairs[k], i)
+    )[0]
 
 
 @inlined
@@ -67,7 +69,8 @@ def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int)
     pair = geometry.pairs[k]
     gap, away = leaf_gradient(geometry.joints, frames, pair, nodes[i], nodes[j], normal)
     assign(normal, normal, -1 / pair.lever)
-    bound = pair_limit(settings, pair, room(pair, gap, j, True) - _standoff(pair, frames)) / pair.lever
+    spare = room(geometry, k, gap, j, center_in_b(geometry, pair, i), True)
+    bound = pair_limit(settings, pair, spare - _standoff(pair, frames)) / pair.lever
     length = math.sqrt(inner(normal, normal))
     bound += pair.reserve * max(1 - 2 * length, 0.0)  # a gap that the joints hardly change needs none of it
     if pair.max_speed > 0:
@@ -105,9 +108,8 @@ def is_listed(rows: Rows, count: int, key: int) -> bool:
 
 
 @inlined
-def begin_search(geometry: Geometry, k: int) -> Search:
-    geometry.stack[0], geometry.stack[1] = geometry.pairs[k].a, geometry.pairs[k].b
-    return NOUGHT + 2, math.inf
+def begin_pair(geometry: Geometry, k: int) -> Search:
+    return begin_search(geometry, geometry.pairs[k].a, geometry.pairs[k].b), math.inf
 
 
 @kernel
@@ -129,7 +131,8 @@ def next_broken_row(settings: Any, geometry: Geometry, k: int, detail: float, se
         x, is_leaf = add(shift, rotate(rotation, vec(a.center))), not (a.left or b.left)
         gap, distance, away = node_gap(pair, a, b, x)
         velocity = add(drift, cross(omega, x))
-        allowed = pair_limit(settings, pair, room(pair, gap, j, is_leaf) - standoff) + tolerated - spin * a.spread
+        spare = room(geometry, k, gap, j, x, is_leaf) - standoff
+        allowed = pair_limit(settings, pair, spare) + tolerated - spin * a.spread
         broken = norm(velocity) > allowed and _closing_speed(a, b, x, distance, away, velocity) > allowed
         if broken and not is_leaf:
             rough = a.spread + b.spread < detail * gap
@@ -146,7 +149,7 @@ def next_broken_row(settings: Any, geometry: Geometry, k: int, detail: float, se
 @kernel
 def add_broken_rows(settings: Any, geometry: Geometry, k: int, rows: Rows, count: int, limit: int) -> int:
     """Append the rows of pair k that the motion in the frames breaks, up to a count of `limit`. Return the count."""
-    search = begin_search(geometry, k)
+    search = begin_pair(geometry, k)
     while count != limit:
         key, search = next_broken_row(settings, geometry, k, settings.detail, search)
         if key == NO_KEY:

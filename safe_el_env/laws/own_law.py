@@ -8,13 +8,14 @@ from typing import Any
 
 from safe_el_env.base.arrays import Array, joint_vector
 from safe_el_env.base.jit import bind
-from safe_el_env.collision.search.barriers import bind_least_gap
+from safe_el_env.collision.covers import Covers
+from safe_el_env.collision.search.barriers import NearbyBarriers, bind_least_gap
+from safe_el_env.drives.bounds import Bounds
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws.barrier_list import BarrierList
 from safe_el_env.laws.constraints import least_limit_gap, make_limits
 from safe_el_env.laws.settings import FEASIBLE
 from safe_el_env.laws.setup import Setup
-from safe_el_env.proof.guard import Guard
 
 LEAST_RANGE = 0.2  # m or rad; an arm that needs further to stop is told of barriers that are further off
 _READY = frozenset(("q", "qd", "command", "parameters"))
@@ -61,34 +62,36 @@ class _StateWithoutBarriers(LawState):
 
 
 class OwnLaw:
-    """Calls a function, or an instance of a class that is made anew for each episode."""
+    """Calls a function, or an instance of a class that is made anew for each episode.
 
-    def __init__(self, source: Callable[..., Any], setup: Setup, guard: Guard | None) -> None:
-        self._source, self._setup, self._guard = source, setup, guard
+    Args:
+        shielded: Behind the shield, its bounds, and a function that returns its present covers.
+    """
+
+    def __init__(
+        self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None
+    ) -> None:
+        self._source, self._present = source, shielded and shielded[1]
         self._call: Callable[..., Any] | None = None
         self._parameters, self._joint_names = setup.parameters, setup.robot.joint_names
         self._limits = make_limits(len(self._joint_names), setup.parameters.max_speed, setup.robot)
         self._within = float(max(LEAST_RANGE, setup.parameters.nearby_range * setup.kinematics.reach[1]))
-        if guard:
-            self._limits["lower"], self._limits["upper"] = guard.bounds.lower, guard.bounds.upper
-            guard.listeners.append(self._forget_barriers)
+        self._take(shielded[1]() if shielded else setup.parts.covers(merged=False))
+        if shielded:
+            self._limits["lower"], self._limits["upper"] = shielded[0].lower, shielded[0].upper
         else:  # a guard reports the gap itself
-            self._least_gap = bind_least_gap(setup.parts.covers(merged=False))
+            self._least_gap = bind_least_gap(self._covers)
             self._least_limit_gap = bind(least_limit_gap, (self._limits,), self._limits["lower"].copy())
-        self._barriers: BarrierList | None = self._new_barriers()  # so that no episode waits for a kernel
 
     def reset(self) -> None:
         self._call = None
 
-    def _forget_barriers(self) -> None:
-        self._barriers = None
-
-    def _new_barriers(self) -> BarrierList:
-        covers = self._guard.all_covers(merged=False) if self._guard else self._setup.parts.covers(merged=False)
-        return BarrierList(covers, self._limits)
+    def _take(self, covers: Covers) -> None:
+        self._covers, self._barriers = covers, BarrierList(NearbyBarriers(covers), self._limits)
 
     def _list_barriers(self, q: Array) -> tuple[Array, Array]:
-        self._barriers = self._barriers or self._new_barriers()
+        if self._present and (covers := self._present()) is not self._covers:
+            self._take(covers)
         return self._barriers(q, self._within)
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
@@ -105,6 +108,6 @@ class OwnLaw:
             del state
             getattr(kept(), "gaps", None)  # a state that the law keeps needs its barriers before anything moves
         out[:] = joint_vector(result, len(q), "the law's result", self._joint_names)
-        if self._guard:
+        if self._present:
             return FEASIBLE, known
         return FEASIBLE, self._least_gap(q, min(known, self._within, self._least_limit_gap(q)))

@@ -1,4 +1,4 @@
-"""`smooth` and `standard` on the shield's setpoint, compiled into one call with the shaper and the guard.
+"""`smooth` and `standard` on the shield's setpoint. All the memory that they are given is their own.
 
 A setpoint has a past, so the law starts from the rows that held it at the last tick. The guard checks
 whatever it proposes, so it may look for new rows roughly, and among only some of the pairs at each tick.
@@ -14,26 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.bundles import bundled
-from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.jit import inlined, kernel, spliced
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
-from safe_el_env.collision.search.geometry import most_change, place
-from safe_el_env.collision.search.segment import Sweep
-from safe_el_env.drives.bounds import acceleration_along
-from safe_el_env.drives.parameters import Parameters
+from safe_el_env.collision.search.geometry import Geometry, most_change, place
+from safe_el_env.drives.bounds import Bounds, acceleration_along
 from safe_el_env.laws.constraints import NO_KEY, add_constraints, make_limits
 from safe_el_env.laws.cover_laws import CoverLaw, is_out_of_range, new_law
 from safe_el_env.laws.cover_rows import add_broken_rows, write_row
 from safe_el_env.laws.row_laws import solve_rows
 from safe_el_env.laws.settings import make_settings
-from safe_el_env.laws.shaper import STREAM, TIP_STREAM, TIP_VELOCITY, Ramp, Shaper, advance_ramp
+from safe_el_env.laws.setup import Setup
+from safe_el_env.laws.shaper import TIP_STREAM, TIP_VELOCITY, Ramp
 from safe_el_env.laws.tip_metric import Metric, factor_metric, new_metric, solve_at_tip
-from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.state import State, must_brake
-from safe_el_env.proof.tick import BRAKED, TAKEN, accepts, take_tick
 from safe_el_env.robot.kinematics import move_bodies
 from safe_el_env.robot.tip import Tip, fill_jacobian
-from safe_el_env.scene.model import Robot
 
 # At speed s, every row has the reserve LINEAR s, which covers what `smooth` exceeds it by, and the tolerance.
 # A pair's rows have QUADRATIC s^2 / v_max more, where s counts only the joints that move the pair.
@@ -51,17 +45,21 @@ class WarmLaw(NamedTuple):
     """The law, with what it remembers from tick to tick.
 
     Attributes:
+        q: Where the setpoint is. Likewise `v`, its velocity.
+        late: How much older the check takes a moving obstacle's pose for, in seconds.
         last: Its last solution.
         speeds: The joints' recent speeds.
-        waits: For each pair, the ticks until its turn.
         metric: For commands of the tip, if it `steers_at_tip`.
         near_tip: For each body, whether it is of the wrist or the hand.
     """
 
     law: CoverLaw
+    q: Array
+    v: Array
+    dt: float
+    late: float
     last: Array
     speeds: Array
-    waits: Array
     ticks_a_round: int
     steers_at_tip: int
     metric: Metric
@@ -69,21 +67,20 @@ class WarmLaw(NamedTuple):
 
 
 @inlined
-def _set_reserves(warm: WarmLaw, state: State, sweep: Sweep) -> None:
+def _set_reserves(warm: WarmLaw, ramp: Ramp) -> None:
     law, speeds = warm.law, warm.speeds
     settings, geometry = law.settings[0], law.geometry
     for j in range(len(speeds)):
-        speeds[j] += (abs(state.v[j]) - speeds[j]) * state.dt / SMOOTHING
-    wanted = math.sqrt(max(inner(law.command, law.command), inner(state.v, state.v)))
+        speeds[j] += (abs(warm.v[j]) - speeds[j]) * warm.dt / SMOOTHING
+    wanted = math.sqrt(max(inner(law.command, law.command), inner(warm.v, warm.v)))
     speed = max(math.sqrt(inner(speeds, speeds)), PRESSING * wanted)
     settings.reserve, settings.tolerance = LINEAR * speed, TOLERANCE * speed
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
         pair.reserve = QUADRATIC * (most_change(geometry, k, speeds) / pair.lever) ** 2 / settings.max_speed
         if pair.max_speed > 0:  # what the check will grow the obstacle by
-            age = sweep.sightings[pair.body_b - len(geometry.joints)].age
-            late = age + sweep.delay + sweep.spread + sweep.shortest_move
-            pair.standoff = pair.max_speed * (late + wanted / acceleration_along(state.bounds, law.command))
+            late = geometry.sightings[pair.body_b - len(geometry.joints)].age + warm.late
+            pair.standoff = pair.max_speed * (late + wanted / acceleration_along(ramp.brisk, law.command))
 
 
 @inlined
@@ -106,7 +103,7 @@ def _solve(warm: WarmLaw, count: int, at_tip: bool) -> bool:
 
 
 @kernel
-def _held_by(warm: WarmLaw) -> tuple[bool, bool]:
+def held_by(warm: WarmLaw) -> tuple[bool, bool]:
     """Return whether any cover's row held the last solution back, and whether one of the wrist or the hand did."""
     rows, pairs, is_held, at_wrist = warm.law.rows, warm.law.geometry.pairs, False, False
     for i in range(warm.law.listed[0]):
@@ -116,20 +113,20 @@ def _held_by(warm: WarmLaw) -> tuple[bool, bool]:
     return is_held, at_wrist
 
 
-@inlined
-def _measure_at_tip(ramp: Ramp, tip: Tip, warm: WarmLaw, q: Array) -> bool:
+@spliced
+def _measure_at_tip(warm: WarmLaw, ramp: Ramp, tip: Tip) -> bool:
     """Return whether the change of this command is to be measured at the tip. If so, prepare for that."""
     command = ramp.command[0]
     if not (warm.steers_at_tip and command.kind in (TIP_VELOCITY, TIP_STREAM)):
         return False
     if command.kind == TIP_STREAM:  # else the shaper has just done so
-        fill_jacobian(tip, q)
-    factor_metric(warm.metric, tip, ramp.shaped, 6 if command.kind == TIP_STREAM else command.count, _held_by(warm)[1])
+        fill_jacobian(tip, warm.q)
+    factor_metric(warm.metric, tip, ramp.shaped, 6 if command.kind == TIP_STREAM else command.count, held_by(warm)[1])
     return True
 
 
 @inlined
-def _share_followed(tip: Tip, command: Array, v: Array) -> float:
+def share_followed(tip: Tip, command: Array, v: Array) -> float:
     """Return how much of the tip's commanded motion is left. Spare joints rest when the tip is held."""
     wanted = left = 0.0
     for row in range(6):
@@ -140,19 +137,20 @@ def _share_followed(tip: Tip, command: Array, v: Array) -> float:
 @kernel
 def _search(warm: WarmLaw, solved: bool, at_tip: bool) -> bool:
     """Add rows of the pairs whose turn it is, and solve again after each. Return whether the law has a solution."""
-    law, v, waits = warm.law, warm.last, warm.waits
+    law, v = warm.law, warm.last
     settings, geometry, count = law.settings[0], law.geometry, law.listed[0]
     move_bodies(geometry.joints, v, geometry.frames)
-    for k in range(len(waits)):
-        waits[k] -= 1
-        if waits[k] > 0 or count >= MOST_ROWS:
+    for k in range(len(geometry.pairs)):
+        pair = geometry.pairs[k]
+        pair.wait -= 1
+        if pair.wait > 0 or count >= MOST_ROWS:
             continue
-        waits[k] = warm.ticks_a_round
+        pair.wait = warm.ticks_a_round
         if is_out_of_range(settings, geometry, k, v):
             continue
         found = add_broken_rows(settings, geometry, k, law.rows, count, count + NEW_ROWS)
         if found > count:
-            waits[k] = 1 if found == count + NEW_ROWS else waits[k]
+            pair.wait = 1 if found == count + NEW_ROWS else pair.wait
             count, solved = found, _solve(warm, found, at_tip)
             move_bodies(geometry.joints, v, geometry.frames)
     law.listed[0] = count
@@ -160,29 +158,40 @@ def _search(warm: WarmLaw, solved: bool, at_tip: bool) -> bool:
 
 
 @inlined
-def _propose(warm: WarmLaw, state: State, sweep: Sweep, command: Array, at_tip: bool) -> bool:
-    """Leave the proposal in `last`. Return whether the law had a solution."""
-    law, v = warm.law, warm.last
-    settings = law.settings[0]
-    assign(law.command, command, 1.0)
-    shorten(law.command, settings.top_speed)
-    _set_reserves(warm, state, sweep)
-    place(law.geometry, state.q)
-    law.listed[0] = add_constraints(settings, law.limits, state.q, law.rows, _renew_rows(law, v))[0]
-    return _search(warm, _solve(warm, law.listed[0], at_tip), at_tip)
+def _wait_no_more(law: CoverLaw) -> None:
+    for k in range(len(law.geometry.pairs)):
+        law.geometry.pairs[k].wait = 0
 
 
 @inlined
-def _think_again(warm: WarmLaw, state: State, solved: bool, at_tip: bool) -> bool:
+def forget_rows(warm: WarmLaw) -> None:
+    """Their keys were those of other trees. So it is every pair's turn."""
+    warm.law.listed[0] = 0
+    _wait_no_more(warm.law)
+
+
+@spliced
+def propose(warm: WarmLaw, ramp: Ramp, tip: Tip) -> tuple[bool, bool]:
+    """Leave a proposal near v_c in `last`. Return whether that is a solution, and whether it measured at the tip."""
+    law, v, at_tip = warm.law, warm.last, _measure_at_tip(warm, ramp, tip)
+    settings = law.settings[0]
+    assign(law.command, ramp.shaped, 1.0)
+    shorten(law.command, settings.top_speed)
+    _set_reserves(warm, ramp)
+    place(law.geometry, warm.q)
+    law.listed[0] = add_constraints(settings, law.limits, warm.q, law.rows, _renew_rows(law, v))[0]
+    return _search(warm, _solve(warm, law.listed[0], at_tip), at_tip), at_tip
+
+
+@spliced
+def think_again(warm: WarmLaw, solved: bool, at_tip: bool) -> bool:
     """Search every pair exactly, a few times over."""
     law = warm.law
     settings = law.settings[0]
-    place(law.geometry, state.q)
     detail, settings.detail = settings.detail, 0.0
     for _ in range(RETRIES):
         before = law.listed[0]
-        for k in range(len(warm.waits)):
-            warm.waits[k] = 0
+        _wait_no_more(law)
         solved = _search(warm, solved, at_tip)
         if law.listed[0] == before:
             break
@@ -190,65 +199,19 @@ def _think_again(warm: WarmLaw, state: State, solved: bool, at_tip: bool) -> boo
     return solved
 
 
-@entry
-def _take_ticks(
-    ramp: Ramp, tip: Tip, warm: WarmLaw, state: State, sweep: Sweep, path: Array, shaped: Array, safe: Array
-) -> tuple[int, int, int, int]:
-    geometry, infeasible, changed, braked, steered = warm.law.geometry, 0, 0, 0, 0
-    for tick in range(len(path)):
-        advance_ramp(ramp, tip, state.q, shaped)
-        at_tip = _measure_at_tip(ramp, tip, warm, state.q)
-        solved = _propose(warm, state, sweep, shaped, at_tip)
-        accepted = accepts(state, geometry, sweep, warm.last)
-        if not (accepted or must_brake(state)):
-            solved = _think_again(warm, state, solved, at_tip)
-            accepted = accepts(state, geometry, sweep, warm.last)
-        outcome = take_tick(state, geometry, sweep, accepted, shaped, safe)
-        ramp.command[0].followed = _share_followed(tip, shaped, safe) if at_tip and outcome != TAKEN else 1.0
-        infeasible += not solved
-        changed += outcome != TAKEN
-        braked += outcome == BRAKED
-        steered += ramp.command[0].kind >= STREAM and _held_by(warm)[0]
-        assign(path[tick], state.q, 1.0)
-    return infeasible, changed, braked, steered
+def new_warm_law(name: str, setup: Setup, bounds: Bounds, geometry: Geometry, dt: float, late: float) -> WarmLaw:
+    p, robot, n = setup.parameters, setup.robot, len(bounds.lower)
+    settings, limits = make_settings(name, p), make_limits(n, p.max_speed, None)
+    settings["top_speed"], limits["lower"], limits["upper"] = bounds.max_speed, bounds.lower, bounds.upper
+    settings["robust_margin"] = math.inf  # where rows conflict, take the compromise: the guard judges it
+    settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
+    law, wrist = new_law(settings, limits, geometry), robot.branch(min(robot.chain(robot.tip_body)[-3:] or [0]))
+    metric, near_tip = new_metric(len(law.rows.bounds), n), np.isin(range(len(robot.bodies)), list(wrist))
+    (q, v, last, speeds), turns = (np.zeros(n) for _ in range(4)), max(round(ROUND / dt), 1)
+    return WarmLaw(law, q, v, dt, late, last, speeds, turns, int(setup.scene.steers_at_tip), metric, near_tip)
 
 
-class SetpointLaw:
-    """A law that shares a guard's geometry and its known gaps.
-
-    Attributes:
-        take_ticks: Given (path, shaped, safe), takes a tick of the shaper, the law and the guard for each row
-            of `path`. Returns how many were infeasible, changed the command, braked, and steered a stream.
-    """
-
-    def __init__(self, name: str, p: Parameters, shaper: Shaper, guard: Guard, robot: Robot, at_tip: bool) -> None:
-        bounds, n = guard.bounds, len(guard.q)
-        settings, limits = make_settings(name, p), make_limits(n, p.max_speed, None)
-        settings["top_speed"], limits["lower"], limits["upper"] = bounds.max_speed, bounds.lower, bounds.upper
-        settings["robust_margin"] = math.inf  # where rows conflict, take the compromise: the guard judges it
-        settings["detail"], limits["weight"] = DETAIL, np.maximum(bounds.max_speed / bounds.max_velocity, 1.0)
-        self._shaper, self._guard, self._law = shaper, guard, new_law(settings, limits, guard.geometry)
-        self._last, self._speeds, self._ticks_a_round = np.zeros(n), np.zeros(n), max(round(ROUND / guard.dt), 1)
-        near_tip = np.isin(
-            np.arange(len(robot.bodies)), list(robot.branch(min(robot.chain(robot.tip_body)[-3:] or [0])))
-        )
-        self._for_tip = int(at_tip), bundled(new_metric(len(self._law.rows.bounds), n)), near_tip
-        self._bind()
-        guard.binders.append(self._bind)
-        guard.listeners.append(self._forget_rows)
-
-    def reset(self) -> None:
-        self._law.listed[0], self._last[:], self._speeds[:] = 0, 0.0, 0.0
-        self._waits[:] = 1 + np.arange(len(self._waits)) % self._ticks_a_round
-
-    def _forget_rows(self) -> None:
-        """Their keys were those of other trees. So it is every pair's turn."""
-        self._law.listed[0], self._waits[:] = 0, 0
-
-    def _bind(self) -> None:
-        q = self._guard.q
-        state, geometry, sweep = self._guard.bundles
-        self._law = self._law._replace(geometry=geometry)
-        self._waits = np.zeros(len(self._guard.covers.pairs), np.int64)
-        warm = WarmLaw(self._law, self._last, self._speeds, self._waits, self._ticks_a_round, *self._for_tip)
-        self.take_ticks = bind(_take_ticks, (self._shaper.ramp, self._shaper.tip, warm, state, sweep), q[None], q, q)
+def reset_law(warm: WarmLaw) -> None:
+    pairs = warm.law.geometry.pairs
+    warm.law.listed[0], warm.last[:], warm.speeds[:] = 0, 0.0, 0.0
+    pairs["wait"] = 1 + np.arange(len(pairs)) % warm.ticks_a_round

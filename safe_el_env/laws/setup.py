@@ -3,6 +3,8 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN, Margins
@@ -11,8 +13,6 @@ from safe_el_env.collision.covers import Covers
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.drives.tuning import Tuning, derive, from_own_limits, own_acceleration, top_speed, tune
 from safe_el_env.laws.settings import LAWS, RESHAPING
-from safe_el_env.paper import raster
-from safe_el_env.paper.balls import Balls
 from safe_el_env.robot.dynamics import Dynamics
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import Scene
@@ -21,6 +21,7 @@ from safe_el_env.scene.pairs import Pair
 # Of the acceleration that the motors give, what the shield may use. An arm that is heavier than its model needs
 # the rest to follow a stop, and its servo to correct an error.
 SHIELD_SHARE = 0.75
+MAX_JOINTS, MAX_CELLS = 3, 20_000_000  # of a raster
 
 
 def check_law(law: str) -> str:
@@ -63,9 +64,8 @@ class Setup:
             self.max_acceleration = finite_number(max_acceleration, "max_acceleration")
             self.parameters = derive(scene, top_speed(scene), self.max_acceleration)
         self.is_tight = scene.format >= 2 or scene.changes
-        small = (
-            len(self.robot.joint_names) <= 2 and raster.cell_count(self.robot, self.parameters.cell) <= raster.MAX_CELLS
-        )
+        self._cells = float(np.ceil(np.ptp(self.robot.span(), axis=0) / self.parameters.cell).prod())
+        small = len(self.robot.joint_names) <= 2 and self._cells <= MAX_CELLS
         self.default_law = "nearby" if small and not self.is_tight else "smooth"
 
     @cached_property
@@ -98,26 +98,21 @@ class Setup:
     def left_out(self) -> dict[Pair, str]:
         return left_out(self.scene, self.parts.arm)
 
-    def _check_raster_works(self) -> None:
+    def check_raster_works(self) -> None:
         if self.scene.changes:
             raise SceneError(
                 f"{self.scene.path}: a raster cannot follow obstacles that move or are placed anew; "
                 "use the law 'smooth', which needs none"
             )
-        raster.check_raster_fits(self.scene, self.parameters.cell)
-
-    @cached_property
-    def balls(self) -> Balls:
-        self._check_raster_works()
-        p = self.parameters
-        return raster.rasterize(self.scene, self.covers, p.cell, p.ball_margin)
+        if (joints := len(self.robot.joint_names)) > MAX_JOINTS or self._cells > MAX_CELLS:
+            mend = "lock some joints" if joints > MAX_JOINTS else "set a larger cell under [filter]"
+            raise SceneError(
+                f"{self.scene.path}: a raster of {joints} joints would have {self._cells:.1e} cells, and the limit is "
+                f"{MAX_JOINTS} joints and {MAX_CELLS:.0e} cells; use the law 'smooth', which needs none, or {mend}"
+            )
 
     def choose_law(self, law: str | None) -> str:
         """Return `law` or the default, or refuse at once a law that cannot work here."""
         if law in RESHAPING:
-            self._check_raster_works()
+            self.check_raster_works()
         return self.default_law if law is None else check_law(law)
-
-    def barriers(self, law: str) -> Balls | Covers:
-        """Return what a law acts on. Where the default law has balls, all have, so that they compare."""
-        return self.balls if law in RESHAPING or self.default_law in RESHAPING else self.covers

@@ -7,15 +7,15 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
-from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, excess, inner, shorten
 from safe_el_env.drives.bounds import Bounds, acceleration_along
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.drives.tuning import COMMAND_SHARE
-from safe_el_env.robot.kinematics import Kinematics
-from safe_el_env.robot.tip import Tip, joint_velocity, new_tip
+from safe_el_env.robot.tip import Tip, joint_velocity
 
 VELOCITY, POSITION, TIP_VELOCITY, STREAM, TIP_STREAM = range(5)
+SETTLING = 1 / 30  # s; a real arm ends a move to a position with this time constant, and a setpoint in one tick
 BRAKING = 0.85  # the share of the rate at which a stop at a position is planned; its last tick needs an eighth more
 CATCHING_UP = 0.5  # likewise for a stream, which needs the rest for its own changes
 # The command is the first `count` numbers of `Ramp.target`. `pace` is the share of the speed limit that it may use.
@@ -32,6 +32,7 @@ class Ramp(NamedTuple):
         brisk: The same for a stream.
         settling: The time constant of the end of a move.
         drives: 1 for each joint that it commands, and 0 for those of a gripper that has its own setpoint.
+        fingers: The joint velocities that go with a velocity of the tip. Only a gripper's count.
     """
 
     command: Array
@@ -44,6 +45,7 @@ class Ramp(NamedTuple):
     ticks: int
     settling: float
     drives: Array
+    fingers: Array
 
 
 @kernel
@@ -88,7 +90,7 @@ def advance_ramp(ramp: Ramp, tip: Tip, q: Array, out: Array) -> None:
 
 
 @entry
-def _aim(ramp: Ramp, kind: int, target: Array, pace: float) -> None:
+def aim_ramp(ramp: Ramp, kind: int, target: Array, pace: float) -> None:
     command = ramp.command[0]
     command.kind, command.count, command.pace, command.left = kind, len(target), pace, ramp.ticks
     assign(ramp.target, target, 1.0)
@@ -96,37 +98,14 @@ def _aim(ramp: Ramp, kind: int, target: Array, pace: float) -> None:
         shorten(ramp.target[: len(target)], 1e6)  # so that no square overflows
 
 
-class Shaper:
-    """Ramps v_c towards the latest command, with |v_c| <= command_limit and |dv_c/dt| <= command_rate.
+def new_ramp(p: Parameters, bounds: Bounds, dt: float, ticks: int, settling: float, drives: Array) -> Ramp:
+    """Return a shaper that keeps |v_c| <= command_limit and |dv_c/dt| <= command_rate."""
+    n, rates = len(drives), COMMAND_SHARE * bounds.accelerations
+    gentle = bounds._replace(max_speed=p.command_limit, max_acceleration=p.command_rate, accelerations=rates)
+    arrays = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6)), np.zeros(n), np.zeros(n)
+    return bundled(Ramp(*arrays, gentle, bounds, dt, ticks, settling, 1.0 * drives, np.zeros(n)))
 
-    Attributes:
-        aim: Given (kind, target, pace), takes a new command.
-        advance: Given (q, out), moves v_c on by a tick and writes it to out.
-        shaped: v_c.
-        fingers: The joint velocities that go with a velocity of the tip. Only a gripper's count.
-    """
 
-    def __init__(
-        self, kinematics: Kinematics, p: Parameters, bounds: Bounds, dt: float, ticks: int, settling: float,
-        drives: Array,
-    ) -> None:  # fmt: skip
-        n = len(drives)
-        self.shaped, self.fingers, self.tip = np.zeros(n), np.zeros(n), bundled(new_tip(kinematics))
-        self._command, self._target = np.zeros(1, dtype=COMMAND), np.zeros(max(n, 6))
-        rates, arrays = COMMAND_SHARE * bounds.accelerations, (self._target, np.zeros(n), self.shaped)
-        gentle = bounds._replace(max_speed=p.command_limit, max_acceleration=p.command_rate, accelerations=rates)
-        self.ramp = bundled(Ramp(self._command, *arrays, gentle, bounds, dt, ticks, settling, 1.0 * drives))
-        self.aim = bind(_aim, (self.ramp,), VELOCITY, np.zeros(n), 1.0)
-        self.advance = bind(advance_ramp, (self.ramp, self.tip), np.zeros(n), np.zeros(n))
-
-    def aimed(self) -> tuple[int, Array]:
-        """Return the command's kind and target."""
-        return int(self._command[0].kind), self._target
-
-    def resume(self, shaped: Array) -> None:
-        """Go on from a command that was shaped before."""
-        self.shaped[:] = shaped
-
-    def reset(self) -> None:
-        self.shaped[:], self.fingers[:], self._command["followed"] = 0.0, 0.0, 1.0
-        self.aim(VELOCITY, self.shaped, 1.0)
+def reset_ramp(ramp: Ramp, shaped: Array | float = 0.0) -> None:
+    """Begin at rest, or go on from a command that was shaped before."""
+    ramp.shaped[:], ramp.fingers[:], ramp.command["followed"] = shaped * ramp.drives, 0.0, 1.0

@@ -136,9 +136,16 @@ def gather(
     return count, least
 
 
-def ball_barriers(balls: Balls, q: Array, within: float) -> tuple[Array, Array]:
-    """Return the gaps to the balls that are below `within`, and their gradients."""
-    offsets = -balls.offsets(q)
-    distances = np.linalg.norm(offsets, axis=1)
-    near = distances - balls.margins < within
-    return (distances - balls.margins)[near], offsets[near] / (distances[near, None] + 1e-300)
+class BallBarriers:
+    """What `NearbyBarriers` is for covers."""
+
+    def __init__(self, balls: Balls) -> None:
+        self._balls, self.most = balls, len(balls)
+
+    def write(self, q: Array, within: float, gaps: Array, gradients: Array) -> int:
+        offsets = -self._balls.offsets(q)
+        distances = np.linalg.norm(offsets, axis=1)
+        near = np.flatnonzero(distances - self._balls.margins < within)
+        gaps[: len(near)] = (distances - self._balls.margins)[near]
+        gradients[: len(near)] = offsets[near] / (distances[near, None] + 1e-300)
+        return len(near)

@@ -14,6 +14,7 @@ from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.jit import bind
 from safe_el_env.collision.covers import Covers
+from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws import cover_laws
 from safe_el_env.laws.barrier_list import BarrierList
@@ -21,9 +22,10 @@ from safe_el_env.laws.constraints import make_limits
 from safe_el_env.laws.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.laws.setup import Setup, check_law
 from safe_el_env.paper import ball_laws
-from safe_el_env.paper.balls import Balls
+from safe_el_env.paper.balls import BallBarriers, Balls
 from safe_el_env.paper.basis import positive_basis
 from safe_el_env.paper.derivative import command_jacobian
+from safe_el_env.paper.raster import rasterize
 from safe_el_env.scene.file import SceneSource, load_scene
 
 SOLVERS = ("compiled", "osqp")
@@ -83,7 +85,8 @@ class VelocityFilter:
     @classmethod
     def from_setup(cls, setup: Setup, law: str | None = None, solver: str = "compiled") -> "VelocityFilter":
         self, law = cls.__new__(cls), setup.choose_law(law)
-        self._build(setup.barriers(law), setup.parameters, law, solver, setup)
+        has_balls = law in RESHAPING or setup.default_law in RESHAPING  # if the default has, all have, to compare
+        self._build(rasterize(setup) if has_balls else setup.covers, setup.parameters, law, solver, setup)
         return self
 
     def _build(
@@ -167,9 +170,9 @@ class VelocityFilter:
     @cached_property
     def _nearby(self) -> BarrierList:
         if self.balls is not None:
-            return BarrierList(self.balls, self._limits)
+            return BarrierList(BallBarriers(self.balls), self._limits)
         assert self._setup is not None
-        return BarrierList(self._setup.parts.covers(merged=False), self._limits)
+        return BarrierList(NearbyBarriers(self._setup.parts.covers(merged=False)), self._limits)
 
     def barriers(self, q: JointValues, within: float = 0.1) -> tuple[Array, Array]:
         """Return the (m,) gaps that are below `within`, and their (m, n) gradients d gap / dq.

@@ -89,6 +89,7 @@ class Cloud:
         seen, hidden = away_from(world_points(frame.points, frame.camera), arm + moving, frame.padding), _NONE
         if frame.camera is not None and last is not None:
             hidden = hidden_behind(last.points, arm, frame.camera[:3, 3], frame.padding / 2)
+            hidden = away_from(hidden, arm, frame.padding)  # the arm keeps off a real point, so these were its own
             hidden = thinned(hidden, max(frame.radius / 3, FINEST_MEMORY))
         return cls(replace(frame, points=_NONE), seen, hidden, fixed)
 

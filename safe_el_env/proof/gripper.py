@@ -1,140 +1,161 @@
 """The gripper's part of the setpoint. "Grippers" in docs/proof.md has the argument.
 
 The arm's check covers each finger in every slice of its range in which it may really be. The gripper's setpoint
-takes in a slice only if that is proved clear. One in which a finger was merely measured does not count, or noise would
-lead the setpoint into an obstacle, slice by slice.
+enters a slice only if that is proved clear, in the present scene. A slice in which a finger was merely measured does
+not count, or noise would lead the setpoint into an obstacle, slice by slice.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry, kernel
-from safe_el_env.base.vectors import add, rotate, vec
-from safe_el_env.collision.build.fingers import opens_upwards, overtravel, slice_at
-from safe_el_env.collision.search.geometry import Geometry, node_gap, place, push_children
-from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.state import State
-from safe_el_env.robot.kinematics import relative_pose
+from safe_el_env.base.jit import entry, inlined, kernel, spliced
+from safe_el_env.base.vectors import NO, NOUGHT, YES
+from safe_el_env.collision.build.fingers import opens_upwards, overtravel
+from safe_el_env.collision.search import geometry as search
+from safe_el_env.collision.search.geometry import Geometry, cover_slices, next_below, slice_at
+from safe_el_env.proof.state import GRIP, State, must_brake
+from safe_el_env.proof.tick import is_chord_clear, is_stop_clear, look_afresh
 from safe_el_env.scene.model import Robot
 
 MEMORY = 0.5  # s; a robot may be this far behind, beside its stated delay
 ROUNDING = 1e-12
 
 
+def new_grips(robot: Robot, fingers: Array) -> Array:
+    """Return a `GRIP` for each joint of the gripper. One that moves no solid has a single slice."""
+    grips, more = np.zeros(len(robot.gripper), dtype=GRIP), overtravel(robot)
+    for grip, joint in zip(grips, robot.gripper):
+        grip.joint, grip.count, grip.opens_upwards = joint, 1, opens_upwards(robot, joint)
+        grip.edges[:2] = robot.lower[joint] - more[joint], robot.upper[joint] + more[joint]
+        for finger in fingers[fingers["joint"] == joint]:
+            grip.count, grip.edges = finger.count, finger.edges
+        grip.covered = 0, grip.count - 1
+    return grips
+
+
+@inlined
+def _cover(state: State, grip: Any, first: int, last: int) -> None:
+    grip.covered[0], grip.covered[1] = first, last
+    cover_slices(state.geometry.pairs, state.geometry.fingers, grip.joint, first, last, NO)
+    search.forget(state.geometry)
+
+
+@inlined
+def _meet_objects_in(state: State, grip: Any, where: int) -> None:
+    """Against free objects, take the fingers to be in one slice. They may close on those."""
+    grip.meeting = where
+    cover_slices(state.geometry.pairs, state.geometry.fingers, grip.joint, where, where, YES)
+
+
+@spliced
+def _publish(state: State) -> None:
+    state.status[0].edition += 1
+    look_afresh(state)
+
+
+@entry
+def begin_anew(state: State, is_reset: bool) -> None:
+    """Forget all that was proved, after a change of the scene. After a reset, the fingers are at the setpoint too."""
+    for k in range(len(state.grips)):
+        grip = state.grips[k]
+        grip.next = state.q[grip.joint]
+        here = grip.proved[0] = grip.proved[1] = slice_at(grip, grip.next)
+        for row in range(len(state.sent) if is_reset else 0):
+            state.sent[row, k] = grip.next
+        _cover(state, grip, here if is_reset else grip.covered[0], here if is_reset else grip.covered[1])
+        _meet_objects_in(state, grip, here if is_reset else grip.meeting)
+    _publish(state)
+
+
 @kernel
-def _pair_comes_no_nearer(geometry: Geometry, k: int, a: int, b: int, back_a: int, back_b: int) -> bool:
-    """Compare each leaf below a and b that is inside the margin with the one that lies some nodes back."""
-    nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
-    rotation, shift = relative_pose(geometry.frames[pair.body_a], geometry.frames[pair.body_b])
-    stack[0], stack[1], top = a, b, 2
-    while top:
-        top -= 2
-        i, j = stack[top], stack[top + 1]
-        gap, _, away = node_gap(pair, nodes[i], nodes[j], add(shift, rotate(rotation, vec(nodes[i].center))))
-        if gap < 0 and (nodes[i].left or nodes[j].left):
-            top = push_children(nodes, i, j, rotation, away, stack, top, False)
-        elif gap < 0:
-            first, second = nodes[i - back_a], nodes[j - back_b]
-            if gap < node_gap(pair, first, second, add(shift, rotate(rotation, vec(first.center))))[0] - ROUNDING:
+def _comes_no_nearer(geometry: Geometry, grip: Any, pair: Any, side: int, beside: int, new: int) -> bool:
+    """Compare each sphere of a new slice that is inside the margin with itself in the slice beside that."""
+    nodes, runs = geometry.nodes, geometry.fingers[pair.fingers[side]].runs
+    root, back = NOUGHT + runs[new, new], runs[new, new] - runs[beside, beside]  # slices have their nodes in one order
+    top = search.begin_search(geometry, pair.a if side else root, root if side else pair.b)
+    lets_go = grip.lets_go and (new > beside) == grip.opens_upwards and grip.covered[0] <= new <= grip.covered[1]
+    gap, i, j, top = next_below(geometry, pair, 0.0, top)
+    while gap < 0:
+        i, j = i - back * (1 - side), j - back * side
+        before = search.node_gap(pair, nodes[i], nodes[j], search.center_in_b(geometry, pair, i))[0]
+        if gap < before - ROUNDING and not (lets_go and grip.let_go[0] <= j < grip.let_go[1]):
+            return False
+        gap, i, j, top = next_below(geometry, pair, 0.0, top)
+    return True
+
+
+@kernel
+def _can_enter(geometry: Geometry, grip: Any, beside: int, new: int) -> bool:
+    for k in range(len(geometry.pairs)):
+        pair = geometry.pairs[k]
+        for side in range(0 if pair.is_free else 2):
+            is_moved = pair.fingers[side] >= 0 and geometry.fingers[pair.fingers[side]].joint == grip.joint
+            if is_moved and not _comes_no_nearer(geometry, grip, pair, side, beside, new):
                 return False
     return True
 
 
-@entry
-def _comes_no_nearer(state: State, geometry: Geometry, root: int, neighbour: int, new: int) -> bool:
-    """Return whether no sphere of a new slice is deeper in a margin than it is in the slice beside it."""
-    place(geometry, state.q)
-    passes = True
-    for k in range(len(geometry.pairs)):
-        pair = geometry.pairs[k]
-        if passes and not pair.is_free and (pair.a == root or pair.b == root):
-            a, b = new if pair.a == root else pair.a, new if pair.b == root else pair.b
-            back_a, back_b = (new - neighbour) * (pair.a == root), (new - neighbour) * (pair.b == root)
-            passes = _pair_comes_no_nearer(geometry, k, a, b, back_a, back_b)
-    return passes
+@spliced
+def _extend(state: State, grip: Any, goal: int) -> None:
+    """Prove the slices on the way to a goal, as far as they come no nearer, and leave the arm's stop clear."""
+    geometry, first, last, low, high = state.geometry, grip.proved[0], grip.proved[1], grip.covered[0], grip.covered[1]
+    search.place(geometry, state.q)
+    while goal < first and _can_enter(geometry, grip, first, first - 1):
+        first -= 1
+    while goal > last and _can_enter(geometry, grip, last, last + 1):
+        last += 1
+    if first < low or last > high:
+        _cover(state, grip, min(first, low), max(last, high))
+        if not is_stop_clear(state):
+            _cover(state, grip, low, high)
+            return
+        _publish(state)
+    grip.proved[0], grip.proved[1] = first, last
 
 
-class Gripper:
-    """Moves the gripper's joints in steps of `duration`. Its vectors hold those joints alone.
+@spliced
+def _follow_fingers(state: State, k: int, measured: Array) -> None:
+    """A finger is between where it was measured and its recent setpoints. Unmeasured, it may not have closed."""
+    geometry, grip = state.geometry, state.grips[k]
+    low = high = measured[grip.joint] if len(measured) else state.sent[0, k]
+    for row in range(len(state.sent)):
+        low, high = min(low, state.sent[row, k]), max(high, state.sent[row, k])
+    first, last = slice_at(grip, low), slice_at(grip, high)
+    if not len(measured):
+        first, last = (first, grip.covered[1]) if grip.opens_upwards else (grip.covered[0], last)
+    grip.proved[0], grip.proved[1] = max(grip.proved[0], first), min(grip.proved[1], last)
+    is_changed = first != grip.covered[0] or last != grip.covered[1]
+    if is_changed:
+        _cover(state, grip, first, last)
+    where = slice_at(grip, measured[grip.joint]) if len(measured) else grip.covered[grip.opens_upwards]
+    if where != grip.meeting:
+        _meet_objects_in(state, grip, where)
+        for each in range(len(geometry.pairs)):
+            is_changed |= geometry.pairs[each].is_free != 0
+    if is_changed:
+        _publish(state)
 
-    Attributes:
-        joints: Their indices in a whole joint vector.
-    """
 
-    def __init__(self, guard: Guard, robot: Robot, duration: float) -> None:
-        self._guard, self.joints = guard, np.array(robot.gripper)
-        self._opens_upwards = [opens_upwards(robot, joint) for joint in robot.gripper]
-        ends = (robot.lower - overtravel(robot), robot.upper + overtravel(robot))
-        self._edges = {joint: [float(end[joint]) for end in ends] for joint in robot.gripper}
-        self._edges |= {finger.joint: finger.edges.tolist() for finger in guard.fingers}
-        self._sent = np.zeros((math.ceil((MEMORY + guard.delay) / duration) + 1, len(self.joints)))
-        # The first and last slice that are covered; and of those, the ones that the setpoint has taken in.
-        self._slices, self._proved, self._steps = [(0, 0)] * len(self.joints), [(0, 0)] * len(self.joints), 0
-        self._bind()
-        guard.binders.append(self._bind)
-
-    def _bind(self) -> None:
-        self._comes_no_nearer = bind(_comes_no_nearer, self._guard.bundles[:2], 0, 0, 0)
-
-    def uncovered(self, q: Array) -> int | None:
-        """Return a joint that a whole joint vector puts too far beyond its limits to be covered, if there is one."""
-        return next((joint for joint, edges in self._edges.items() if not edges[0] <= q[joint] <= edges[-1]), None)
-
-    def _slice(self, joint: int, position: float) -> int:
-        return slice_at(self._edges[joint], position)
-
-    def reset(self) -> None:
-        """Begin with the fingers at the guard's setpoint."""
-        self._sent[:] = self._guard.q[self.joints]
-        for k, joint in enumerate(self.joints.tolist()):
-            self._slices[k] = self._proved[k] = (self._slice(joint, self._sent[0, k]),) * 2
-            self._guard.cover_slices(joint, self._slices[k])
-            self._guard.meet_objects_in(joint, self._slices[k][0])
-
-    def _possible_slices(self, k: int, joint: int, measured: Array | None) -> tuple[int, int]:
-        """A finger is between where it was measured and its recent setpoints. Unmeasured, it may not have closed."""
-        places = self._sent[:, k].tolist() + ([] if measured is None else [measured.item(joint)])
-        first, last = self._slice(joint, min(places)), self._slice(joint, max(places))
-        if measured is not None:
-            return first, last
-        return (first, self._slices[k][1]) if self._opens_upwards[k] else (self._slices[k][0], last)
-
-    def _can_enter(self, joint: int, neighbour: int, new: int) -> bool:
-        guard, fingers = self._guard, [finger for finger in self._guard.fingers if finger.joint == joint]
-        roots = ([guard.root_of(x, slices) for slices in (None, (neighbour,) * 2, (new,) * 2)] for x in fingers)
-        return all(self._comes_no_nearer(*each) for each in roots)
-
-    def _extend(self, k: int, joint: int, wanted: float) -> None:
-        (first, last), goal = self._proved[k], self._slice(joint, wanted)
-        while goal < first and self._can_enter(joint, first, first - 1):
-            first -= 1
-        while goal > last and self._can_enter(joint, last, last + 1):
-            last += 1
-        covered = min(first, self._slices[k][0]), max(last, self._slices[k][1])
-        if self._guard.cover_slices(joint, covered, if_clear=True):
-            self._slices[k], self._proved[k] = covered, (first, last)
-
-    def allowed(self, wanted: Array, measured: Array | None) -> Array:
-        """Return how far towards some positions the next step may go. Call it before the arm's step."""
-        guard, now = self._guard, self._guard.q[self.joints]
-        allowed = now.copy()
-        for k, joint in enumerate(self.joints.tolist()):
-            first, last = self._slices[k] = self._possible_slices(k, joint, measured)
-            self._proved[k] = max(self._proved[k][0], first), min(self._proved[k][1], last)
-            guard.cover_slices(joint, self._slices[k])
-            widest = self._slices[k][self._opens_upwards[k]]
-            guard.meet_objects_in(joint, widest if measured is None else self._slice(joint, measured[joint]))
-            if wanted[k] != now[k] and not guard.must_brake:
-                self._extend(k, joint, wanted[k])
-                low, high = self._edges[joint][self._proved[k][0]], self._edges[joint][self._proved[k][1] + 1]
-                allowed[k] = min(max(wanted[k], min(low + ROUNDING, now[k])), max(high, now[k]))
-        is_in_time = not guard.parts.loose or guard.is_chord_clear(guard.q)  # for every moving obstacle
-        return allowed if is_in_time else now
-
-    def take(self, positions: Array) -> None:
-        """Make what was allowed the setpoint."""
-        self._steps += 1
-        self._sent[self._steps % len(self._sent)] = positions
-        self._guard.place_fingers(self.joints, positions)
+@kernel
+def allow_fingers(state: State, wanted: Array, measured: Array) -> None:
+    """Decide how far towards some positions the fingers go in the next step. `measured` may be empty."""
+    sightings, is_backing_out = state.geometry.sightings, False
+    for row in range(len(sightings)):
+        is_backing_out |= sightings[row].backing_out != 0
+    for k in range(len(state.grips)):
+        grip = state.grips[k]
+        now = grip.next = state.q[grip.joint]
+        if is_backing_out:  # from an obstacle that has come since the slices were proved
+            grip.proved[0] = grip.proved[1] = slice_at(grip, now)
+        _follow_fingers(state, k, measured)
+        grip.lets_go &= slice_at(grip, now) != grip.covered[grip.opens_upwards]
+        if wanted[k] != now and math.isfinite(wanted[k]) and not must_brake(state):
+            _extend(state, grip, slice_at(grip, wanted[k]))
+            low, high = grip.edges[grip.proved[0]], grip.edges[grip.proved[1] + 1]
+            grip.next = min(max(wanted[k], min(low + ROUNDING, now)), max(high, now))
+    if len(sightings) and not is_chord_clear(state, state.q):  # a moving obstacle could arrive within the step
+        for k in range(len(state.grips)):
+            state.grips[k].next = state.q[state.grips[k].joint]

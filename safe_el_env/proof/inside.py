@@ -1,73 +1,64 @@
-"""What an arm may do inside a margin. "Inside a margin" in docs/proof.md argues each rule.
-
-The rule has no memory: a sphere that is inside a margin may not come nearer. This file holds its exceptions.
-"""
+"""Who is granted an exception inside a margin, and for how long. "Exceptions" in docs/proof.md argues each."""
 
 import math
 from typing import Any
 
-from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import vec
-from safe_el_env.collision.search.geometry import Geometry, nearest, node_gap
-from safe_el_env.robot.kinematics import local_point, world_point
+from safe_el_env.collision.search.geometry import MOST_OVERLAPS, Geometry, begin_search, nearest, next_below
 
-LEVEL = 5e-5  # m; a gap that differs from that in the middle pose by less than this is taken for the same
 STILL = 0.5  # s; an obstacle that has stood this long within the margin lets the arm back out
-BACKING_SPEED = 0.04  # the bound on the norm of the velocity while it does
+CREEP = 0.01  # m/s; one whose poses scatter must stand for longer, by the time that this speed takes to cross them
+BACKING_SPEED = 0.04  # the bound on the norm of the velocity while the arm backs out
 
 
 @kernel
-def level_room(geometry: Geometry, middle: Array, pair: Any, a: Any, b: Any, gap: float) -> float:
-    """Return what a sphere may use of its gap if it has the same in the arm's middle pose, whose frames are given.
+def allow_overlap(geometry: Geometry, k: int) -> None:
+    """Where solids overlap, let any sphere be as deep in each such piece as the deepest is now, and no deeper.
 
-    A turret above a table cannot change its gap, and without this room, no turn of it could be proved.
+    A finger that may be in many slices gets nothing, since the real one may overlap nothing.
     """
-    second = middle[pair.body_b] if pair.body_b < len(middle) else geometry.frames[pair.body_b]
-    there = node_gap(pair, a, b, local_point(second, world_point(middle[pair.body_a], vec(a.center))))[0]
-    return gap - there + LEVEL if abs(gap - there) <= LEVEL else 0.0
-
-
-@inlined
-def _least_gap(geometry: Geometry, pair: Any, cutoff: float) -> tuple[float, int, int]:
-    return nearest(geometry.nodes, geometry.frames, pair, cutoff, -math.inf, geometry.stack)
-
-
-@kernel
-def allow_overlap(geometry: Geometry, pair: Any) -> None:
-    """Where solids overlap, let any sphere be as deep in that one thing as the deepest is now, and no deeper."""
-    gap, _, leaf = _least_gap(geometry, pair, 0.0)
-    pair.depth = -gap if gap < -pair.margin - pair.standout else 0.0
-    for tree in range(len(geometry.trees) - 1 if pair.depth > 0 else 0):
-        if geometry.trees[tree] <= leaf:
-            pair.overlapped[0], pair.overlapped[1] = geometry.trees[tree], geometry.trees[tree + 1]
+    pair, overlaps = geometry.pairs[k], geometry.overlaps[k]
+    deep, pair.depth = -math.inf if pair.is_swept else min(-pair.margin - pair.standout, 0.0), 0.0
+    for slot in range(MOST_OVERLAPS):
+        overlaps[slot].leaf, overlaps[slot].depth = -1, 0.0
+    gap, _, leaf, top = next_below(geometry, pair, deep, begin_search(geometry, pair.a, pair.b))
+    while gap < deep:
+        chosen = 0  # the piece's own slot, or else that of the shallowest
+        for slot in range(MOST_OVERLAPS):
+            is_shallower = overlaps[slot].depth < overlaps[chosen].depth and overlaps[chosen].leaf != leaf
+            chosen = slot if overlaps[slot].leaf == leaf or is_shallower else chosen
+        if -gap > overlaps[chosen].depth:
+            overlaps[chosen].leaf, overlaps[chosen].depth, pair.depth = leaf, -gap, max(pair.depth, -gap)
+        gap, _, leaf, top = next_below(geometry, pair, deep, top)
 
 
 @inlined
 def shrink_allowance(geometry: Geometry, pair: Any) -> None:
     """As the pair comes out, keep twice the depth that is left, since the way out may have bumps."""
-    pair.depth = min(pair.depth, max(-2 * _least_gap(geometry, pair, 0.0)[0], 0.0))
+    pair.depth = min(pair.depth, max(-2 * nearest(geometry, pair, 0.0, -math.inf)[0], 0.0))
 
 
 @inlined
-def stands_still(sighting: Any) -> bool:
-    return sighting.still_for >= STILL > sighting.age
+def is_within(geometry: Geometry, row: int, seconds: float) -> bool:
+    """Return whether the loose obstacle of a row could come within the arm's margin in some time."""
+    for k in range(len(geometry.pairs)):
+        pair, near = geometry.pairs[k], geometry.pairs[k].max_speed * seconds
+        if pair.body_b == len(geometry.joints) + row and nearest(geometry, pair, near, near)[0] < near:
+            return True
+    return False
 
 
 @kernel
-def decide_backing_out(geometry: Geometry, sighting: Any, body: int, reach: float, at_rest: bool) -> None:
+def decide_backing_out(geometry: Geometry, row: int, reach: float, at_rest: bool) -> None:
     """Begin at rest inside a standing obstacle's margin. End when it moves, or cannot reach the arm in `reach` s."""
-    is_near = False
-    if stands_still(sighting) and (at_rest or sighting.backing_out):
-        for k in range(len(geometry.pairs)):
-            pair = geometry.pairs[k]
-            if pair.body_b == body and not is_near:
-                near = pair.max_speed * reach if sighting.backing_out else 0.0
-                is_near = nearest(geometry.nodes, geometry.frames, pair, near, near, geometry.stack)[0] < near
-    sighting.backing_out = is_near
+    sighting = geometry.sightings[row]
+    stands = sighting.still_for >= STILL + sighting.scatter / CREEP and sighting.age < STILL
+    sighting.oldest = max(sighting.oldest * sighting.backing_out, sighting.age)
+    seconds = sighting.oldest + reach if sighting.backing_out else 0.0
+    sighting.backing_out = stands and (at_rest or sighting.backing_out != 0) and is_within(geometry, row, seconds)
     for k in range(len(geometry.pairs)):
         pair = geometry.pairs[k]
-        if pair.body_b == body and pair.max_speed > 0 and pair.holds != is_near:
-            pair.holds, pair.depth = is_near, 0.0
-            if is_near:
-                allow_overlap(geometry, pair)
+        if pair.body_b == len(geometry.joints) + row and pair.max_speed > 0 and pair.holds != sighting.backing_out:
+            pair.holds, pair.depth = sighting.backing_out, 0.0
+            if pair.holds:
+                allow_overlap(geometry, k)

@@ -9,9 +9,8 @@ import math
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import accumulate, assign, fill, inner, is_finite
-from safe_el_env.collision.search.geometry import Geometry, most_change
-from safe_el_env.collision.search.segment import Sweep
+from safe_el_env.base.vectors import YES, accumulate, assign, fill, inner, is_finite
+from safe_el_env.collision.search.geometry import most_change
 from safe_el_env.proof.state import State, must_brake
 from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
 
@@ -33,7 +32,7 @@ def _slow_at(state: State, v: Array, deceleration: float) -> None:
 
 
 @kernel
-def take_measured_tick(state: State, geometry: Geometry, sweep: Sweep, end: Array, deceleration: float) -> bool:
+def take_measured_tick(state: State, end: Array, deceleration: float) -> bool:
     """Go to `end` in a tick, if a stop from there is clear. Else do nothing."""
     v, before = state.tried, state.bounds.accelerations[0]
     for j in range(len(v)):
@@ -41,28 +40,26 @@ def take_measured_tick(state: State, geometry: Geometry, sweep: Sweep, end: Arra
     if must_brake(state) or not (is_finite(v) and deceleration > 0):
         return False
     _slow_at(state, v, deceleration)
-    if not can_stop(state, geometry, sweep, state.limits, v, 0.0):
+    if not can_stop(state, state.limits, v, 0.0):
         _bound_each_joint(state, before)
         return False
-    take_tick(state, geometry, sweep, True, v, state.move)
+    take_tick(state, YES)
     assign(state.q, end, 1.0)
     return True
 
 
 @inlined
-def _shift_to(state: State, geometry: Geometry, q: Array, v: Array) -> None:
+def _shift_to(state: State, q: Array, v: Array) -> None:
     assign(state.move, q, 1.0)
     accumulate(state.move, state.q, -1.0)
-    for k in range(len(geometry.pairs)):
-        geometry.clear[k] -= most_change(geometry, k, state.move)
+    for k in range(len(state.geometry.pairs)):
+        state.geometry.clear[k] -= most_change(state.geometry, k, state.move)
     assign(state.q, q, 1.0)
     assign(state.v, v, 1.0)
 
 
 @kernel
-def rejoin(
-    state: State, geometry: Geometry, sweep: Sweep, q: Array, v: Array, deceleration: float, kept: Array
-) -> bool:
+def rejoin(state: State, q: Array, v: Array, deceleration: float, kept: Array) -> bool:
     """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear.
 
     `kept` is working memory for two joint vectors.
@@ -70,14 +67,14 @@ def rejoin(
     is_fit, before = is_finite(q) and is_finite(v) and deceleration > 0, state.bounds.accelerations[0]
     for j in range(len(q)):
         is_fit &= min(state.limits.lower[j], state.q[j]) <= q[j] <= max(state.limits.upper[j], state.q[j])
-    if must_brake(state) or not (is_fit and is_chord_clear(state, geometry, sweep, q)):
+    if must_brake(state) or not (is_fit and is_chord_clear(state, q)):
         return False
     assign(kept[0], state.q, 1.0)
     assign(kept[1], state.v, 1.0)
-    _shift_to(state, geometry, q, v)
+    _shift_to(state, q, v)
     _slow_at(state, v, deceleration)
-    if is_stop_clear(state, geometry, sweep):
+    if is_stop_clear(state):
         return True
-    _shift_to(state, geometry, kept[0], kept[1])
+    _shift_to(state, kept[0], kept[1])
     _bound_each_joint(state, before)
     return False

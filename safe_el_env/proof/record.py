@@ -1,59 +1,175 @@
-"""Earlier versions of things that are sent again and again, with errors.
+"""The record of earlier scenes, which keeps their errors from adding up. docs/proof.md has the argument.
 
-Coming no nearer to each version is not enough: a wall that tilts anew in each would let the arm work its way in. So
-while a link is inside a margin, it also keeps clear of the last version in which it was not. "An error in the scene"
-in docs/proof.md has the argument.
+Coming no nearer to each version of a scene is not enough: a wall that tilts anew in each would let the arm work its
+way in. So while a link is inside a margin, it also keeps clear of earlier versions. They are kept whole, and nothing
+in one is ever matched with anything in another.
 """
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array, concatenate
-from safe_el_env.collision.build.obstacles import TIGHT_TOLERANCE, ObstacleTree
-from safe_el_env.collision.build.parts import CLOUD, Earlier, Parts
-from safe_el_env.collision.nodes import NODE, core_bounds
+from safe_el_env.base.arrays import Array, copied
+from safe_el_env.collision.build.obstacles import TIGHT_TOLERANCE, ObstacleTree, obstacle_tree
+from safe_el_env.collision.build.parts import CLOUD, GROUP, Earlier, Parts
+from safe_el_env.collision.nodes import PLANE, make_nodes
+from safe_el_env.collision.search.points import Placed, are_near
+from safe_el_env.formats.geometry import transform
+from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.sighting import outline, pose_matrix
+from safe_el_env.proof.state import UNSTARTED
+
+MOVERS = "\0movers"
+KNOWN = 0.5  # of the margin; a point that is this near to something on record is taken for a point of that
+GONE = -1e3  # the radius of a piece that no longer counts
+IN_THE_WORLD = np.eye(4)
+FLOOR: Placed = make_nodes(PLANE), IN_THE_WORLD
+Key = tuple[str, str]  # a link, and what is sent together: GROUP for the fixed obstacles, CLOUD or MOVERS
 
 
-def bounds_of(things: Sequence[ObstacleTree]) -> Array:
-    """Return the least and the greatest corner of each thing, as a row."""
-    roots = concatenate([each.nodes[:1] for each in things], NODE)
-    (low, high), radii = core_bounds(roots), roots["radius"][:, None]
-    bounds = np.hstack([low - radii, high + radii])
-    bounds[[each.name == CLOUD for each in things]] = 0.0  # there is one cloud, whatever it shows
-    return bounds
+def _kind(thing: ObstacleTree) -> str | None:
+    """A loose thing with no `max_speed` is free, or is placed exactly by a simulator."""
+    if thing.pose is None:
+        return CLOUD if thing.name == CLOUD else GROUP
+    return MOVERS if thing.max_speed else None
 
 
-def _alike(some: Sequence[ObstacleTree], others: Sequence[ObstacleTree], margin: float) -> Array:
-    """Return for each of some things whether it could be one of the others, if each is off by the margin."""
-    difference = np.abs(bounds_of(some)[:, None] - bounds_of(others)).max(axis=2)
-    return (difference <= 2 * (margin + TIGHT_TOLERANCE)).any(axis=1)
+def placed(thing: ObstacleTree) -> Placed:
+    return thing.nodes, IN_THE_WORLD if thing.pose is None else thing.pose
 
 
-def _fixed_things(parts: Parts, link: str, cloud: bool) -> list[ObstacleTree]:
-    fixed = (each for each in parts.obstacles if each.pose is None and (each.name == CLOUD) == cloud)
-    return [each for each in fixed if parts.counts(link, each.name)]
+def _content(thing: ObstacleTree) -> bytes:
+    return thing.nodes.tobytes() + placed(thing)[1].tobytes()
 
 
-def _is_among(thing: ObstacleTree, others: Sequence[ObstacleTree]) -> bool:
-    same_size = (each.nodes for each in others if len(each.nodes) == len(thing.nodes))
-    return any(nodes is thing.nodes or nodes.tobytes() == thing.nodes.tobytes() for nodes in same_size)
+def _made_fixed(thing: ObstacleTree) -> ObstacleTree:
+    if thing.pose is None or thing.source is None:
+        return thing
+    return obstacle_tree(replace(thing.source.at(thing.pose), max_speed=0.0, spread=None), tight=True, keep=False)
 
 
-def versions_to_keep(
-    kept: Earlier, old: Parts, new: Parts, needed: Iterable[tuple[str, bool]], margin: float
-) -> Earlier:
-    """Return, for each needed key of `Earlier`, the oldest version on record of each thing that is still there."""
-    found = {}
-    for key in needed:
-        oldest, last, present = kept.get(key, []), _fixed_things(old, *key), _fixed_things(new, *key)
-        versions = [*oldest, *(each for each, known in zip(last, _alike(last, oldest, margin)) if not known)]
-        still_there = (each for each, there in zip(versions, _alike(versions, present, margin)) if there)
-        if different := [each for each in still_there if not _is_among(each, present)]:
-            found[key] = different
-    return found
+def _could_be_among(thing: ObstacleTree, present: list[Placed], margin: float) -> bool:
+    """If the thing is still there, then each of its points is within its uncertainty and two errors of these."""
+    assert thing.source is not None
+    shape, reach = thing.source.shape, thing.source.uncertainty + 2 * margin + TIGHT_TOLERANCE
+    points = shape.mesh.vertices[:: len(shape.mesh.vertices) // 500 + 1] if shape.mesh else outline(shape)
+    return bool(are_near(transform(shape.pose, points), present, reach).all())
 
 
-def are_same_versions(some: Earlier, others: Earlier) -> bool:
-    ours, theirs = ({key: list(map(id, versions)) for key, versions in each.items()} for each in (some, others))
-    return ours == theirs
+def _what_is_left(thing: ObstacleTree, present: list[Placed], margin: float) -> ObstacleTree | None:
+    """Return a thing on record, unless it has surely gone. Of a cloud, return the pieces that have not."""
+    if thing.name != CLOUD:
+        return thing if _could_be_among(thing, present, margin) else None
+    nodes = thing.nodes
+    leaves = np.flatnonzero((nodes["left"] == 0) & (nodes["radius"] > GONE))
+    centers, is_large = nodes["center"][leaves], nodes["half"][leaves].max(axis=1) > margin / 2
+    is_there = are_near(centers, present, 2 * margin)
+    is_there |= is_large & are_near(centers, present, 2 * margin + nodes["radius"][0])  # it may have closed a hole
+    if is_there.all() or not is_there.any():
+        return thing if is_there.any() else None
+    (nodes := copied(nodes))["radius"][leaves[~is_there]] = GONE
+    return thing._replace(nodes=nodes)
+
+
+class _Version(NamedTuple):
+    """A scene, with each loose thing at its pose then.
+
+    Attributes:
+        near: For each link that is inside a margin or may brake into one, the nearest points of those things.
+    """
+
+    parts: Parts
+    things: list[ObstacleTree]
+    near: dict[Key, Array]
+    is_stop_clear: bool
+
+    def of(self, key: Key) -> list[ObstacleTree]:
+        return [each for each in self.things if _kind(each) == key[1] and self.parts.counts(key[0], each.name)]
+
+
+class Record:
+    """For each link that is inside a margin, the things of the earlier scenes that it obeys too."""
+
+    def __init__(self, guard: Guard) -> None:
+        self._guard, self._margin, self._sent_at = guard, guard.margins.margin, guard.q.copy()
+        self._kept: dict[Key, list[ObstacleTree]] = {}
+
+    def has(self, kind: str) -> bool:
+        return any(each == kind for _, each in self._kept)
+
+    def _look(self) -> _Version:
+        guard, parts, stop = self._guard, self._guard.parts, self._guard.doubtful_stop()
+        poses = {each.name: pose for each, pose in zip(parts.loose, parts.poses) if each.max_speed}
+        things = [x._replace(pose=pose_matrix(poses[x.name])) if x.name in poses else x for x in parts.obstacles]
+        near: dict[Key, Array] = {}
+        for k, ((link, other), gap) in enumerate(zip(guard.covers.names, guard.checker.gaps(guard.q, 0.0))):
+            if gap >= 0 and stop is None:
+                continue
+            if kind := GROUP if other.startswith(GROUP) else CLOUD if other == CLOUD else MOVERS * (other in poses):
+                points = [guard.checker.near_points(k, q) for q in (guard.q[None] if stop is None else stop)]
+                near[link, kind] = np.vstack([near.get((link, kind), np.zeros((0, 3))), *points])
+        return _Version(parts, things, near, stop is None)
+
+    def _is_news(self, version: _Version, key: Key) -> bool:
+        """Return whether a version has the link inside a margin at a place that the record does not know of."""
+        kept = [placed(each) for each in self._kept.get(key, [])]
+        return key in version.near and not are_near(version.near[key], kept, KNOWN * self._margin).all()
+
+    def _renewed(self, key: Key, old: _Version, new: _Version, has_moved: bool) -> list[ObstacleTree]:
+        """The old version goes on record if the arm has moved inside its news, or if only the new one has any."""
+        kept = self._kept.get(key, [])
+        is_news = self._is_news(new, key) or not (kept or new.is_stop_clear)
+        if has_moved if self._is_news(old, key) else is_news:
+            known, sent = set(map(_content, kept)), (x for x in old.of(key) if x.name != self._guard.let_go)
+            kept = kept + [each for each in map(_made_fixed, sent) if _content(each) not in known]
+        present, floor = new.of(key), []
+        if key[1] == CLOUD:  # its points may have been left to the obstacles or the floor
+            present, floor = present + new.of((key[0], GROUP)), [FLOOR] * new.parts.floor
+        same, around = set(map(_content, present)), [*map(placed, present), *floor]
+        left = (each if _content(each) in same else _what_is_left(each, around, self._margin) for each in kept)
+        return [each for each in left if each]
+
+    @contextlib.contextmanager
+    def changing(self) -> Iterator[None]:
+        """Keep the record across a change of the guard's scene."""
+        old = None if self._guard.mode == UNSTARTED else self._look()
+        yield
+        if old is not None:
+            new, has_moved = self._look(), bool((self._guard.q != self._sent_at).any())
+            links = {link for link, _ in self._guard.covers.names if old.parts.has_link(link)}  # a new load has no past
+            self._kept = {key: things for key, things in self._kept.items() if key in old.near}
+            self._sent_at = self._guard.q.copy()
+            self._obey({key: self._renewed(key, old, new, has_moved) for key in new.near if key[0] in links})
+
+    def _obey(self, kept: dict[Key, list[ObstacleTree]]) -> None:
+        """The guard has the present things already."""
+        self._kept = {key: things for key, things in kept.items() if things}
+        earlier, parts = Earlier(), self._guard.parts
+        present = {_content(each): each.name for each in parts.obstacles if self._kept and each.pose is None}
+        for (link, _), things in self._kept.items():
+            names = (present.get(_content(each)) for each in things)
+            if others := [each for each, name in zip(things, names) if not (name and parts.counts(link, name))]:
+                earlier[link] = earlier.get(link, []) + others
+        self._guard.obey(earlier)
+
+    def forget_what_is_not_needed(self) -> None:
+        """A link that is proved outside the margins, with its whole stop, needs no record."""
+        needed = self._look().near
+        if self._kept.keys() - needed.keys():
+            self._obey({key: things for key, things in self._kept.items() if key in needed})
+
+    def forget_thing(self, thing: ObstacleTree) -> None:
+        """Take out the earlier versions of what the hand has picked up: those with its name, in its place."""
+
+        def is_version(each: ObstacleTree) -> bool:
+            return each.name == thing.name and _could_be_among(each, [placed(thing)], self._margin)
+
+        self._obey({key: [each for each in things if not is_version(each)] for key, things in self._kept.items()})
+
+    def clear(self, q: Array) -> None:
+        """Begin with no past, from q."""
+        self._sent_at = q.copy()
+        self._obey({})

@@ -1,18 +1,24 @@
 """A new pose of a movable obstacle, and the watch on the proof's assumption that it keeps to its `max_speed`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
-from safe_el_env.base.vectors import ZERO, Mat, Vec, add, compose, mat, norm, rotate, store, sub, times, turn, vec
+from safe_el_env.base.vectors import NO, ZERO, Mat, Vec, add, compose, mat, norm, rotate, store, sub, times, turn, vec
+from safe_el_env.collision.search.geometry import place
 from safe_el_env.formats.geometry import CORNERS, convex_hull, spiral
 from safe_el_env.formats.shapes import Shape
+from safe_el_env.proof.inside import decide_backing_out, is_within
+from safe_el_env.proof.state import State
+from safe_el_env.proof.tick import look_afresh
 
 NOISE = 0.001  # m; how far a pose may be off before that counts as motion, beside its uncertainty
 SMOOTHING = 0.5  # s; the longest time over which a noisy or late pose's velocity is estimated
+JUMPS = 3.0  # noise takes a pose at most this many times further from its rest than from the pose before
+KEEPS, TOO_FAST, NEAR = range(3)
 _BALL = spiral(60)
 _RIM = np.array([(math.cos(a), math.sin(a), z) for a in np.arange(16) * math.pi / 8 for z in (-0.5, 0.5)])
 
@@ -28,10 +34,10 @@ def outline(shape: Shape) -> Array:
     return _BALL * shape.size[0] + np.sign(_BALL) * (0, 0, sum(shape.size[1:]) / 2)
 
 
-def take_as_fresh(sightings: Array) -> None:
-    """Go on as if each obstacle's pose had just been given."""
-    sightings["lead"] += sightings["age"] - sightings["stated_age"]
-    sightings["age"], sightings["backing_out"] = sightings["stated_age"], False
+def pose_matrix(frame: Any) -> Array:
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = frame["rotation"], frame["origin"]
+    return pose
 
 
 @inlined
@@ -103,27 +109,72 @@ def _estimated_velocity(mover: Mover, position: Vec, age: float) -> Vec:
     return add(vec(pose.velocity), times(surprise, 1 / window if window > 0 else 0.0))
 
 
+@inlined
+def _stated_rotation(mover: Mover, turned: Array) -> Mat:
+    if len(turned) == 9:
+        return vec(turned), vec(turned[3:]), vec(turned[6:])
+    return _rotation(vec(turned)) if len(turned) == 3 else mat(mover.poses[mover.k].rotation)
+
+
+@inlined
+def _set_frame(frame: Any, rotation: Mat, position: Vec) -> None:
+    store(frame.origin, position)
+    for axis in range(3):
+        store(frame.rotation[axis], rotation[axis])
+
+
+@inlined
+def _note_standing(mover: Mover, rotation: Mat, position: Vec, age: float) -> None:
+    """Noise jumps about, and a slow drive does not. So exact poses tell of a move, whatever the stated uncertainty."""
+    pose, sighting = mover.poses[mover.k], mover.sightings[mover.k]
+    jump = _furthest_travel(mover.points, mat(pose.rotation), rotation, sub(position, vec(pose.origin)))
+    sighting.scatter = min(max(sighting.scatter, JUMPS * jump), 2 * mover.uncertainty)
+    sighting.still_for += max(sighting.age - age, 0.0)
+    if _travel_from(mover.points, sighting.rest, rotation, position) > NOISE + sighting.scatter:
+        sighting.still_for = sighting.scatter = 0.0
+        _store_pose(sighting.rest, rotation, position)
+
+
 @entry
-def sight(mover: Mover, position: Array, turned: Array, velocity: Array, age: float, may_jump: bool) -> bool:
+def see(mover: Mover, position: Array, turned: Array, velocity: Array, age: float, may_jump: bool) -> bool:
     """Give the obstacle a pose that is `age` old. Return whether `max_speed` allows it.
 
     `turned` has its roll, pitch and yaw, or the nine numbers of its rotation. It and `velocity` may be empty.
     """
-    pose, sighting, at = mover.poses[mover.k], mover.sightings[mover.k], vec(position)
-    rotation = _rotation(vec(turned)) if len(turned) == 3 else mat(pose.rotation)
-    if len(turned) == 9:
-        rotation = vec(turned), vec(turned[3:]), vec(turned[6:])
+    pose, rotation, at = mover.poses[mover.k], _stated_rotation(mover, turned), vec(position)
     keeps = _keeps_its_speed(mover, rotation, at, age, may_jump)
-
-    sighting.still_for += max(sighting.age - age, 0.0)
-    if _travel_from(mover.points, sighting.rest, rotation, at) > NOISE + 2 * mover.uncertainty:
-        sighting.still_for = 0.0
-        _store_pose(sighting.rest, rotation, at)
-
+    _note_standing(mover, rotation, at, age)
     moving = vec(velocity) if len(velocity) else _estimated_velocity(mover, at, age)
     store(pose.velocity, times(moving, mover.max_speed / max(norm(moving), mover.max_speed)))
-    store(pose.origin, at)
-    for axis in range(3):
-        store(pose.rotation[axis], rotation[axis])
-    sighting.age = sighting.stated_age = age
+    _set_frame(pose, rotation, at)
+    mover.sightings[mover.k].age = age
     return keeps and (may_jump or not len(velocity) or norm(moving) <= 1.05 * mover.max_speed)
+
+
+@entry
+def track(
+    state: State, mover: Mover, position: Array, turned: Array, velocity: Array, age: float, is_recorded: bool
+) -> int:
+    """`see` an obstacle of a guard. Until the first tick after a reset, it may be put anywhere.
+
+    A pose that has the arm inside its margin concerns the record. Unless it `is_recorded`, return NEAR, and do nothing.
+    """
+    geometry, is_first = state.geometry, state.status[0].ticks == 0
+    place(geometry, state.q)
+    _set_frame(geometry.frames[len(geometry.joints) + mover.k], _stated_rotation(mover, turned), vec(position))
+    if not is_recorded and (mover.sightings[mover.k].backing_out or is_within(geometry, mover.k, 0.0)):
+        return NEAR
+    keeps = see(mover, position, turned, velocity, age, is_first)
+    if is_first:
+        look_afresh(state)
+    elif mover.sightings[mover.k].backing_out:
+        decide_backing_out(geometry, mover.k, math.inf, NO)  # which ends that at once if it has moved
+    return KEEPS if keeps else TOO_FAST
+
+
+@entry
+def place_exactly(state: State, poses: Array) -> None:
+    """Take the first loose obstacles' frames from a simulator, which knows them now, and knows which of them stand."""
+    for k in range(len(poses)):
+        sighting, state.geometry.poses[k] = state.geometry.sightings[k], poses[k]
+        sighting.age, sighting.still_for = 0.0, 0.0 if norm(vec(poses[k].velocity)) else math.inf

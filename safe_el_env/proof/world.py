@@ -1,214 +1,244 @@
-"""What a shield knows of the world as it changes: obstacles, free objects, a point cloud, and what the arm carries."""
+"""The one door through which a guard learns of the world: obstacles, their poses, a point cloud, and loads."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
 from safe_el_env.base.jit import bind
 from safe_el_env.collision.build.carried import CarriedCover, Load
 from safe_el_env.collision.build.obstacles import ObstacleTree, obstacle_tree
-from safe_el_env.collision.build.parts import note_protrusions
-from safe_el_env.collision.nodes import PLANE, make_nodes
+from safe_el_env.collision.build.parts import Parts, note_protrusions
+from safe_el_env.collision.nodes import bounds_of
 from safe_el_env.collision.search.points import Placed
 from safe_el_env.formats.geometry import make_pose
+from safe_el_env.proof import sighting
 from safe_el_env.proof.cloud import Cloud, Frame
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.record import bounds_of
-from safe_el_env.proof.sighting import Mover, outline, sight
-from safe_el_env.scene.carried import gripping_pairs, holder_frame, link_frame
-from safe_el_env.scene.file import add_note
+from safe_el_env.proof.record import FLOOR, MOVERS, Record, placed
+from safe_el_env.proof.sighting import KEEPS, NEAR, NOISE, Mover, outline, pose_matrix
+from safe_el_env.scene.carried import gripping_pairs, holder_frame
 from safe_el_env.scene.model import Link, Obstacle, Scene
 from safe_el_env.scene.obstacles import check_names
-from safe_el_env.scene.sent import SentObstacles
 
-_IN_THE_WORLD, _FLOOR = np.eye(4), make_nodes(PLANE)
-_NOT_GIVEN = np.zeros(0)
+SAME_START = 0.05  # rad or m; a reset that moves no joint further than this goes on in the same surroundings
+NOT_GIVEN, AT_REST = np.zeros(0), np.zeros(3)
+Pairs = Collection[frozenset[str]]
 
 
 class _Carried(NamedTuple):
-    """An obstacle whose pose is in the frame of its cover's body."""
+    """A load's cover, the pairs in which it may touch, and the obstacle that it will be again if it is put down."""
 
-    obstacle: Obstacle
     cover: CarriedCover
-    gripping: set[frozenset[str]]
+    gripping: Pairs
+    obstacle: Obstacle | None
+
+
+def _pose_key(pose: Array) -> bytes:
+    return bytes((pose.round(9) + 0.0).tobytes())
+
+
+def _take_over(new: Parts, row: int, old: Parts, old_row: int | None) -> None:
+    if old_row is not None:
+        new.poses[row], new.sightings[row] = old.poses[old_row], old.sightings[old_row]
 
 
 class World:
-    """Changes a guard's parts. A bad argument raises `ValueError`, and changes nothing.
+    """Changes a guard's parts, and keeps their record. A bad argument raises `ValueError`, and changes nothing.
 
     Args:
-        scene: Its held obstacles are not among its robot's links, so that they can be put down.
         dt: The time between two steps of the shield.
+
+    Attributes:
+        place: Given the exact frames of the scene's loose obstacles, with their velocities, takes them as seen now.
     """
 
     def __init__(self, scene: Scene, guard: Guard, dt: float) -> None:
-        self._scene, self._guard, self._dt = scene, guard, dt
-        self._obstacles = {each.name: each for each in (*scene.obstacles, *scene.objects)}
-        self._trees = {each.name: each for each in guard.parts.obstacles}
-        self._trees |= {each.name: obstacle_tree(each, tight=True) for each in scene.objects}
-        self._loads = {each.name: Load(each) for each in scene.objects}  # they are picked up again and again
-        self._carried = {each.name: self._held(each) for each in scene.held}
-        self._movers: dict[str, Callable[..., bool]] = {}
+        self._scene, self._guard, self._dt, self.record = scene, guard, dt, Record(guard)
+        self._things = {each.name: each for each in guard.parts.obstacles}
+        self._things |= {each.name: obstacle_tree(each, tight=True) for each in scene.objects}
+        self._objects = {each.name: Load(each) for each in scene.objects}  # they are picked up again and again
+        self._ignored: Pairs = scene.ignore_pairs
+        self._carried: dict[str, _Carried] = {}
+        self._movers: dict[str, Callable[..., int]] = {}
+        self._first_listed = {_pose_key(x.shape.pose): 0.0 for x in scene.obstacles if x.max_speed}  # and when
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
-        self._meshes: dict[str, ObstacleTree] = {}  # the last call's, by their content
-        self._sent = SentObstacles(scene)
+        self._meshes: dict[str, ObstacleTree] = {}  # the last list's, by their content
         self._cloud: Cloud | None = None
         self._cloud_is_stale, self._cloud_bounds = False, np.zeros((0, 6))
-        if scene.held or scene.objects:
+        self.place = bind(sighting.place_exactly, (guard.state,), guard.parts.poses)
+        if scene.objects:
             self._rebuild()
 
-    def _pose(self, name: str) -> Array:
-        pose, names = self._obstacles[name].shape.pose.copy(), [each.name for each in self._guard.parts.loose]
-        if name in names:
-            frame = self._guard.parts.poses[names.index(name)]
-            pose[:3, :3], pose[:3, 3] = frame["rotation"], frame["origin"]
-        return pose
+    def reset(self, q: Array, v: Array | float = 0.0, is_new_start: bool = False) -> None:
+        """Put the setpoint at q. A new start, as any that is far from the last pose, forgets the earlier scenes."""
+        is_new_start = is_new_start or bool(np.abs(q - self._guard.q).max() > SAME_START)
+        if is_new_start:
+            self.record.clear(q)
+            self._cloud_is_stale = True
+        self._guard.reset(q, v, is_new_start)
 
-    def _rebuild(self, placed_anew: Iterable[str] = ()) -> None:
+    def _row(self, name: str) -> int:
+        return [each.name for each in self._guard.parts.loose].index(name)
+
+    def _thing(self, name: str) -> ObstacleTree:
+        """Return a thing by its name, at its present pose."""
+        if not isinstance(name, str) or name not in self._things:
+            carried = isinstance(name, str) and name in self._carried
+            raise ValueError(f"{name!r} is carried; detach it" if carried else unknown("obstacle", name, self._things))
+        thing, poses = self._things[name], self._guard.parts.poses
+        return thing if thing.pose is None else thing._replace(pose=pose_matrix(poses[self._row(name)]))
+
+    def _rebuild(self, listed: Collection[str] = ()) -> None:
+        """Give the guard the present things. The loose ones stay where they are, unless they were just `listed`."""
         old, carried = self._guard.parts, self._carried.values()
-        stated = {pair for pair in self._scene.ignore_pairs if not pair & self._unnamed}
-        ignored = stated.union(*(each.gripping for each in carried))
-        obstacles = [*self._trees.values(), *(self._cloud.trees if self._cloud else [])]
-        new = replace(old, obstacles=obstacles, carried=[x.cover for x in carried], ignored=ignored)
-        rows = {each.name: row for row, each in enumerate(old.loose) if each.name not in placed_anew}
+        ignored = {pair for pair in self._ignored if not pair & self._unnamed}.union(*(x.gripping for x in carried))
+        obstacles = [*self._things.values(), *(self._cloud.trees if self._cloud else [])]
+        new = replace(old, obstacles=obstacles, carried=[each.cover for each in carried], ignored=ignored)
+        rows = {each.name: row for row, each in enumerate(old.loose) if each.max_speed or each.name not in listed}
+        known = {
+            _pose_key(pose_matrix(old.poses[row])): row for row in rows.values() if listed and old.loose[row].max_speed
+        }
+        before, self._first_listed = self._first_listed, {} if listed else self._first_listed
         for row, each in enumerate(new.loose):
-            if each.name in rows:
-                new.poses[row], new.sightings[row] = old.poses[rows[each.name]], old.sightings[rows[each.name]]
-        self._guard.replace_parts(new)
+            if each.name not in listed:
+                _take_over(new, row, old, rows.get(each.name))
+            elif each.max_speed and each.pose is not None:
+                # Only a new pose makes a sighting younger. One that is known, under any name, is as old as it was.
+                key = _pose_key(each.pose)
+                self._first_listed[key] = before.get(key, self._guard.time)
+                _take_over(new, row, old, known.get(key, rows.get(each.name)))
+                if key not in known:
+                    age = self._guard.time - self._first_listed[key]
+                    self._see_listed(self._mover(new, row), each.pose, age, each.name in rows)
+        with self.record.changing():
+            self._guard.replace_parts(new)
         self._movers = {}
         note_protrusions(self._scene, new)
 
-    def _obstacle(self, name: str) -> Obstacle:
-        if not isinstance(name, str) or name not in self._obstacles:
-            carried = isinstance(name, str) and name in self._carried
-            raise ValueError(
-                f"{name!r} is carried; detach it" if carried else unknown("obstacle", name, self._obstacles)
-            )
-        return self._obstacles[name]
+    def _see_listed(self, mover: Mover, pose: Array, age: float, is_known: bool) -> None:
+        """An old pose adds nothing to a younger one that agrees with it."""
+        agrees = math.dist(pose[:3, 3], mover.poses[mover.k].origin) <= NOISE + 2 * mover.uncertainty
+        if not (agrees and mover.sightings[mover.k].age < age and is_known):
+            bind(sighting.see, (mover, pose[:3, 3].copy(), pose[:3, :3].flatten(), AT_REST, age, True))()
 
-    def _mover(self, name: str) -> Callable[..., bool]:
-        obstacle, parts = self._obstacle(name), self._guard.parts
-        if not obstacle.max_speed:
-            raise ValueError(f"{name!r} is fixed; give it a max_speed, or replace it with set_obstacles")
-        row = [each.name for each in parts.loose].index(name)
+    def _mover(self, parts: Parts, row: int) -> Mover:
+        obstacle = parts.loose[row].source
+        assert obstacle is not None
         limits = obstacle.max_speed, obstacle.uncertainty, self._dt
-        mover = Mover(parts.poses, parts.sightings, row, outline(obstacle.shape), *limits)
-        self._movers[name] = bind(sight, (mover,), *[_NOT_GIVEN] * 3, 0.0, False)
-        return self._movers[name]
+        return Mover(parts.poses, parts.sightings, row, outline(obstacle.shape), *limits)
 
     def move(self, name: str, position: Array, turned: Array | None, velocity: Array | None, age: float) -> bool:
-        """Return whether the obstacle has kept to its `max_speed`. Until the first tick, it may be put anywhere."""
-        if name in self._loads:
-            self._shift_object(name, position, turned)
-            return True
-        turned, velocity = _NOT_GIVEN if turned is None else turned, _NOT_GIVEN if velocity is None else velocity
-        return (self._movers.get(name) or self._mover(name))(
-            position, turned, velocity, age, not self._guard.has_ticked
-        )
+        """Take a tracker's pose. Return whether the obstacle has kept to its `max_speed`; a free object always has."""
+        turned, velocity = NOT_GIVEN if turned is None else turned, NOT_GIVEN if velocity is None else velocity
+        if not (isinstance(name, str) and name in self._movers):
+            if (thing := self._thing(name)).is_free:
+                assert thing.pose is not None
+                turn = (
+                    make_pose(rpy=turned) if len(turned) == 3 else turned.reshape(3, 3) if len(turned) else thing.pose
+                )
+                self.put(name, np.column_stack([turn[:3, :3], position]))
+                return True
+            if not thing.max_speed:
+                raise ValueError(f"{name!r} is fixed; give it a max_speed, or replace it with set_obstacles")
+            leading = self._guard.state, self._mover(self._guard.parts, self._row(name))
+            self._movers[name] = bind(sighting.track, leading, *[NOT_GIVEN] * 3, 0.0, False)
+        track = self._movers[name]
+        if self.record.has(MOVERS) or (outcome := track(position, turned, velocity, age, False)) == NEAR:
+            with self.record.changing():
+                outcome = track(position, turned, velocity, age, True)
+        return bool(outcome == KEEPS)
 
-    def _shift_object(self, name: str, position: Array, turned: Array | None) -> None:
-        """A free object may go anywhere, at any speed."""
-        self._obstacle(name)
-        parts = self._guard.parts
-        row = [each.name for each in parts.loose].index(name)
-        parts.poses["origin"][row] = position
-        if turned is not None:
-            parts.poses["rotation"][row] = make_pose(rpy=turned)[:3, :3] if len(turned) == 3 else turned.reshape(3, 3)
+    def put(self, name: str, pose: Array) -> None:
+        """Give an exact pose to a loose thing that has no `max_speed`. It is taken to stand there."""
+        frame = self._guard.parts.poses[self._row(name)]
+        frame.rotation, frame.origin = pose[:3, :3], pose[:3, 3]
         self._guard.look_afresh()
 
-    def _trees_of(self, obstacles: list[Obstacle]) -> tuple[dict[str, ObstacleTree], dict[str, ObstacleTree]]:
-        """Return the trees by name, and the meshes' by content. A mesh that is sent again as it was keeps its tree."""
-        trees, meshes = {}, {}
-        for each in obstacles:
-            key = each.shape.mesh and digest(
-                each.name, each.shape.content(), each.hollow, each.max_speed, each.uncertainty, each.touch
-            )
-            trees[each.name] = self._meshes.get(key or "") or obstacle_tree(each, tight=True, keep=False)
-            if key:
-                meshes[key] = trees[each.name]
-        return trees, meshes
-
-    def set_obstacles(self, entries: Iterable[Mapping[str, Any]]) -> None:
-        notes: list[str] = []
-        obstacles = self._sent.read(entries, notes)
-        held = [each for each in obstacles if each.held_by]
-        free = [x if x.spread is None else replace(x, spread=None) for x in obstacles if not x.held_by]
-        taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - {x.name for x in held}]
-        check_names(obstacles, [*taken, *self._loads], "set_obstacles")
-        carried = {each.name: self._held(each) for each in held}
-        trees, self._meshes = self._trees_of(free)  # the last thing that can refuse the call
-        self._carried |= carried
-        still_carried = self._carried.keys() - {each.name for each in held}
-        self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
-        objects = {name: each for name, each in self._obstacles.items() if each.mass}
-        self._obstacles = {each.name: each for each in free} | objects
-        self._trees = trees | {name: self._trees[name] for name in objects}
+    def set_things(self, things: Iterable[ObstacleTree], ignored: Pairs) -> None:
+        """Replace the obstacles by things that are covered already, and the pairs of names that may touch."""
+        objects = {name: each for name, each in self._things.items() if each.is_free}
+        listed, self._ignored = {each.name: each for each in things}, ignored
+        self._things = listed | objects
         self._share_out_points()
-        self._rebuild(placed_anew=trees)
-        for note in notes:
-            add_note(self._scene, note)
+        self._rebuild(listed)
 
-    def _placed(self, name: str) -> Placed:
-        tree = self._trees[name]
-        return tree.nodes, _IN_THE_WORLD if tree.pose is None else self._pose(name)
-
-    def _fixed_trees(self) -> list[ObstacleTree]:
-        return [each for each in self._trees.values() if each.pose is None]
+    def set_obstacles(self, obstacles: list[Obstacle]) -> list[str]:
+        """Replace the obstacles. Return the names of those among them that the arm holds, and did not before."""
+        held = {each.name: each for each in obstacles if each.held_by}
+        taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - held.keys(), *self._objects]
+        check_names(obstacles, taken, "set_obstacles")
+        carried, things, meshes = {name: self._held(each) for name, each in held.items()}, [], {}
+        for each in (x if x.spread is None else replace(x, spread=None) for x in obstacles if not x.held_by):
+            facts = each.name, each.hollow, each.max_speed, each.uncertainty, each.touch
+            key = digest(facts, each.shape.content()) if each.shape.mesh else ""
+            things.append((key and self._meshes.get(key)) or obstacle_tree(each, tight=True, keep=False))
+            meshes[key] = things[-1]  # a mesh that is sent again as it was keeps its tree
+        new_loads, still_carried = [name for name in held if name not in self._carried], self._carried.keys() - held
+        self._meshes, self._carried = meshes, self._carried | carried
+        self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
+        self.set_things(things, self._ignored)
+        return new_loads
 
     def _fixed(self) -> list[Placed]:
         """Return what the points on it are left to, and remember where that is."""
-        fixed = self._fixed_trees()
-        self._cloud_bounds = bounds_of(fixed)
-        return [(each.nodes, _IN_THE_WORLD) for each in fixed] + [(_FLOOR, _IN_THE_WORLD)] * self._scene.floor
+        fixed = [each for each in self._things.values() if each.pose is None]
+        self._cloud_bounds = bounds_of([each.nodes for each in fixed])
+        return [*map(placed, fixed), *[FLOOR] * self._scene.floor]
 
     def _share_out_points(self) -> None:
         """If fixed obstacles have come, gone or moved, leave them their points, and take back those of the others."""
         if self._cloud is None:
             return
-        now, before = bounds_of(self._fixed_trees()), self._cloud_bounds
+        now, before = bounds_of([x.nodes for x in self._things.values() if x.pose is None]), self._cloud_bounds
         if now.shape != before.shape or np.abs(now - before).max(initial=0.0) > self._guard.margins.margin:
             self._cloud = replace(self._cloud, fixed=self._fixed())
 
-    def forget_hidden_points(self) -> None:
-        """Let the next frame replace the whole cloud."""
-        self._cloud_is_stale = True
-
-    def set_points(self, frame: Frame, q: Array | None) -> int:
-        """Take a frame that was seen with the arm at q. Return how many of its rows were dropped."""
-        parts, arm = self._guard.parts, list[Placed]()
-        if q is not None:
-            poses = parts.arm.kinematics.poses(q)
-            arm = [(link.tree, poses[link.body]) for link in (*parts.arm.links, *parts.carried)]
-        moving, last = [self._placed(each.name) for each in parts.loose], None if self._cloud_is_stale else self._cloud
+    def set_points(self, frame: Frame, qs: list[Array]) -> int:
+        """Take a frame that was seen with the arm in any of some poses. Return how many of its rows were dropped."""
+        parts = self._guard.parts
+        links = *parts.arm.links, *parts.carried
+        arm = [(link.tree, poses[link.body]) for poses in map(parts.arm.kinematics.poses, qs) for link in links]
+        moving = [placed(self._thing(each.name)) for each in parts.loose]
+        last = None if self._cloud_is_stale else self._cloud
         self._cloud, self._cloud_is_stale = Cloud.of(frame, arm, moving, self._fixed(), last), False
         self._rebuild()
         return len(frame.points) - len(self._cloud.kept)
 
-    def _carry(self, obstacle: Obstacle, body: int, pose: Array) -> _Carried:
-        cover = (self._loads.get(obstacle.name) or Load(obstacle)).on(body, pose, self._guard.parts.arm.kinematics)
+    def _load(self, obstacle: Obstacle, body: int, pose: Array) -> _Carried:
+        cover = (self._objects.get(obstacle.name) or Load(obstacle)).on(body, pose, self._guard.parts.arm.kinematics)
         gripping = gripping_pairs(self._scene.robot, Link(obstacle.name, body, [], [])) - self._scene.check_pairs
-        return _Carried(obstacle.at(pose), cover, gripping)
+        return _Carried(cover, gripping, obstacle)
 
     def _held(self, obstacle: Obstacle) -> _Carried:
         body, frame = holder_frame(self._scene.robot, obstacle, f"{obstacle.name}: held_by")
-        return self._carry(obstacle, body, frame @ obstacle.shape.pose)
+        return self._load(obstacle, body, frame @ obstacle.shape.pose)
 
-    def attach(self, name: str, link: str, q: Array) -> None:
-        """Carry an obstacle, which the robot takes hold of at q."""
-        obstacle, (body, _) = self._obstacle(name), link_frame(self._scene.robot, link, "attach")
-        body = self._scene.robot.finger_base(body)  # a gripped thing stays put as the fingers close
-        if not body:
-            raise SceneError(f"attach: no active joint moves {link!r}, so it cannot carry {name!r}")
-        holder = self._guard.parts.arm.kinematics.poses(q)[body]
-        self._carried[name] = self._carry(obstacle, body, np.linalg.solve(holder, self._pose(name)))
-        self._cloud = self._cloud and self._cloud.without(self._placed(name))
-        del self._obstacles[name], self._trees[name]
+    def hold(self, obstacles: Iterable[Obstacle]) -> None:
+        """Carry obstacles that say what they are `held_by`."""
+        self._carried |= {each.name: self._held(each) for each in obstacles}
         self._rebuild()
+
+    def set_loads(self, covers: Iterable[CarriedCover], gripping: Pairs) -> None:
+        """Replace the loads by some that are none of the obstacles, and that may touch in some pairs of names."""
+        self._carried = {each.name: _Carried(each, gripping, None) for each in covers}
+        self._rebuild()
+
+    def attach(self, name: str, body: int, q: Array) -> None:
+        """Carry an obstacle, which a body takes hold of at q."""
+        thing, holder = self._thing(name), self._guard.parts.arm.kinematics.poses(q)[body]
+        assert thing.source is not None
+        pose = thing.source.shape.pose if thing.pose is None else thing.pose
+        self._carried[name] = self._load(thing.source, body, np.linalg.solve(holder, pose))
+        self._cloud = self._cloud and self._cloud.without(placed(thing))
+        del self._things[name]
+        self._rebuild()
+        self.record.forget_thing(thing)
 
     def _carried_named(self, name: str) -> _Carried:
         if not isinstance(name, str) or name not in self._carried:
@@ -217,16 +247,16 @@ class World:
 
     def slip(self, name: str, pose: Array) -> None:
         """Give a carried object a new pose in the frame of the body that holds it."""
-        carried = self._carried_named(name)
-        cover = carried.cover.load.on(carried.cover.body, pose, self._guard.parts.arm.kinematics)
-        self._carried[name] = carried._replace(obstacle=carried.obstacle.at(pose), cover=cover)
+        cover = self._carried_named(name).cover
+        self._carried[name] = self._carried[name]._replace(cover=cover.load.on(cover.body, pose, cover.kinematics))
         self._rebuild()
 
     def detach(self, name: str, q: Array) -> None:
         """Leave a carried object where the robot holds it at q."""
-        obstacle, cover, _ = self._carried_named(name)
-        holder = self._guard.parts.arm.kinematics.poses(q)[cover.body]
-        self._obstacles[name] = put_down = replace(obstacle.at(holder @ obstacle.shape.pose), held_by="", spread=None)
-        self._trees[name] = obstacle_tree(put_down, tight=True, keep=False)
+        cover, _, obstacle = self._carried_named(name)
+        assert obstacle is not None
+        put_down = replace(obstacle.at(cover.kinematics.poses(q)[cover.body] @ cover.pose), held_by="", spread=None)
+        self._things[name] = obstacle_tree(put_down, tight=True, keep=False)
         del self._carried[name]
+        self._guard.let_go_of(name)
         self._rebuild()

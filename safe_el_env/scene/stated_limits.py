@@ -20,9 +20,10 @@ _FIELDS = {
 
 
 def _for_each_joint(table: Table, key: str, urdf: Description, moving: list[str]) -> dict[str, float]:
-    """Read a table of some joints, or one number for each joint that follows no other."""
+    """Read a table of some joints, or one number for all. That number never raises a mimic joint's own limit."""
     if not isinstance(table.values.get(key, {}), dict):
-        return dict.fromkeys((name for name in moving if not urdf.joints[name].mimic), table.number(key, above=0.0))
+        limit, followers = table.number(key, above=0.0), {name: x for name, x in urdf.joints.items() if x.mimic}
+        return {x: min(limit, getattr(followers[x], _FIELDS[key])) if x in followers else limit for x in moving}
     stated = table.table(key, moving)
     return {name: stated.number(name, above=0.0) for name in stated.values}
 

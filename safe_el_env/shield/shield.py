@@ -3,36 +3,56 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vector
+from safe_el_env.base.errors import SceneError
 from safe_el_env.base.files import log
 from safe_el_env.base.jit import bind
 from safe_el_env.collision.build.fingers import overtravel
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN
+from safe_el_env.collision.build.parts import EARLIER
+from safe_el_env.collision.checker import Checker
+from safe_el_env.collision.covers import Covers
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.laws.setup import Setup
-from safe_el_env.laws.shaper import POSITION, TIP_STREAM, TIP_VELOCITY, VELOCITY
-from safe_el_env.paper.cascade import Cascade
+from safe_el_env.laws.shaper import POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.proof.cloud import Frame
-from safe_el_env.proof.queries import Queries
-from safe_el_env.proof.world import World
+from safe_el_env.proof.state import LOST, UNSTARTED
 from safe_el_env.robot.tip_pose import write_tip_pose
-from safe_el_env.scene.file import SceneSource, load_scene
+from safe_el_env.scene.carried import link_frame
+from safe_el_env.scene.file import SceneSource, add_note, load_scene
 from safe_el_env.scene.model import BEYOND_LIMITS, Scene
 from safe_el_env.scene.poses import rigid_pose, stated_pose
+from safe_el_env.scene.sent import SentObstacles
 from safe_el_env.shield.notes import note_degrees, note_invented_efforts, note_millimetres
-from safe_el_env.shield.step import Setpoint, Stepper
-from safe_el_env.shield.watch import PathWatch
+from safe_el_env.shield.step import FOLLOW, FOLLOW_TIP, FREE, NOT_MEASURED, STATUSES, STEERED, Stepper
+from safe_el_env.shield.stray import PATIENT
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
 LONGEST_DELAY = 5.0
 ROUNDING = 1e-6  # of a dt that is given in 32 bits
+SHORTEST_LEG = 2e-4  # of a path; `is_clear` gives up if it gains less at a time
+WAY_POSES = 8
+
+
+class Setpoint(NamedTuple):
+    """What to send to the robot.
+
+    Attributes:
+        position: Where to be dt from now.
+        velocity: The mean velocity that gets there from the last setpoint.
+        status: "free", "slowed", "steered", "braking" or "lost".
+    """
+
+    position: Array
+    velocity: Array
+    status: str
 
 
 def _seconds(value: Any, name: str) -> float:
@@ -51,6 +71,8 @@ def _empty_handed(scene: Scene) -> Scene:
 
 class Shield:
     """Turns any commands into setpoints that keep the margin and the limits. docs/shield.md is its manual.
+
+    When it is lost, it brakes, and stays stopped until `reset`.
 
     Args:
         scene: A scene file, or an environment id.
@@ -80,20 +102,17 @@ class Shield:
         loaded = replace(_empty_handed(load_scene(scene, for_shield=True)), steers_at_tip=True)
         self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
         self._choice = choose(setup, "smooth" if law is None else law, True)
-        self._dt, self._ticks = dt, math.ceil(dt / TICK * (1 - ROUNDING))
-        self._cascade = Cascade(setup, dt / self._ticks, self._choice, tracked=False, ticks=self._ticks, delay=delay)
-        assert self._cascade.guard is not None
-        self._guard, self._watch = self._cascade.guard, PathWatch(self._cascade.guard, setup.robot)
-        self.joint_names = list(setup.robot.joint_names)
+        ticks = math.ceil(dt / TICK * (1 - ROUNDING))
+        self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay)
+        self._guard, self._world, self._watch = stepper.guard, stepper.world, stepper.watch
+        self.joint_names, bounds = list(setup.robot.joint_names), stepper.memory.ramp.brisk
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
-        self._stepper = Stepper(self._cascade, self._guard, self._watch, dt, not isinstance(self._choice.law, str))
-        self._queries: Queries | None = None
-        self._guard.listeners.append(self._forget_queries)
-        self._tip_pose = bind(write_tip_pose, (self._cascade.shaper.tip,), self._guard.q, np.eye(4))
-        self._lowest, self._highest = self._guard.bounds.lower + 1e-9, self._guard.bounds.upper - 1e-9
-        self._surroundings = World(setup.scene, self._guard, self._dt)
+        self._sent, self._checked = SentObstacles(setup.scene), dict[Covers, Checker]()
+        self._tip_pose = bind(write_tip_pose, (stepper.memory.tip,), self._guard.q, np.eye(4))
+        self._lowest, self._highest = bounds.lower + 1e-9, bounds.upper - 1e-9
         if setup.scene.held or setup.scene.objects:
             self._refuse_a_raster()
+            self._world.hold(setup.scene.held)
         if max_acceleration is None and not setup.robot.has_own_accelerations:
             note_invented_efforts(setup.scene, self.max_acceleration)
 
@@ -105,31 +124,20 @@ class Shield:
         q = self._joints(q, "q")
         robot = self._setup.robot
         robot.check_within_limits(q, "q", np.where(robot.arm_joints(), BEYOND_LIMITS, overtravel(robot)))
-        if self._guard.is_new_start(q):
-            self._surroundings.forget_hidden_points()
-        self._stepper.reset(q)
+        self._stepper.reset(q, is_new_start=False)
 
-    def _command(self, position: Any, velocity: Any, tip_velocity: Any, tip_pose: Any) -> tuple[int, Array, bool]:
+    def _command(self, position: Any, tip_velocity: Any, tip_pose: Any) -> tuple[int, Array, bool]:
         """Return a command's kind and target, and whether that had to be brought within the joint limits."""
-        if velocity is not None:
-            return VELOCITY, joint_vector(velocity, len(self.joint_names), "velocity", self.joint_names), False
         if tip_velocity is not None:
             size = 6 if hasattr(tip_velocity, "__len__") and np.size(tip_velocity) > 3 else 3
             return TIP_VELOCITY, joint_vector(tip_velocity, size, "tip_velocity (3 or 6 numbers)"), False
         if tip_pose is not None:
-            return TIP_STREAM, rigid_pose(tip_pose, "tip_pose"), False
+            return FOLLOW_TIP, rigid_pose(tip_pose, "tip_pose").flatten(), False
         target, robot = self._joints(position, "position"), self._setup.robot
         beyond = bool(np.count_nonzero((target < robot.lower) | (target > robot.upper)))
         if beyond:
             note_degrees(self._setup.scene, target, "position")
         return POSITION, np.minimum(np.maximum(target, self._lowest), self._highest), beyond
-
-    def _check_measured(self, measured: Array) -> None:
-        grip = self._cascade.grip
-        if not self._guard.is_lost and (objection := self._watch.objection(measured)):
-            self._lose(objection)
-        if grip and (joint := grip.gripper.uncovered(measured)) is not None:
-            self._lose(f"the gripper's {self.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits")
 
     def step(
         self, *, position: "JointValues | None" = None, velocity: "JointValues | None" = None,
@@ -146,31 +154,30 @@ class Shield:
             tip_pose: Likewise, the tip's next pose: a 4x4 matrix in the world frame.
             measured: Where the robot is. If it has strayed, the shield is lost: it stops, until `reset`.
         """
-        guard, names, is_first = self._guard, self.joint_names, not self._guard.has_ticked
-        if is_first:
+        guard, names, beyond = self._guard, self.joint_names, False
+        if (mode := guard.mode) == UNSTARTED:
             self._require_reset("step")
-        if (position is None) + (velocity is None) + (tip_velocity is None) + (follow is None) + (
-            tip_pose is None
-        ) != 4:
+        given = 5 - (position is None) - (velocity is None) - (tip_velocity is None) - (follow is None)
+        if given - (tip_pose is None) != 1:
             raise ValueError("give exactly one of position, velocity, tip_velocity, follow and tip_pose")
-        if follow is None:
-            kind, target, beyond = self._command(position, velocity, tip_velocity, tip_pose)
+        if follow is not None:
+            kind, target = FOLLOW, joint_vector(follow, len(names), "follow", names)
+        elif velocity is not None:
+            kind, target = VELOCITY, joint_vector(velocity, len(names), "velocity", names)
         else:
-            target = joint_vector(follow, len(names), "follow", names)
-        seen = None if measured is None else joint_vector(measured, len(names), "measured", names)
-        if is_first and guard.parts.loose:  # they may have been put elsewhere since the reset
-            guard.look_afresh()
-        if seen is not None:
-            self._check_measured(seen)
-        self._watch.measured = seen
-        if follow is None:
-            setpoint = self._stepper.step(kind, target)
-            setpoint = setpoint._replace(status="steered") if beyond and setpoint.status == "free" else setpoint
-        elif (setpoint := self._stepper.follow(target))[2] != "free":
+            kind, target, beyond = self._command(position, tip_velocity, tip_pose)
+        seen = self._watch.measured = (
+            None if measured is None else joint_vector(measured, len(names), "measured", names)
+        )
+        if seen is not None and mode != LOST and (objection := self._watch.objection(seen)):
+            self._lose(objection)
+        status = self._stepper.step(kind, target, NOT_MEASURED if seen is None else seen)
+        if status != FREE and kind == FOLLOW:
             note_degrees(self._setup.scene, target, "follow")
         if guard.earlier:
-            guard.forget_earlier_versions()
-        return setpoint
+            self._world.record.forget_what_is_not_needed()
+        fields = guard.q.copy(), self._stepper.memory.velocity.copy(), STATUSES[status or STEERED * beyond]
+        return tuple.__new__(Setpoint, fields)  # skips a Python call
 
     def tip_pose(self, q: JointValues) -> Array:
         """Return the tip's 4x4 pose in the world frame, with the joints at q."""
@@ -186,14 +193,17 @@ class Shield:
 
         An obstacle that moves is taken where it was last seen. The call changes nothing.
         """
-        return self._present().is_clear(self._joints(a, "a"), self._joints(b, "b"))
+        a, b, robot = self._joints(a, "a"), self._joints(b, "b"), self._setup.robot
+        is_within = (np.minimum(a, b) >= robot.lower).all() and (np.maximum(a, b) <= robot.upper).all()
+        return bool(is_within) and self._present().is_clear(a, b)
 
-    def _present(self) -> Queries:
-        self._queries = self._queries or Queries(self._guard, self._setup.robot)
-        return self._queries
-
-    def _forget_queries(self) -> None:
-        self._queries = None
+    def _present(self) -> Checker:
+        """Return a checker of the present scene, in which an obstacle that moves stands where it was last seen."""
+        if (covers := self._guard.present_covers(merged=True)) not in self._checked:
+            present = covers.only([k for k, (_, other) in enumerate(covers.names) if other != EARLIER], True)
+            present.pairs["max_speed"] = present.pairs["holds"] = 0
+            self._checked = {covers: Checker(present, SHORTEST_LEG, most_ahead=0.0)}
+        return self._checked[covers]
 
     def move(
         self, name: str, position: ArrayLike | None = None, rpy: ArrayLike | None = None,
@@ -211,7 +221,7 @@ class Shield:
         """
         at, turned = stated_pose(position, rpy, pose, quat_xyzw, quat_wxyz)
         moving = None if velocity is None else joint_vector(velocity, 3, "velocity")
-        if not self._surroundings.move(name, at, turned, moving, _seconds(age, "age")):
+        if not self._world.move(name, at, turned, moving, _seconds(age, "age")):
             self._lose(
                 f"{name!r} has moved faster than its max_speed. If its pose is noisy, give it an uncertainty; "
                 "if it comes late or seldom, pass its age to move"
@@ -220,7 +230,11 @@ class Shield:
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
         """Replace the obstacles by dicts with the keys of a scene file. The cloud, free objects and loads stay."""
         self._refuse_a_raster()
-        self._surroundings.set_obstacles(obstacles)
+        notes: list[str] = []
+        for name in self._world.set_obstacles(self._sent.read(obstacles, notes)):
+            self._check_new_load(name)
+        for note in notes:
+            add_note(self._setup.scene, note)
 
     def set_points(
         self, cloud: ArrayLike, radius: float = 0.01, *, padding: float | None = None, at: "JointValues | None" = None,
@@ -231,8 +245,8 @@ class Shield:
         Args:
             padding: How far from the arm, or from a known obstacle, a point is taken to be on it. The arm keeps that
                 much from the other points. The default is `radius` or the margin, up to 1 cm.
-            at: Where the arm was when the points were seen. The default is where it was last measured, or else its
-                setpoint; before `reset`, it is nowhere.
+            at: Where the arm was when the points were seen. The default is where it was last measured and has got
+                to since, or else its setpoint. Before `reset`, no point is taken for the arm unless `at` is given.
             camera: The 4x4 pose of the frame that the points are in, if that is not the world's. Zeros are then no
                 points, and earlier points stay for as long as the arm hides them from there.
             min_neighbours: Drops a point that has fewer others within twice the radius, or at least 2 cm.
@@ -242,19 +256,37 @@ class Shield:
         """
         self._refuse_a_raster()
         frame = Frame.checked(cloud, radius, padding, camera, min_neighbours, self._guard.margins.margin)
-        q = self._joints(at, "at") if at is not None else self._watch.last_seen() if self._guard.is_started else None
+        likely = [] if at is not None or self._guard.mode == UNSTARTED else self._watch.likely_poses()
+        qs = likely if at is None else [self._joints(at, "at")]
         if frame.seems_in_millimetres(self._setup.kinematics.reach[0]):
             note_millimetres(self._setup.scene)
-        return self._surroundings.set_points(frame, q)
+        return self._world.set_points(frame, qs)
 
     def attach(self, name: str, link: str) -> None:
-        """Carry an obstacle, from where it is now, with a link. The hand may touch it, and all else may not."""
+        """Carry an obstacle, from where it is now, with a link. The hand may touch it, and all else may not.
+
+        Attach at rest. If the arm is moving, and its stop is not clear with the load, the shield is lost.
+        """
         self._refuse_a_raster()
-        self._surroundings.attach(name, link, self._robot_pose("attach"))
+        q, robot = self._robot_pose("attach"), self._setup.robot
+        if not (body := robot.finger_base(link_frame(robot, link, "attach")[0])):  # it stays put as the fingers close
+            raise SceneError(f"attach: no active joint moves {link!r}, so it cannot carry {name!r}")
+        self._world.attach(name, body, q)
+        self._check_new_load(name)
+
+    def _check_new_load(self, name: str) -> None:
+        """The stop was proved without the load, and so was the way that a late robot has yet to go."""
+        if self._guard.mode == UNSTARTED:
+            return
+        way = np.linspace(self._watch.whereabouts(), self._guard.q, WAY_POSES)
+        clearances = [self._present().clearance(q) for q in way] if np.ptp(way, axis=0).any() else [0.0]
+        margin = self._guard.margins.margin
+        if min(clearances) < min(clearances[0], margin) - margin or not self._guard.is_stop_clear():
+            self._lose(f"{name!r} was picked up while the arm was moving, too late to stop clear; attach at rest")
 
     def detach(self, name: str) -> None:
         """Leave a carried object where it is now, as an obstacle."""
-        self._surroundings.detach(name, self._robot_pose("detach"))
+        self._world.detach(name, self._robot_pose("detach"))
 
     def _robot_pose(self, call: str) -> Array:
         self._require_reset(call)
@@ -263,7 +295,7 @@ class Shield:
         return self._watch.whereabouts()
 
     def _require_reset(self, before: str) -> None:
-        if not self._guard.is_started:
+        if self._guard.mode == UNSTARTED:
             raise RuntimeError(f"call reset(q) before {before}")
 
     def _refuse_a_raster(self) -> None:
@@ -271,6 +303,6 @@ class Shield:
             raise ValueError(f"the law {self._choice.law!r} needs a raster, which cannot follow a change; use 'smooth'")
 
     def _lose(self, reason: str) -> None:
-        if not self._guard.is_lost:
+        if self._guard.mode != LOST:
             log.warning("safe-el: the shield is lost, and stops until it is reset: %s", reason)
         self._guard.lose()

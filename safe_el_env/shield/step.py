@@ -1,145 +1,280 @@
-"""One step of the shield, from a checked command to the setpoint and its status."""
+"""The shield's one step, from a command to the setpoint and its status. Every host takes it.
+
+    command -> gripper -> [a stream, offered whole] -> ticks of: shaper -> law -> guard
+
+It is one compiled call. A law in Python cannot be called from there, so the step returns to ask it, and is taken up
+again with the answer.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
-from safe_el_env.laws.shaper import STREAM, TIP_STREAM
-from safe_el_env.paper.cascade import Cascade
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.bundles import bundled
+from safe_el_env.base.jit import bind, entry, inlined, kernel, spliced
+from safe_el_env.base.vectors import accumulate, assign, inner
+from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
+from safe_el_env.laws import setpoint_law
+from safe_el_env.laws.choice import BARE, Choice
+from safe_el_env.laws.setpoint_law import WarmLaw
+from safe_el_env.laws.settings import FEASIBLE
+from safe_el_env.laws.setup import Setup
+from safe_el_env.laws.shaper import (
+    POSITION,
+    SETTLING,
+    STREAM,
+    TIP_STREAM,
+    VELOCITY,
+    Ramp,
+    advance_ramp,
+    aim_ramp,
+    new_ramp,
+    reset_ramp,
+)
+from safe_el_env.paper.cascade import python_law
+from safe_el_env.proof import state as modes
+from safe_el_env.proof.gripper import allow_fingers
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.step import take_step
-from safe_el_env.shield.grip import Grip
-from safe_el_env.shield.stream import Streams
-from safe_el_env.shield.watch import PathWatch
+from safe_el_env.proof.state import State, must_brake, pause, show
+from safe_el_env.proof.tick import SHORTEST_MOVE, abandon_step, accepts, take_tick
+from safe_el_env.proof.world import World
+from safe_el_env.robot.tip import Tip, new_tip
+from safe_el_env.shield.grip import Grip, new_grip, want_fingers
+from safe_el_env.shield.stray import Comparison
+from safe_el_env.shield.stream import Stream, follow, follow_tip, new_stream
+from safe_el_env.shield.watch import Watch, remember
+
+STATUSES = ("free", "slowed", "steered", "braking", "lost")
+FREE, SLOWED, STEERED, BRAKING, LOST, ASKING = range(6)
+# Beside the shaper's kinds of command: streams that are offered whole first, and the return from a law in Python.
+FOLLOW, FOLLOW_TIP, ANSWERED = range(TIP_STREAM + 1, TIP_STREAM + 4)
+NO_LAW, COMPILED, IN_PYTHON = range(3)
+PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit at which a step is tried; after them, it only brakes
+NOT_MEASURED = np.zeros(0)
+# The present step is of a `kind`, ends at the guard's tick `until`, and has had some `tries`. Of the ticks of the last
+# try, some were `infeasible` for the law, `changed` the command, `braked`, or `steered` a stream by more than a limit.
+# The guard's `refusals` are those before the step, and its `edition` is the one that the law's rows belong to.
+PROGRESS = record_type(
+    kind="i8", until="i8", tries="i8", infeasible="i8", changed="i8", braked="i8", steered="i8", refusals="i8",
+    edition="i8",
+)  # fmt: skip
 
 
-class Setpoint(NamedTuple):
-    """What to send to the robot.
+class Step(NamedTuple):
+    """All that a step works on.
 
     Attributes:
-        position: Where to be dt from now.
-        velocity: The mean velocity that gets there from the last setpoint.
-        status: "free", "slowed", "steered", "braking" or "lost".
+        command: The joint vector that was given, or that the shaper chases in place of a stream.
+        start: The setpoint's position before the step, and `first_shaped` v_c.
+        shaped: v_c of the last tick, and `proposed` the law's v*.
+        path: The setpoint after each tick.
+        velocity: The step's mean.
     """
 
-    position: Array
+    state: State
+    ramp: Ramp
+    tip: Tip
+    law: int
+    warm: WarmLaw
+    stream: Stream
+    grip: Grip
+    comparison: Comparison
+    progress: Array
+    command: Array
+    start: Array
+    first_shaped: Array
+    shaped: Array
+    proposed: Array
+    path: Array
     velocity: Array
-    status: str
+
+
+@spliced
+def _begin(step: Step, kind: int, target: Array, measured: Array) -> bool:
+    """Decide on the fingers, and aim the shaper. Return whether a stream was taken whole instead."""
+    state, ramp, progress, is_taken = step.state, step.ramp, step.progress[0], False
+    assign(step.start, state.q, 1.0)
+    if len(state.grips):
+        is_position = kind in (POSITION, FOLLOW)
+        want_fingers(step.grip, state, target if is_position or kind == VELOCITY else ramp.fingers, is_position)
+        allow_fingers(state, step.grip.wanted, measured)
+    if kind == FOLLOW:
+        assign(step.command, target, 1.0)
+        is_taken = follow(step.stream, ramp, state, step.command)
+    elif kind == FOLLOW_TIP:
+        is_taken = follow_tip(step.stream, ramp, step.tip, state, target)
+    if kind >= FOLLOW:
+        aim_ramp(ramp, STREAM if kind == FOLLOW else TIP_STREAM, step.stream.target, 1.0)
+    else:
+        aim_ramp(ramp, kind, target, 1.0)
+    assign(step.first_shaped, ramp.shaped, 1.0)
+    progress.kind, progress.tries, progress.refusals = kind, 0, state.status[0].refusals
+    progress.until = state.status[0].ticks + (0 if is_taken else state.ticks_a_step)
+    return is_taken
+
+
+@inlined
+def _begin_try(step: Step) -> None:
+    state, progress, command = step.state, step.progress[0], step.ramp.command[0]
+    if progress.tries == len(PACES):
+        pause(state, state.ticks_a_step)
+    command.pace, command.left = PACES[progress.tries % len(PACES)], state.ticks_a_step
+    assign(step.ramp.shaped, step.first_shaped, 1.0)
+    progress.infeasible = progress.braked = 0
+    progress.changed = progress.steered = progress.tries
+    progress.tries += 1
+
+
+@spliced
+def _ask_compiled_law(step: Step) -> tuple[bool, bool]:
+    """Return whether the guard accepts its proposal, and whether it measured at the tip."""
+    state, warm, progress = step.state, step.warm, step.progress[0]
+    if progress.edition != state.status[0].edition:
+        progress.edition = state.status[0].edition
+        setpoint_law.forget_rows(warm)
+    solved, at_tip = setpoint_law.propose(warm, step.ramp, step.tip)
+    accepted = accepts(state, warm.last)
+    if not (accepted or must_brake(state)):
+        solved = setpoint_law.think_again(warm, solved, at_tip)
+        accepted = accepts(state, warm.last)
+    progress.infeasible += not solved
+    progress.steered += step.ramp.command[0].kind >= STREAM and setpoint_law.held_by(warm)[0]
+    return accepted, at_tip
+
+
+@spliced
+def _finish_tick(step: Step) -> None:
+    state, progress, shaped, proposed = step.state, step.progress[0], step.shaped, step.proposed
+    if step.law == COMPILED:
+        accepted, at_tip = _ask_compiled_law(step)
+    else:
+        for j in range(len(proposed)):
+            proposed[j] = shaped[j] if step.law == NO_LAW else proposed[j] if step.ramp.drives[j] else 0.0
+            progress.steered += proposed[j] != shaped[j]
+        accepted, at_tip = accepts(state, proposed), False
+    assign(proposed, state.tried, 1.0)
+    accumulate(proposed, shaped, -1.0)
+    is_changed, tick = not accepted or inner(proposed, proposed) > 1e-18, state.status[0].ticks % state.ticks_a_step
+    take_tick(state, accepted)
+    followed = setpoint_law.share_followed(step.tip, shaped, state.v) if at_tip and is_changed else 1.0
+    step.ramp.command[0].followed = followed
+    progress.changed, progress.braked = progress.changed + is_changed, progress.braked + (not accepted)
+    assign(step.path[tick], state.q, 1.0)
+
+
+@inlined
+def _status_of_ticks(step: Step) -> int:
+    state, progress = step.state, step.progress[0]
+    if progress.braked and state.status[0].mode == modes.LOST:
+        return LOST
+    if progress.kind < STREAM:
+        return BRAKING if progress.braked else STEERED if progress.changed else FREE
+    if progress.braked and (progress.kind < FOLLOW or state.status[0].refusals > progress.refusals):
+        return BRAKING  # else a limit made a stream brake
+    return STEERED if progress.steered else SLOWED
+
+
+@kernel
+def _end(step: Step, is_taken: bool) -> int:
+    """Write the velocity, give the watch the path, and return the status."""
+    state, kind, ticks = step.state, step.progress[0].kind, step.state.ticks_a_step
+    status, is_as_commanded = FREE if is_taken else _status_of_ticks(step), kind == FOLLOW
+    if kind >= FOLLOW and not is_taken:
+        step.stream.memory[0].is_held = status != SLOWED
+    for j in range(len(state.q)):
+        mean = (state.q[j] - step.start[j]) / (ticks * state.dt)
+        step.velocity[j] = state.v[j] if (is_taken or ticks == 1) and step.ramp.drives[j] else mean
+        is_as_commanded &= state.q[j] == step.command[j]
+        for tick in range(ticks if is_taken else 0):
+            step.path[tick, j] = state.q[j] + (tick + 1 - ticks) * state.dt * state.v[j]
+    remember(step.comparison, step.path)
+    if kind == FOLLOW and status <= SLOWED:
+        status = FREE if is_as_commanded else SLOWED
+    for k in range(len(state.grips)):
+        status = max(status, STEERED) if state.grips[k].next != step.grip.wanted[k] else status
+    return status
+
+
+@entry
+def _take_step(step: Step, kind: int, target: Array, measured: Array) -> int:
+    state, warm, is_answered = step.state, step.warm, kind == ANSWERED
+    is_taken = not is_answered and _begin(step, kind, target, measured)
+    while state.status[0].ticks < step.progress[0].until:
+        if not is_answered:
+            if state.status[0].ticks % state.ticks_a_step == 0:
+                _begin_try(step)
+            show(state, warm.q, warm.v, warm.law.geometry)
+            advance_ramp(step.ramp, step.tip, warm.q, step.shaped)
+            if step.law == IN_PYTHON and state.status[0].mode != modes.LOST:  # a failing law must not hold up the stop
+                return ASKING
+        is_answered = False
+        _finish_tick(step)
+    return _end(step, is_taken)
 
 
 class Stepper:
-    """Takes the steps of a cascade that has a guard.
+    """The shaper, a law, the guard with its world, and the watch, joined in steps of some `ticks` of `dt`.
 
     Args:
-        dt: The length of a step.
-        can_fail: Whether the law is a user's.
+        care: How the watch compares the robot with the setpoint.
+        delay: How late the robot may be, in seconds.
+        tracked: Whether our own torque loop drives the arm, which needs more room to the limits.
 
     Attributes:
-        follow: The same as `step` for a stream of joint positions, but quicker. It may return its argument.
+        step: Given (kind, target, measured), follows a command for a step, and returns its status. The arrays are
+            contiguous float64. `measured` tells where the fingers are, and may be `NOT_MEASURED`.
+        memory: What the step works on, and leaves its results in.
     """
 
-    def __init__(self, cascade: Cascade, guard: Guard, watch: PathWatch, dt: float, can_fail: bool) -> None:
-        n, robot = len(guard.q), cascade.setup.robot
-        self._cascade, self._guard, self._watch, self._dt = cascade, guard, watch, dt
-        self._streams = Streams(guard, robot, cascade.shaper, watch)
-        self._is_one_tick = guard.ticks == 1 and not can_fail  # which is straight, and never taken back
-        self._shaped, self._safe = np.zeros(n), np.zeros(n)
-        self._path = np.zeros((guard.ticks, n))  # the setpoint after each tick of a step
-        self.follow = self._follow_with_grip if cascade.grip else self._follow
-        self._is_held = False  # whether anything but a limit held the last step of a stream back
+    def __init__(
+        self, setup: Setup, choice: Choice, dt: float, care: int, ticks: int = 1, delay: float = 0.0,
+        tracked: bool = False, solver: str = "compiled",
+    ) -> None:  # fmt: skip
+        robot, p, n = setup.robot, setup.parameters, len(setup.robot.joint_names)
+        bounds = without_gripper(setpoint_bounds(robot, p, setup.max_acceleration, tracked), robot)
+        limits = without_gripper(full_bounds(robot, p, setup.max_acceleration), robot)
+        self.guard = guard = Guard(robot, setup.tight_parts, setup.margins, limits, bounds, dt, ticks, delay)
+        self.world, self.watch = World(setup.scene, guard, ticks * dt), Watch(guard, robot, care)
+        is_compiled = choice.law in ("smooth", "standard") and solver == "compiled"
+        self.law = None if is_compiled else python_law(setup, choice, solver, (bounds, guard.present_covers))
+        name, late = str(choice.law) if is_compiled else "smooth", delay + (ticks - 1 + SHORTEST_MOVE) * dt
+        self.memory: Step = bundled(Step(
+            guard.state, new_ramp(p, bounds, dt, ticks, SETTLING if tracked else dt, robot.arm_joints()),
+            new_tip(setup.kinematics), COMPILED if is_compiled else NO_LAW if choice.law == BARE else IN_PYTHON,
+            setpoint_law.new_warm_law(name, setup, bounds, guard.copy, dt, late), new_stream(robot),
+            new_grip(robot, ticks * dt, tracked), self.watch.comparison, np.zeros(1, dtype=PROGRESS),
+            np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((ticks, n)), np.zeros(n),
+        ))  # fmt: skip
+        self._take_step = bind(_take_step, (self.memory,), VELOCITY, guard.q, guard.q)
+        self._abandon, self.step = bind(abandon_step, (guard.state,)), self._ask_law if self.law else self._take_step
 
-    def reset(self, q: Array) -> None:
-        self._cascade.reset(q)
-        self._watch.reset()
-        self._streams.reset()
-        self._is_held = False
+    def reset(self, q: Array, v: Array | float = 0.0, is_new_start: bool = True) -> None:
+        """Start from the robot at (q, v)."""
+        memory = self.memory
+        self.world.reset(q, v, is_new_start)
+        self.watch.reset()
+        reset_ramp(memory.ramp)
+        setpoint_law.reset_law(memory.warm)
+        memory.progress["edition"], memory.stream.memory[0] = memory.state.status["edition"], (-1, 0, 0, 0)
+        if self.law:
+            self.law.reset()
 
-    def step(self, kind: int, target: Array) -> Setpoint:
-        """Follow any command for a step."""
-        grip = self._cascade.grip
-        return self._step_with(grip, kind, target) if grip else self._step_of_arm(kind, target)
-
-    def _follow_with_grip(self, command: Array) -> Setpoint:
-        return self.step(STREAM, command)
-
-    def _step_of_arm(self, kind: int, target: Array) -> Setpoint:
-        if kind == STREAM:
-            return self._follow(target)
-        return self._follow_tip(target) if kind == TIP_STREAM else self._chase(kind, target)
-
-    def _step_with(self, grip: Grip, kind: int, target: Array) -> Setpoint:
-        self._cascade.shaper.aim(kind, self._guard.q if kind == TIP_STREAM else target, 1.0)
-        fingers, before = grip.next_positions(self._watch.measured), self._guard.q[grip.joints]
-        position, velocity, status = self._step_of_arm(kind, target)
-        grip.gripper.take(fingers)
-        if status in ("free", "slowed") and (fingers != grip.wanted).any():
-            status = "steered"
-        if status == "free" and kind == STREAM and (fingers != target[grip.joints]).any():
-            status = "slowed"
-        position = position.copy()
-        position[grip.joints], velocity[grip.joints] = fingers, (fingers - before) / self._dt
-        return Setpoint(position, velocity, status)
-
-    def _follow(self, command: Array) -> Setpoint:
-        if self._streams.follow(command, velocity := np.empty(len(command))):
-            return tuple.__new__(Setpoint, (command, velocity, "free"))  # skips a Python call
-        setpoint = self._chase_stream(STREAM)
-        is_there = setpoint.status == "slowed" and np.array_equal(setpoint.position, command)
-        return setpoint._replace(status="free") if is_there else setpoint
-
-    def _follow_tip(self, pose: Array) -> Setpoint:
-        if self._streams.follow_tip(pose, self._is_held):
-            self._is_held = False
-            return Setpoint(self._guard.q.copy(), self._guard.v.copy(), "free")
-        return self._chase_stream(TIP_STREAM)
-
-    def _chase_stream(self, kind: int) -> Setpoint:
-        guard, refusals = self._guard, self._guard.refusals
-        position, velocity, status = self._chase(kind, self._streams.target)
-        was_refused = guard.refusals > refusals
-        if status != "lost" and not (status == "braking" and was_refused):
-            status = "steered" if self._cascade.steered_ticks else "slowed"
-        self._is_held = status != "slowed"
-        return Setpoint(position, velocity, status)
-
-    def _chase(self, kind: int, target: Array) -> Setpoint:
-        """Take a step's ticks through the shaper, the law and the guard."""
-        guard, cascade = self._guard, self._cascade
-        if self._is_one_tick:
-            self._take_ticks(kind, target, 1.0)
-            is_changed, velocity = cascade.changed_ticks > 0, self._safe.copy()
-        else:
-            start = guard.q.copy()
-            is_changed = self._take_ticks_at_some_pace(kind, target) or cascade.changed_ticks > 0
-            velocity = (guard.q - start) / self._dt if guard.ticks > 1 else self._safe.copy()
-        self._watch.add(self._path)
-        status = (
-            ("lost" if guard.is_lost else "braking") if cascade.braking_ticks else "steered" if is_changed else "free"
-        )
-        return tuple.__new__(Setpoint, (guard.q.copy(), velocity, status))
-
-    def _take_ticks(self, kind: int, target: Array, pace: float) -> None:
-        self._cascade.clear_counts()
-        self._cascade.shaper.aim(kind, target, pace)
-        self._cascade.take_ticks(self._path, self._shaped, self._safe)
-
-    def _take_ticks_at_some_pace(self, kind: int, target: Array) -> bool:
-        """Return whether the step had to be taken again, more slowly."""
-        cascade, tries = self._cascade, 0
-        shaped = cascade.shaper.shaped.copy()
-
-        def try_pace(pace: float) -> int:
-            nonlocal tries
-            tries += 1
-            cascade.shaper.resume(shaped)
-            self._take_ticks(kind, target, pace)
-            cascade.steered_ticks += tries > 1
-            return cascade.braking_ticks
-
+    def _ask_law(self, kind: int, target: Array, measured: Array) -> int:
+        """If the law raises, the guard is left as it was."""
+        memory, law, infeasible = self.memory, self.law, 0
+        assert law is not None
         try:
-            take_step(self._guard, try_pace)
+            status = self._take_step(kind, target, measured)
+            while status == ASKING:
+                infeasible += (
+                    law.propose(memory.warm.q, memory.warm.v, memory.shaped, memory.proposed, np.inf)[0] != FEASIBLE
+                )
+                status = self._take_step(ANSWERED, target, measured)
         except BaseException:
-            cascade.shaper.resume(shaped)
+            self._abandon()
+            memory.ramp.shaped[:] = memory.first_shaped
             raise
-        return tries > 1
+        if infeasible:
+            memory.progress["infeasible"] = infeasible
+        return int(status)

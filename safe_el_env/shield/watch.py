@@ -10,15 +10,14 @@ from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import assign, clamp
 from safe_el_env.collision.search.geometry import Geometry
 from safe_el_env.formats.geometry import transform
-from safe_el_env.proof.gripper import MEMORY
 from safe_el_env.proof.guard import Guard
 from safe_el_env.scene.model import Robot
 from safe_el_env.shield.stray import (
     LEAST_LEVER,
+    PATIENT,
     WITHIN,
     Comparison,
     is_deeper,
-    new_comparison,
     stray,
 )
 
@@ -43,26 +42,19 @@ def _nearest_on_path(path: Array, newest: int, stride: int, weights: Array, meas
 
 
 @entry
-def _is_on_path(
-    geometry: Geometry, comparison: Comparison, path: Array, weights: Array, stride: int, found: Array,
-    newest: int, measured: Array,
-) -> bool:  # fmt: skip
+def _is_on_path(comparison: Comparison, weights: Array, stride: int, found: Array, measured: Array) -> bool:
     """A robot may follow the straight lines between the setpoints that it is sent, or the ticks between them."""
-    if stray(geometry, comparison, path[newest], measured) == WITHIN:
+    path, newest = comparison.path, comparison.newest[0]
+    if stray(comparison, path[newest], measured) == WITHIN:
         return True
     for every in (stride, 1):
         _nearest_on_path(path, newest, every, weights, measured, found)
-        if stray(geometry, comparison, found, measured) == WITHIN:
+        if stray(comparison, found, measured) == WITHIN:
             return True
     row = 0  # the nearest setpoint in joint space need not be the one from which the links are least far
-    while row < len(path) and stray(geometry, comparison, path[row], measured) != WITHIN:
+    while row < len(path) and stray(comparison, path[row], measured) != WITHIN:
         row += 1
     return row < len(path)
-
-
-@entry
-def _stray(geometry: Geometry, comparison: Comparison, q: Array, measured: Array) -> int:
-    return stray(geometry, comparison, q, measured)
 
 
 @entry
@@ -76,60 +68,55 @@ def _is_clear(geometry: Geometry, q: Array, measured: Array) -> bool:
 
 
 @inlined
-def next_row(path: Array, newest: Array, count: int) -> int:
-    """Return the first row of the ring for the ticks of a new step."""
-    first = (newest[0] + 1) % len(path)
-    newest[0] = first + count - 1
-    return first
-
-
-@entry
-def _add(path: Array, newest: Array, positions: Array) -> None:
-    first = next_row(path, newest, len(positions))
+def remember(comparison: Comparison, positions: Array) -> None:
+    """Put the setpoints of a step's ticks into the ring."""
     for tick in range(len(positions)):
-        assign(path[first + tick], positions[tick], 1.0)
+        comparison.newest[0] = (comparison.newest[0] + 1) % len(comparison.path)
+        assign(comparison.path[comparison.newest[0]], positions[tick], 1.0)
 
 
-class PathWatch:
-    """Compares a robot with the recent setpoints. A late robot is on their path, only further back.
+class Watch:
+    """Compares a robot with the recent setpoints. What follows from a stray is for each host to say.
 
-    A servo's lag also cuts corners, which makes its pose a weighted mean of the setpoints. Such a pose is
-    accepted too, however far off the path, but only while it is itself clear of everything.
+    A late robot is on their path, only further back. A servo's lag also cuts corners, which makes its pose a weighted
+    mean of the setpoints. Such a pose is accepted too, however far off the path, while it is clear of everything.
 
     Attributes:
-        ring: The setpoints of the recent ticks, and an array with the row of the newest, as `next_row` takes them.
-        add: Given the setpoints of a step's ticks, remembers them.
+        comparison: What `stray` takes. A host whose robot is never late calls that with the present setpoint.
         measured: Where the robot was before the last step, if that is known.
     """
 
-    def __init__(self, guard: Guard, robot: Robot) -> None:
-        self._guard, self._robot, self._ticks = guard, robot, guard.ticks
-        calls = math.ceil((MEMORY + guard.delay) / (guard.ticks * guard.dt)) + 1
-        self._path = np.zeros(((calls + 1) * guard.ticks, len(guard.q)))
-        self.ring = self._path, np.array([guard.ticks - 1])
-        self.add = bind(_add, self.ring, self._path)
+    def __init__(self, guard: Guard, robot: Robot, care: int) -> None:
+        self._guard, self._robot, self._ticks, q = guard, robot, guard.state.ticks_a_step, guard.q
+        self._path = np.zeros(((len(guard.state.sent) + 1) * self._ticks, len(q)))
+        limits, ring = (care, guard.margins.margin, 1.0 * robot.arm_joints()), (self._path, np.array([self._ticks - 1]))
+        self.comparison: Comparison = bundled(Comparison(guard.reader, *limits, len(robot.bodies), *ring, 0 * q))
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())
+        self._finger_ranges = [(each.joint, each.edges[0], each.edges[each.count]) for each in guard.state.grips]
         self.measured: Array | None = None
-        self._bind()
-        guard.binders.append(self._bind)
+        self._stray = bind(stray, (self.comparison,), q, q)
+        if care == PATIENT:
+            self._is_on_path = bind(_is_on_path, (self.comparison, self._weights, self._ticks, 0 * q), q)
+            self._is_clear = bind(_is_clear, (guard.reader,), q, q)
 
     @property
     def _newest(self) -> int:
-        return self.ring[1].item()
-
-    def _bind(self) -> None:
-        q, (_, geometry, _) = self._guard.q, self._guard.bundles
-        both = geometry, bundled(new_comparison(self._guard, self._robot))
-        self._is_on_path = bind(_is_on_path, (*both, self._path, self._weights, self._ticks, 0 * q), 0, q)
-        self._stray, self._is_clear = bind(_stray, both, q, q), bind(_is_clear, (geometry,), q, q)
+        return int(self.comparison.newest[0])
 
     def reset(self) -> None:
         self._path[:], self.measured = self._guard.q, None
 
-    def last_seen(self) -> Array:
-        """Return where the robot was last measured, or else the setpoint."""
-        return self._guard.q if self.measured is None else self.measured
+    def likely_poses(self) -> list[Array]:
+        """Return where the robot was last measured, and where a step along the path from there has taken it since."""
+        if self.measured is None:
+            return [self._guard.q]
+        newest_first = np.roll(self._path, -self._newest - 1, axis=0)[::-1]
+        distances = np.linalg.norm(
+            self._robot.difference(newest_first[self._ticks :], self.measured) * self._weights, axis=1
+        )
+        step = newest_first[distances.argmin()] - newest_first[distances.argmin() + self._ticks]
+        return [self.measured, self.measured + step] if step.any() else [self.measured]
 
     def whereabouts(self) -> Array:
         """Return where the robot is now. If it was on time when it was measured, it has since made the last step."""
@@ -142,15 +129,20 @@ class PathWatch:
 
     def may_be_elsewhere(self) -> bool:
         """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
-        late = math.ceil(self._guard.delay / self._guard.dt)
+        late = math.ceil(self._guard.state.delay / self._guard.state.dt)
         moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.q) * self._weights
         return self.measured is None and bool(moves.any())
 
     def objection(self, measured: Array) -> str | None:
         """Return how the robot has strayed, or None if it has not."""
+        for joint, low, high in self._finger_ranges:
+            if not low <= measured[joint] <= high:
+                return (
+                    f"the gripper's {self._robot.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits"
+                )
         if self._endless:  # the robot may report a continuous joint wrapped
             measured = self._guard.q + self._robot.difference(measured, self._guard.q)
-        if self._is_on_path(self._newest, measured):
+        if self._is_on_path(measured):
             return None
         mean = self._nearest_mean(measured)
         if self._stray(mean, measured) == WITHIN and self._is_clear(mean, measured):

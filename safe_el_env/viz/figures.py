@@ -17,6 +17,7 @@ from safe_el_env.evaluation.paper import Trace
 from safe_el_env.formats.geometry import shape_mesh, transform
 from safe_el_env.laws.choice import BARE
 from safe_el_env.paper.balls import Balls
+from safe_el_env.paper.raster import rasterize
 from safe_el_env.scene.model import Robot
 
 COLORS = {BARE: "#c8372d", "reshaped": "#1f6fb4", "nearby": "#e69f00", "standard": "#7a7a7a", "smooth": "#009e73"}
@@ -121,7 +122,8 @@ def joint_space_figure(traces: Sequence[Trace]) -> Figure:
     figure = Figure(figsize=(10, 6), layout="constrained")
     setup, task = traces[-1].setup, traces[-1].setup.scene.task
     for axes in figure.subplots(1, 2):
-        draw_balls(axes, setup.balls.centers, setup.balls.margins, setup.robot)
+        balls = rasterize(setup)
+        draw_balls(axes, balls.centers, balls.margins, setup.robot)
         for trace in traces:
             axes.plot(*trace.q.T, **_style(trace.law))
         for points, mark, name in (

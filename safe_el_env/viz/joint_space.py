@@ -7,6 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, Info, Step, arm_of
+from safe_el_env.paper.raster import rasterize
 from safe_el_env.sim.display import HEIGHT
 
 
@@ -31,7 +32,7 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         if env.render_mode != "rgb_array":
             raise ValueError(f"JointSpaceView needs render_mode='rgb_array', not {env.render_mode!r}")
         self._canvas: Any = FigureCanvasAgg(Figure(figsize=(HEIGHT / 64, HEIGHT / 64), dpi=64, layout="constrained"))
-        self._axes, balls = self._canvas.figure.subplots(), self._arm.setup.balls
+        self._axes, balls = self._canvas.figure.subplots(), rasterize(self._arm.setup)
         draw_balls(self._axes, balls.centers, balls.margins, self._arm.setup.robot)
         self._lines = [self._axes.plot([], [], style, markersize=11, animated=True)[0] for style in ("b.", "g*", "bo")]
         self._lines[0].set_markersize(3)

@@ -12,6 +12,7 @@ from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.loading import is_model, normalize, policy_digest, policy_factory
 from safe_el_env.evaluation.models import find_statistics
 from safe_el_env.laws.choice import parse_law
+from safe_el_env.paper.raster import rasterize
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import GOAL, Display
 from safe_el_env.sim.marks import IDLE
@@ -27,7 +28,7 @@ class _JointSpacePanel:
         low, high = arm.setup.robot.span()
         self._middle, self._scale = (low + high) / 2, 1.6 * display.size / (high - low).max()
         self._origin = display.target + display.size * np.array([2.1, 0.4]) @ display.axes[:2]
-        balls = arm.setup.balls
+        balls = rasterize(arm.setup)
         shown = slice(None, None, len(balls) // 15_000 + 1)  # PyBullet limits the size of a mesh
         if len(balls):
             display.add_discs(self._place(balls.centers[shown]), self._scale * balls.margins[shown], IDLE)

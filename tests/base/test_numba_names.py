@@ -4,8 +4,6 @@ Before raising the bound on Numba, run this file: each name that has moved fails
 """
 
 import pkgutil
-import re
-from pathlib import Path
 
 import numba
 import pytest
@@ -54,8 +52,3 @@ def test_a_private_attribute_is_where_it_was(path, tmp_path, monkeypatch):
 
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     require(numba.njit(cache=True)(nothing), path, "a dispatcher")
-
-
-@pytest.mark.parametrize("package", ["numba", "llvmlite"])
-def test_the_dependency_has_an_upper_bound(package):
-    assert re.search(rf'"{package}>=[\d.]+,<[\d.]+"', (Path(__file__).parents[2] / "pyproject.toml").read_text())

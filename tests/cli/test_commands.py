@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from safe_el_env.cli.main import main
+from safe_el_env.paper.raster import rasterize
 from tests.helpers import ARMS, PICK_PLACE, SIX_DOF, TWO_LINK, setup_of, write_scene
 
 
@@ -63,8 +64,8 @@ def test_picking_is_evaluated_and_replayed(tmp_path, capsys):
 def test_rasterize(tmp_path):
     assert main(["rasterize", TWO_LINK, "--out", str(tmp_path / "new" / "balls.npz")]) == 0
     with np.load(tmp_path / "new" / "balls.npz") as stored:
-        assert np.array_equal(stored["centers"], setup_of(TWO_LINK).balls.centers)
-        assert np.array_equal(stored["margins"], setup_of(TWO_LINK).balls.margins)
+        assert np.array_equal(stored["centers"], rasterize(setup_of(TWO_LINK)).centers)
+        assert np.array_equal(stored["margins"], rasterize(setup_of(TWO_LINK)).margins)
     assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["balls.npz", "balls.png"]
 
 

@@ -27,9 +27,9 @@ WIRE = obstacle(cylinder=[0.0005, 1], position=[0.2, 0, 0.5], rpy=[1.5708, 0, 0]
 def sample(scene, count):
     setup = setup_of(scene)
     qs = setup.robot.sample(np.random.default_rng(0), count)
-    return clearances(scene, qs, 0.001) > 0, VelocityFilter(setup.balls, setup.parameters, "standard").batch(
-        qs, 0 * qs
-    ).gap >= 0
+    return clearances(scene, qs, 0.001) > 0, VelocityFilter(
+        raster.rasterize(setup), setup.parameters, "standard"
+    ).batch(qs, 0 * qs).gap >= 0
 
 
 def test_the_default_raster_is_sound_and_admits_85_percent():
@@ -59,7 +59,7 @@ def test_three_joints(tmp_path):
 
 def test_balls_cover_the_joint_limits():
     setup = setup_of(TWO_LINK)
-    safe = VelocityFilter(setup.balls, setup.parameters)
+    safe = VelocityFilter(raster.rasterize(setup), setup.parameters)
     assert all(safe([q, side * 2.7], [0, 0]).gap < 0 for q in np.linspace(0, 3, 50) for side in (-1, 1))
 
 
@@ -80,18 +80,18 @@ def test_balls_wrap_with_a_continuous_joint(tmp_path):
 def test_the_cache_is_used_and_rebuilt_when_damaged(tmp_path, empty_cache, monkeypatch, damage):
     scene, builds, build = load_scene(write_scene(tmp_path, small_arm(), WIRE)), [], raster.blocked_cells
     monkeypatch.setattr(raster, "blocked_cells", lambda *a, **k: builds.append(1) or build(*a, **k))
-    centers = Setup(scene).balls.centers
-    assert np.array_equal(Setup(scene).balls.centers, centers)
+    centers = raster.rasterize(Setup(scene)).centers
+    assert np.array_equal(raster.rasterize(Setup(scene)).centers, centers)
     assert len(builds) == 1
     for path in empty_cache.iterdir():
         path.write_bytes(damage(path.read_bytes()))
-    assert np.array_equal(Setup(scene).balls.centers, centers)
+    assert np.array_equal(raster.rasterize(Setup(scene)).centers, centers)
     assert len(builds) == 2
 
 
 def test_a_cache_that_cannot_be_written_is_no_obstacle(tmp_path, empty_cache, caplog):
     empty_cache.parent.write_text("a file in the folder's place")
-    assert len(setup_of(write_scene(tmp_path, small_arm())).balls) > 0
+    assert len(raster.rasterize(setup_of(write_scene(tmp_path, small_arm())))) > 0
     assert "SAFE_EL_CACHE" in caplog.text
 
 

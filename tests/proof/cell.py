@@ -81,7 +81,10 @@ class Cell:
         self.own_margins = (
             dict.fromkeys(exact.names, MARGIN) | guard.margins.reduced | dict.fromkeys(in_joint_space, 0.0)
         )
-        self.of_arm, self.finger_standouts = self.arm.arm_joints(), {x.name: 2 * x.growth for x in guard.fingers}
+        self.of_arm, self.finger_standouts = (
+            self.arm.arm_joints(),
+            {x.name: 2 * x.growth for x in guard.margins.arm.links if hasattr(x, "growth")},
+        )
         self.things, self.camera, self.cart, self.owed, self.time = {}, None, None, {}, 0.0
         self.error = error
 

@@ -7,6 +7,7 @@ import pytest
 from safe_el_env import Shield
 from safe_el_env.base.jit import bind
 from safe_el_env.proof.measured import rejoin, take_measured_tick
+from safe_el_env.proof.tick import accepts, take_tick
 from tests.helpers import Exact, write_scene
 from tests.proof.test_stop import MARGIN, PRECISION, owed_distances, thin_things
 from tests.proof.truth import random_arm
@@ -15,10 +16,12 @@ DT, ARMS = 1 / 240, range(3)
 
 
 @numba.njit(_nrt=False)
-def offer(state, geometry, sweep, q, v, deceleration, kept, is_apart):
-    if is_apart:
-        return rejoin(state, geometry, sweep, q, v, deceleration, kept)
-    return take_measured_tick(state, geometry, sweep, q, deceleration)
+def offer(state, q, v, deceleration, kept, is_apart):
+    """If the guard refuses where the robot went, it gets the robot's velocity as a proposal."""
+    is_taken = rejoin(state, q, v, deceleration, kept) if is_apart else take_measured_tick(state, q, deceleration)
+    if not is_taken:
+        take_tick(state, accepts(state, v))
+    return is_taken
 
 
 def follow_a_wild_robot(folder, seed, spoil=lambda guard: None):
@@ -34,7 +37,7 @@ def follow_a_wild_robot(folder, seed, spoil=lambda guard: None):
         path = [exact.free_pose(rng)]
         shield.reset(path[0])
         kept = np.zeros((2, len(guard.q)))
-        take = bind(offer, guard.bundles, guard.q, guard.v, 0.0, kept, False)
+        take = bind(offer, (guard.state,), guard.q, guard.v, 0.0, kept, False)
         for tick in range(480):
             if tick % 120 == 0:
                 velocity = rng.normal(0, 0.8, len(guard.q))
@@ -45,8 +48,6 @@ def follow_a_wild_robot(folder, seed, spoil=lambda guard: None):
             counts[int(is_apart), int(is_taken)] += 1
             if is_taken:
                 assert guard.q.tobytes() == q.tobytes()
-            else:
-                guard.advance(velocity, velocity.copy())
             path.append(guard.q.copy())
         assert ((exact.robot.lower <= path) & (path <= exact.robot.upper)).all()
         spares.append((exact.least(path, between=2) - owed).min())
@@ -62,6 +63,6 @@ def test_ticks_and_rejoins_keep_the_margin(tmp_path, seed):
 
 def test_the_margin_is_lost_without_the_check(tmp_path):
     def check_off(guard):
-        guard.geometry.clear[:] = np.inf
+        guard.state.geometry.clear[:] = np.inf
 
     assert follow_a_wild_robot(tmp_path, 0, check_off)[0] < -10 * PRECISION

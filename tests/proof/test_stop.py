@@ -96,11 +96,11 @@ def test_hostile_proposals_keep_the_margin_and_the_limits(scenes, seed, dt):
 
 
 def check_off(guard):
-    guard.geometry.clear[:] = np.inf
+    guard.state.geometry.clear[:] = np.inf
 
 
 def no_bend(guard):
-    guard.sweep.chains[:] = 0
+    guard.state.sweep.chains[:] = 0
 
 
 @pytest.mark.parametrize("spoil", [check_off, no_bend])
@@ -109,7 +109,7 @@ def test_the_margin_is_lost_without_the_check_and_without_its_bend(scenes, spoil
 
 
 def memory_never_fades(guard):
-    guard.geometry.clear_ahead[guard.geometry.clear_ahead >= 0] = np.inf
+    guard.state.geometry.clear_ahead[guard.state.geometry.clear_ahead >= 0] = np.inf
 
 
 def test_the_margin_is_lost_if_what_was_proved_for_one_move_is_kept_for_all(scenes):
@@ -123,9 +123,9 @@ def test_the_remembered_gaps_hold_all_along_the_last_move(scenes, seed):
 
     def compare(guard):
         if next(ticks) % 23 == 0:
-            along = np.linspace(*guard.sweep.ends, 12)
-            for k in np.flatnonzero(guard.geometry.clear_ahead >= 0):
-                excesses.append(guard.geometry.clear_ahead[k] - guard.covers.only([k]).gaps(along, 10.0).min())
+            along = np.linspace(*guard.state.sweep.ends, 12)
+            for k in np.flatnonzero(guard.state.geometry.clear_ahead >= 0):
+                excesses.append(guard.state.geometry.clear_ahead[k] - guard.covers.only([k]).gaps(along, 10.0).min())
 
     list(itertools.islice(drive(scenes[seed], seed, spoil=compare), 3))
     assert len(excesses) > 50

@@ -192,7 +192,7 @@ def test_an_object_is_lifted_from_a_table_and_stays_where_it_is_put_down(cell):
             shield.step(tip_velocity=[0, 0, speed, 0, 0, 0])
         assert least <= tip(shield)[2] - before < most
     shield.detach("cup")
-    put_down = shield._surroundings._pose("cup")[:3, 3]
+    put_down = shield._world._thing("cup").source.shape.pose[:3, 3]
     assert (np.linalg.norm(put_down - tip(shield)), put_down[2] > at[2] + 0.09) == (pytest.approx(0.04), True)
 
 

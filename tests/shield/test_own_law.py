@@ -13,7 +13,7 @@ import pytest
 from safe_el_env import Shield, VelocityFilter, evaluate
 from safe_el_env.cli.main import main
 from safe_el_env.collision.search import fronts
-from safe_el_env.collision.search.barriers import bind_least_gap
+from safe_el_env.collision.search.barriers import NearbyBarriers, bind_least_gap
 from safe_el_env.laws.barrier_list import BarrierList
 from safe_el_env.laws.own_law import LawState
 from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, robot, setup_of, total, write_scene
@@ -155,7 +155,7 @@ def test_searches_that_go_on_from_the_last_equal_new_ones_along_a_path_through_e
         gaps.append(least_gap(q, 1.0))
         assert gaps[-1] == pytest.approx(min(covers.gaps(q[None], 1.0)[0], covers.inside_gap(q)), abs=1e-12)
         if i % 10 == 0:
-            anew = BarrierList(covers, safe._limits)(q, 1.0)
+            anew = BarrierList(NearbyBarriers(covers), safe._limits)(q, 1.0)
             assert [x.tolist() for x in found] == [x.tolist() for x in anew]
     assert min(gaps) < -0.02 < 0.02 < max(gaps)
 

@@ -31,18 +31,19 @@ def press(drift):
     """Return each step's setpoint, status, clearance and earlier versions, and how often the guard was assembled."""
     shield, assembled, steps = Shield(V1, 1 / 30, law="none"), [], []
     shield.reset(UPRIGHT)
-    shield._guard.binders.append(lambda: assembled.append(0))
     for obstacles in frames(80, drift):
         shield.set_obstacles(obstacles)
         position, _, status = shield.step(velocity=[0, 0.5, 0, 0, 0, 0])
         steps.append((position, shield.clearance(position + 0.1), (status, sorted(shield._guard.earlier))))
         nodes = shield._guard.covers.nodes
+        assembled.append(shield._guard.covers)
+        assert shield._guard.copy.nodes.tobytes() == nodes.tobytes()
         inner = nodes[nodes["kind"] == BOUNDS]
         for side in ("left", "right"):
             (low, high), (least, most) = core_bounds(inner), core_bounds(nodes[inner[side]])
             assert (low <= least + 1e-12).all() and (most <= high + 1e-12).all()
             assert (nodes[inner[side]]["radius"] <= inner["radius"]).all()
-    return *zip(*steps), len(assembled)
+    return *zip(*steps), len(set(assembled)) - 1
 
 
 @pytest.mark.parametrize("drift", [0.002, 0.04])
@@ -53,17 +54,17 @@ def test_a_change_in_place_gives_the_setpoints_of_a_new_assembly(drift, monkeypa
     assert np.array(positions) == pytest.approx(np.array(anew[0]), abs=1e-9)
     assert (clearances, states) == (pytest.approx(anew[1]), anew[2])
     assert any(earlier for _, earlier in states) and len({status for status, _ in states}) > 1
-    assert assembled < 40 < 80 <= anew[3]
+    assert assembled < 40 < 79 <= anew[3]
 
 
 def test_an_obstacle_that_jumps_against_the_arm_makes_it_brake():
     shield, ball = Shield(V1, 1 / 30), {"sphere": 0.05}
     shield.reset(UPRIGHT)
     shield.set_obstacles([ball | {"position": [2, 0, 1]}])
-    bundles = shield._guard.bundles
+    covers = shield._guard.covers
     q = [shield.step(velocity=[1, 0, 0, 0, 0, 0]) for _ in range(10)][-1].position
     shield.set_obstacles([ball | {"position": shield._setup.kinematics.tip(q)}])
-    assert shield._guard.bundles is bundles
+    assert shield._guard.covers is covers
     assert shield.step(velocity=[1, 0, 0, 0, 0, 0]).status == "braking"
 
 

@@ -151,7 +151,7 @@ def test_numpy_scalars_serve_as_numbers(number):
 
 def follow(shield, exact, seed, steps, delay, lag, jam=None):
     """Drive a late first-order servo with hostile targets. Return its poses and the statuses."""
-    rng, dt = np.random.default_rng(seed), shield._dt
+    rng, dt = np.random.default_rng(seed), shield._guard.state.dt * shield._guard.state.ticks_a_step
     q = exact.free_pose(rng, 0.03)
     shield.reset(q)
     sent, poses, statuses = [q] * round(delay / dt), [q], []

@@ -5,7 +5,6 @@ that the finger moves within the slice. Above them is a node for every run of sl
 range is only another root, and the gripper's joint drops out of the arm's kinematics.
 """
 
-import bisect
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,17 +14,13 @@ import numpy as np
 from safe_el_env.base.arrays import Array, concatenate
 from safe_el_env.collision.build.links import LinkCover
 from safe_el_env.collision.nodes import NODE, SPHERE, make_nodes
+from safe_el_env.collision.search.geometry import ALL_CENTERS, FINGER, MOST_SLICES
 from safe_el_env.formats.geometry import shape_mesh, transform
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import BEYOND_LIMITS, Robot
 
-GROWTH, MOST_SLICES = 0.00075, 48  # m that a slice adds to the cover, unless that takes too many
+GROWTH = 0.00075  # m that a slice adds to the cover, unless that takes more than MOST_SLICES
 OVERTRAVEL = 0.1  # of the range: how far beyond its limits a finger may be, up to BEYOND_LIMITS
-
-
-def slice_at(edges: Array | list[float], position: float) -> int:
-    """Return which of the slices between some edges holds a position, or is nearest to it."""
-    return bisect.bisect_left(edges, position, 1, len(edges) - 1) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +31,25 @@ class SweptFinger(LinkCover):
         joint: The gripper's joint that moves it.
         edges: That joint's positions at which the slices begin, and the end of the last.
         runs: At [i, j], the node that holds slices i to j.
-        stride: How many nodes each slice has, in the same order.
         growth: How far each sphere is grown.
     """
 
     joint: int
     edges: Array
     runs: Array
-    stride: int
     growth: float
 
-    def slice_at(self, position: float) -> int:
-        return slice_at(self.edges, position)
+    def record(self, root: int) -> Array:
+        """Return it as kernels take it, if its tree begins at some node."""
+        found, count = np.zeros(1, dtype=FINGER), len(self.runs)
+        found["joint"], found["count"] = self.joint, count
+        found["edges"][0, : count + 1], found["runs"][0, :count, :count] = self.edges, root + self.runs
+        return found
 
     @cached_property
     def clumps(self) -> Array:
         """No sphere is known to be on the real finger. The palm, which it hangs on, is tested in its place."""
-        return np.zeros((0, 4))
+        return np.zeros((0, ALL_CENTERS, 4))
 
 
 def _pose_on_palm(kinematics: Kinematics, body: int, position: float) -> Array:
@@ -104,7 +101,7 @@ def sweep_finger(link: LinkCover, joint: int, edges: Array) -> SweptFinger:
         slices.append(tree)
     runs = np.diag(starts)
     tree = concatenate([_run_nodes(concatenate([each[:1] for each in slices], NODE), runs), *slices], NODE)
-    return SweptFinger(link.name, palm, tree, kinematics, joint, edges, runs, stride, growth)
+    return SweptFinger(link.name, palm, tree, kinematics, joint, edges, runs, growth)
 
 
 def overtravel(robot: Robot) -> Array:

@@ -52,10 +52,11 @@ class LinkCover:
 
     @cached_property
     def clumps(self) -> Array:
-        """One sphere of each connected clump."""
+        """For each connected clump, its first sphere, and those that lie furthest each way along each axis."""
         centers, radii = self.spheres[:, :3], self.spheres[:, 3:]
-        overlaps = np.argwhere(cdist(centers, centers) < radii + radii.T)
-        return self.spheres[np.unique(components(overlaps, len(centers)), return_index=True)[1]]
+        labels = components(np.argwhere(cdist(centers, centers) < radii + radii.T), len(centers))
+        clumps = (self.spheres[labels == label] for label in np.unique(labels))
+        return np.array([x[[0, *x[:, :3].argmin(axis=0), *x[:, :3].argmax(axis=0)]] for x in clumps])
 
     @cached_property
     def world_levers(self) -> Array:
@@ -95,5 +96,6 @@ def covers_of(kinematics: Kinematics, nodes: Array, barriers: Sequence[Barrier])
     pairs = np.zeros(len(rows), dtype=PAIR)
     for name, column in zip(("a", "b", "body_a", "body_b", "lever", "is_self", "max_speed"), zip(*rows)):
         pairs[name] = column
+    pairs["fingers"] = -1
     levers = np.array([each.levers for each in barriers], dtype=float).reshape(-1, len(kinematics.robot.joint_names))
     return Covers(kinematics, nodes, pairs, levers, [each.names for each in barriers])

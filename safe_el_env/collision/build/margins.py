@@ -13,7 +13,7 @@ from safe_el_env.collision.build.cores import CORE, TOLERANCE
 from safe_el_env.collision.build.fineness import HAND, standout, tight_tolerances
 from safe_el_env.collision.build.fingers import SweptFinger
 from safe_el_env.collision.build.pairs import never_touches
-from safe_el_env.collision.build.parts import CLOUD, EARLIER, Parts
+from safe_el_env.collision.build.parts import Parts
 from safe_el_env.collision.covers import Covers
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Scene
@@ -76,10 +76,7 @@ class Margins:
                 )
 
     def _standout_of(self, names: Pair) -> float:
-        """A cloud is many things in one tree, so an overlap with it earns no allowance."""
         link, other = names
-        if other in (CLOUD, EARLIER):
-            return math.inf
         of_a_load = TOLERANCE if link.endswith(CORE) else standout(HAND)
         return self._standout.get(link, of_a_load) + self._standout.get(other, 0.0)
 

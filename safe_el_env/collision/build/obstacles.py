@@ -20,7 +20,8 @@ COARSE_TOLERANCE, TIGHT_TOLERANCE, TOUCH_TOLERANCE = 0.005, 0.002, 0.0004
 class ObstacleTree(NamedTuple):
     """A tree of convex pieces, with the solid of a closed mesh.
 
-    A fixed obstacle is in the world's frame, and has no `pose`. A loose one is in its own.
+    A fixed obstacle is in the world's frame, and has no `pose`. A loose one is in its own. `source` is what it
+    was made of, if that is one obstacle.
     """
 
     name: str
@@ -30,10 +31,11 @@ class ObstacleTree(NamedTuple):
     max_speed: float = 0.0
     touch: bool = False
     is_free: bool = False
+    source: Obstacle | None = None
 
 
 def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
-    key = obstacle.shape.content(), obstacle.hollow, tolerance
+    key = obstacle.shape.content(), obstacle.hollow, obstacle.mass > 0, tolerance
     return cached("pieces", key, lambda: {"pieces": obstacle_pieces(obstacle, tolerance)})["pieces"].view(NODE)
 
 
@@ -68,11 +70,12 @@ def obstacle_tree(obstacle: Obstacle, tight: bool, keep: bool = True) -> Obstacl
     if placed.shape.mesh is None:
         nodes = obstacle_pieces(placed, 0.0)
     else:
-        key = placed.shape.content(), placed.hollow, placed.touch, tight
+        key = placed.shape.content(), placed.hollow, placed.touch, placed.mass > 0, tight
         build = functools.partial(_mesh_tree, placed, tight)
         arrays = cached("mesh", key, build) if keep or obstacle.is_loose else build()
         nodes = arrays["nodes"].view(NODE)
         if not obstacle.hollow:
             solid = solids.Solid(arrays["triangles"].view(solids.TRIANGLE), arrays["boxes"], arrays["starts"])
     nodes = grown(nodes, obstacle.uncertainty)
-    return ObstacleTree(obstacle.name, nodes, solid, pose, obstacle.max_speed, obstacle.touch, obstacle.mass > 0)
+    is_free = obstacle.mass > 0
+    return ObstacleTree(obstacle.name, nodes, solid, pose, obstacle.max_speed, obstacle.touch, is_free, obstacle)

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, concatenate
 from safe_el_env.collision.build.arm import ArmCovers, cover_arm
 from safe_el_env.collision.build.carried import CarriedCover
 from safe_el_env.collision.build.cores import CORE
+from safe_el_env.collision.build.fingers import SweptFinger
 from safe_el_env.collision.build.links import Barrier, LinkCover, against_world, between_links, covers_of
 from safe_el_env.collision.build.obstacles import ObstacleTree, obstacle_tree
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.nodes import Forest
-from safe_el_env.collision.search.geometry import PROBE, SIGHTING
+from safe_el_env.collision.search.geometry import FINGER, PROBE, SIGHTING
 from safe_el_env.robot.kinematics import FRAME
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import FLOOR, Scene
@@ -24,19 +25,8 @@ from safe_el_env.shapes.solids import join_solids
 # No obstacle can have these names: that of the point cloud, the start of that of several obstacles in one tree, and
 # that of earlier versions of either.
 CLOUD, GROUP, EARLIER = "\0cloud", "\0group", "\0earlier"
-# For a link's name, and whether they are of the cloud: earlier versions of things, which that link keeps clear of too.
-Earlier = dict[tuple[str, bool], list[ObstacleTree]]
-
-
-def _earlier_barriers(earlier: Earlier, links: list[LinkCover], forest: Forest, roots: dict[str, int]) -> list[Barrier]:
-    trees = {id(each): each for versions in earlier.values() for each in versions}  # links share most of them
-    added, by_name = {key: forest.add(each.nodes) for key, each in trees.items()}, {x.name: x for x in links}
-    barriers = []
-    for (name, _), versions in earlier.items():
-        if name in by_name:  # else it was carried, and has been put down
-            root = forest.join([added[id(each)] for each in versions])
-            barriers.append(against_world(by_name[name], EARLIER, {name: roots[name], EARLIER: root}))
-    return barriers
+# For a link's name: fixed things of earlier scenes, which that link keeps clear of too.
+Earlier = dict[str, list[ObstacleTree]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +87,10 @@ class Parts:
             other.poses[:], other.sightings[:] = self.poses, self.sightings
         vars(self).update(poses=other.poses, sightings=other.sightings)
 
+    def has_link(self, name: str) -> bool:
+        """Return whether a name is that of a link or a load, or of its core."""
+        return any(each.name == name.removesuffix(CORE) for each in (*self.arm.links, *self.carried))
+
     def counts(self, a: str, b: str) -> bool:
         """Return whether the cover or core called a is kept from b."""
         link = a.removesuffix(CORE)
@@ -125,13 +119,15 @@ class Parts:
             with_harmless: Keep the pairs that are proved unable to touch.
             arm: The same arm as the shield has it, or with other joint limits.
         """
-        arm = self.with_needed_cores(arm or self.arm)
+        arm, earlier = self.with_needed_cores(arm or self.arm), earlier or {}
         forest = Forest(arm.nodes)
         carried = [replace(x, kinematics=arm.kinematics) for x in self.carried] if arm.beyond.any() else self.carried
         dropped: Collection[Pair] = () if with_harmless else arm.harmless
         carried_cores = self.carried_cores(carried)
         roots = arm.roots | {each.name: forest.add(each.tree) for each in (*carried, *carried_cores)}
         roots |= {each.name: forest.add(each.nodes) for each in self.obstacles}
+        recorded = {id(each): each for things in earlier.values() for each in things}  # links share most of them
+        places = {key: forest.add(each.nodes) for key, each in recorded.items()}
         bodies = {each.name: len(arm.kinematics.joints) + k for k, each in enumerate(self.loose)}
         cores = *arm.cores, *carried_cores
         moving = [each for each in (*arm.links, *carried, *cores) if each.body]
@@ -147,32 +143,37 @@ class Parts:
                 barriers.append(against_world(link, group, roots))
             apart = [x for x in near if x.name not in grouped]
             barriers += [against_world(link, x.name, roots, bodies.get(x.name, 0), x.max_speed) for x in apart]
-        barriers += _earlier_barriers(earlier or {}, links, forest, roots)
+        for link in (each for each in links if each.name in earlier):
+            root = forest.join([places[id(each)] for each in earlier[link.name]])
+            barriers.append(against_world(link, EARLIER, roots | {EARLIER: root}))
         barriers += [each for each in arm.by_spheres if each.names not in dropped and self.counts(*each.names)]
         barriers += self._carried_barriers(carried, arm, roots) + self._floor_barriers(cores, roots)
         # A search soon finds a small gap if it takes the cheap floor first, and outer links before inner ones.
         barriers.sort(key=lambda x: (x.names[1] != FLOOR, x.is_self, -(max(x.bodies) if x.is_self else x.bodies[0])))
-        closed = [(each.name, each.solid) for each in self.obstacles if each.solid]
-        probes = [
-            (link.body, sphere[:3], sphere[3], mesh, bodies.get(name, 0))
-            for link in moving
-            for mesh, (name, _) in enumerate(closed)
-            if self.counts(link.name, name)
-            for sphere in link.clumps
-        ]
         covers = covers_of(arm.kinematics, forest.nodes(), barriers + arm.by_balls)
         if self.touchable:
             free = {each.name for each in self.obstacles if each.is_free}
             covers.pairs["touches"] = [a.endswith(CORE) for a, _ in covers.names]
             covers.pairs["is_free"] = [b in free for _, b in covers.names]
+        fingers = [each for each in (*arm.links, *arm.cores) if isinstance(each, SweptFinger)]
+        for index, finger in enumerate(fingers):
+            covers.pairs["fingers"][np.array(covers.names, dtype=object).reshape(-1, 2) == finger.name] = index
+        closed = {roots[each.name]: each.solid for each in self.obstacles if each.solid}
+        closed |= {places[key]: each.solid for key, each in recorded.items() if each.solid}
+        meshes = {root: index for index, root in enumerate(closed)}
+        probes = [
+            (link.body, clump[:, :3], clump[0, 3], meshes[roots[each.name]], bodies.get(each.name, 0))
+            for link in moving
+            for each in self.obstacles
+            if each.solid and self.counts(link.name, each.name)
+            for clump in link.clumps
+        ]
         return replace(
-            covers,
-            trees=forest.starts(),
-            roots=roots,
-            poses=self.poses,
-            probes=np.array(probes, dtype=PROBE),
-            solids=join_solids([solid for _, solid in closed]),
-        )
+            covers, trees=forest.starts(), roots=roots, poses=self.poses, sightings=self.sightings,
+            probes=np.array(probes, dtype=PROBE), solids=join_solids(list(closed.values())),
+            meshes=np.array([meshes.get(root, -1) for root in forest.starts().tolist()], dtype=np.int64),
+            fingers=concatenate([each.record(roots[each.name]) for each in fingers], FINGER),
+        )  # fmt: skip
 
 
 def left_out(scene: Scene, arm: ArmCovers) -> dict[Pair, str]:

@@ -17,6 +17,7 @@ from safe_el_env.scene.model import SKIN, Obstacle
 from safe_el_env.shapes.solids import build_solid
 
 MAX_FITS = 20_000  # boxes to try for one mesh
+ROOMY = 0.05  # m; the inside of a box is tried at points this far apart, since an arm might stand in a hollow
 _ON_BOX = np.array([p for p in np.ndindex(3, 3, 3) if p != (1, 1, 1)]) - 1.0
 
 
@@ -42,6 +43,11 @@ def _surface_grid(half: Array, spacing: float) -> Array:
     return np.vstack([np.stack(face, axis=-1).reshape(-1, 3) for face in faces])
 
 
+def _inner_grid(half: Array) -> Array:
+    ticks = [np.linspace(ROOMY - h, h - ROOMY, min(int(2 * h / ROOMY), 32) if h > ROOMY else 0) for h in half]
+    return np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 3)
+
+
 def _groups(labels: Array) -> list[Array]:
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
@@ -63,7 +69,7 @@ def _by_position(corners: Array) -> list[Array]:
     return halves if len(halves) == 2 else np.array_split(np.arange(len(corners)), 2)
 
 
-def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
+def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float, may_hold_arm: bool) -> Array:
     solid = build_solid(mesh)
     corners = mesh.vertices[mesh.faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -79,6 +85,7 @@ def _mesh_pieces(mesh: Mesh, closed: bool, tolerance: float) -> Array:
             fits = solid.hug(center + _ON_BOX * half @ axes, tolerance, closed) and solid.hug(
                 center + _surface_grid(half, 2 * tolerance) @ axes, tolerance, closed
             )
+            fits = fits and (not may_hold_arm or solid.hug(center + _inner_grid(half) @ axes, tolerance, closed))
             if fits or len(chosen) == 1:
                 pieces.append(box if fits else make_nodes(TRIANGLE, axes=corners[chosen]))
                 bar.update(len(chosen))
@@ -105,6 +112,6 @@ def obstacle_pieces(obstacle: Obstacle, tolerance: float) -> Array:
         return make_nodes(CYLINDER, center=center, axes=axes, half=(shape.size[0], shape.size[0], shape.size[1] / 2))
     if shape.kind == "capsule":
         return make_nodes(BOX, center=center, axes=axes, half=(0, 0, shape.size[1] / 2), radius=shape.size[0])
-    pieces = _mesh_pieces(shape_mesh(shape), not obstacle.hollow, tolerance)
+    pieces = _mesh_pieces(shape_mesh(shape), not obstacle.hollow, tolerance, may_hold_arm=not obstacle.mass)
     pieces["radius"] = SKIN
     return pieces

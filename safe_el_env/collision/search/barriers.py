@@ -9,7 +9,7 @@ from safe_el_env.base.jit import bind, entry
 from safe_el_env.base.vectors import fill
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.fronts import Fronts, follow_nearest, new_fronts
-from safe_el_env.collision.search.geometry import Geometry, engulfed_gap, leaf_gradient, place
+from safe_el_env.collision.search.geometry import ONE_CENTER, Geometry, engulfed_gap, leaf_gradient, place
 
 SPLITS = 2  # each link is cut in halves this many times, and each part has its own nearest barrier
 
@@ -36,7 +36,7 @@ def _list(
                 gaps[count] = leaf_gradient(geometry.joints, frames, geometry.pairs[k], a, b, gradients[count])[0]
                 count += 1
         start = end
-    gaps[count] = engulfed_gap(geometry)
+    gaps[count] = engulfed_gap(geometry, ONE_CENTER)
     if gaps[count] < 0:
         fill(gradients[count], 0.0)  # no direction is known
         count += 1
@@ -53,7 +53,7 @@ def _least(geometry: Geometry, fronts: Fronts, nearest: Array, q: Array, least: 
         gap = follow_nearest(geometry, fronts, k, least)
         if gap < least:
             least, nearest[0] = gap, k
-    return min(least, engulfed_gap(geometry))
+    return min(least, engulfed_gap(geometry, ONE_CENTER))
 
 
 def bind_least_gap(covers: Covers) -> Callable[[Array, float], float]:

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import Mat, Vec, add, cross, dot, mat, rotate, sub, times, unrotate, vec
+from safe_el_env.base.jit import entry, inlined, kernel
+from safe_el_env.base.vectors import NOUGHT, Mat, Vec, add, cross, dot, mat, rotate, sub, times, unrotate, vec
 from safe_el_env.collision.nodes import BOUNDS, SPHERE, separation
 from safe_el_env.robot.kinematics import add_gradient, local_point, place_bodies, relative_pose, world_point
 from safe_el_env.shapes.solids import Solids, is_inside, solid_at
@@ -17,27 +17,36 @@ from safe_el_env.shapes.solids import Solids, is_inside, solid_at
 #   standout   is how deep the covers must overlap for the solids to count as overlapping
 #   holds      says that a sphere inside the margin may stay where it is, as behind the shield
 #   depth      is how far into the margin a pair whose solids overlap may be
-#   overlapped is the range of b's nodes that this holds for, which are those of one obstacle
-#   standoff   is the further room that a law leaves to a moving obstacle
-#   reserve    is what a law takes off the speed at which the gap may close, beside its own reserve
 #   touches    says that a is the core of a link that may touch b
 #   is_free    says that b is a free object, of which nothing is claimed
+#   fingers    has for a and for b the index of its finger, or -1; `is_swept` says that a stands for many slices
+# The last three are for a law, in its own copy of the pairs.
+#   standoff   is the further room that it leaves to a moving obstacle
+#   reserve    is what it takes off the speed at which the gap may close, beside its own reserve
+#   wait       is the number of ticks until it searches the pair again
 PAIR = record_type(
     a="i8", b="i8", body_a="i8", body_b="i8", lever="f8", is_self="i8", margin="f8", max_speed="f8", standout="f8",
-    holds="i8", depth="f8", overlapped=("i8", 2), standoff="f8", reserve="f8", touches="i8", is_free="i8",
+    holds="i8", depth="f8", touches="i8", is_free="i8", fingers=("i4", 2), is_swept="i8", standoff="f8", reserve="f8",
+    wait="i8",
 )  # fmt: skip
-# One sphere of each connected clump, against a closed mesh. A clump that crosses no surface is wholly in or out.
-PROBE = record_type(body="i8", center=("f8", 3), radius="f8", mesh="i8", mesh_body="i8")
+# A piece that a link overlaps, and how far into its margin the link may be. A pair has room for `MOST_OVERLAPS`.
+OVERLAP, MOST_OVERLAPS = record_type(leaf="i8", depth="f8"), 8
+# A connected clump of spheres, against a closed mesh. A clump that crosses no surface is wholly in or out, so its first
+# centre tells which. The others are its outermost, and tell a clump that is wholly inside from one that sticks out.
+ONE_CENTER, ALL_CENTERS = NOUGHT + 1, NOUGHT + 7
+PROBE = record_type(body="i8", centers=("f8", (ALL_CENTERS, 3)), radius="f8", mesh="i8", mesh_body="i8")
+# A finger, which a `joint` moves through `count` slices between `edges`. The node `runs[i, j]` holds slices i to j.
+MOST_SLICES = 48
+FINGER = record_type(joint="i8", count="i8", edges=("f8", MOST_SLICES + 1), runs=("i4", (MOST_SLICES, MOST_SLICES)))
 
 # What is known of a movable obstacle. The two poses have a rotation as their first rows, and then a position.
 #   age          of its pose, in seconds
-#   stated_age   is what that was when it was given
-#   still_for    is how long it was seen to stay at the pose `rest`
+#   still_for    is how long it was seen to stay at the pose `rest`, and `scatter` how far its noise took it from there
 #   reference    is the earlier pose that bounds most tightly where it can be, and `lead` how much older that is
-#   backing_out  says that the arm is slowly leaving it, and takes it for fixed meanwhile
+#   backing_out  says that the arm is slowly leaving it, and takes it for fixed; `oldest` is the most age since
 SIGHTING = record_type(
-    age="f8", stated_age="f8", still_for="f8", rest=("f8", (4, 3)), reference=("f8", (4, 3)), lead="f8",
-    backing_out="i8",
+    age="f8", still_for="f8", scatter="f8", rest=("f8", (4, 3)), reference=("f8", (4, 3)), lead="f8",
+    backing_out="i8", oldest="f8",
 )  # fmt: skip
 
 
@@ -46,6 +55,7 @@ class Geometry(NamedTuple):
 
     Attributes:
         frames: Those of the arm's bodies, and after them a copy of the loose obstacles' `poses`.
+        other_frames: The arm's, in a second pose.
         clear: For each pair, a lower bound on its gap. Searches renew it, and use it to pass over a pair.
         clear_ahead: The same, all along the last move that the shield's check was asked about.
     """
@@ -56,12 +66,18 @@ class Geometry(NamedTuple):
     pairs: Array
     levers: Array
     poses: Array
+    sightings: Array
     probes: Array
     solids: Solids
+    meshes: Array
+    fingers: Array
+    overlaps: Array
     frames: Array
+    other_frames: Array
     clear: Array
     clear_ahead: Array
     stack: Array
+    ray_stack: Array
 
 
 @inlined
@@ -99,16 +115,6 @@ def node_gap(pair: Any, a: Any, b: Any, x: Vec) -> tuple[float, float, Vec]:
 
 
 @inlined
-def room(pair: Any, gap: float, j: int, is_leaf: bool) -> float:
-    """Return how much of a gap to node j may be used up. For inner nodes, that is no more than for any leaves below."""
-    if not pair.holds:
-        return gap
-    if pair.is_self or (is_leaf and pair.overlapped[0] <= j < pair.overlapped[1]):
-        return max(gap + pair.depth, 0.0)
-    return max(gap, 0.0)
-
-
-@inlined
 def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack: Array, top: int, rough: bool) -> int:
     """Split the larger of two nodes, and stack its halves with the nearer on top. Return the new top.
 
@@ -127,16 +133,16 @@ def push_children(nodes: Array, i: int, j: int, rotation: Mat, away: Vec, stack:
 
 
 @kernel
-def about_nearest(
-    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, detail: float, stack: Array
+def _about_nearest(
+    geometry: Geometry, pair: Any, cutoff: float, enough: float, detail: float
 ) -> tuple[float, int, int]:
     """Like `nearest`, but rough below two nodes that spread less than `detail` times their gap.
 
     So a positive gap may come out a little too large. Its sign is right.
     """
-    rotation, shift = relative_pose(frames[pair.body_a], frames[pair.body_b])
-    least, leaf_a, leaf_b = math.inf, -1, -1
-    stack[0], stack[1], top = pair.a, pair.b, 2
+    nodes, stack = geometry.nodes, geometry.stack
+    rotation, shift = relative_pose(geometry.frames[pair.body_a], geometry.frames[pair.body_b])
+    least, leaf_a, leaf_b, top = math.inf, -1, -1, begin_search(geometry, pair.a, pair.b)
     while top and least >= enough:
         top -= 2
         i, j = stack[top], stack[top + 1]
@@ -150,24 +156,59 @@ def about_nearest(
 
 
 @inlined
-def nearest(
-    nodes: Array, frames: Array, pair: Any, cutoff: float, enough: float, stack: Array
-) -> tuple[float, int, int]:
+def nearest(geometry: Geometry, pair: Any, cutoff: float, enough: float) -> tuple[float, int, int]:
     """Return a pair's gap and its two leaves. Of a gap beyond `cutoff`, return only a lower bound that is too.
 
     The search ends early once it has a gap below `enough`.
     """
-    return about_nearest(nodes, frames, pair, cutoff, enough, 0.0, stack)
+    return _about_nearest(geometry, pair, cutoff, enough, 0.0)
+
+
+@kernel
+def least_gap(geometry: Geometry, least: float, enough: float, detail: float, more: Array) -> float:
+    """Return the least gap of any pair, or `least` if that is less. It searches only where `clear` is lower.
+
+    `more` is empty, or has something to add to each gap.
+    """
+    for k in range(len(geometry.pairs)):
+        added = more[k] if len(more) else 0.0
+        if least >= enough and geometry.clear[k] + added < least:
+            gap = _about_nearest(geometry, geometry.pairs[k], least - added, enough - added, detail)[0]
+            least = min(least, gap + added)
+    return least
 
 
 @inlined
-def least_gap(geometry: Geometry, least: float) -> float:
-    """Return the least gap of any pair, or `least` if that is less. It searches only where `clear` is lower."""
-    for k in range(len(geometry.pairs)):
-        if geometry.clear[k] < least:
-            gap = nearest(geometry.nodes, geometry.frames, geometry.pairs[k], least, -math.inf, geometry.stack)[0]
-            geometry.clear[k], least = gap, min(least, gap)
-    return least
+def begin_search(geometry: Geometry, a: int, b: int) -> int:
+    """Stack two roots, and return the top of the stack."""
+    geometry.stack[0], geometry.stack[1] = a, b
+    return NOUGHT + 2
+
+
+@kernel
+def next_below(geometry: Geometry, pair: Any, cutoff: float, top: int) -> tuple[float, int, int, int]:
+    """Return the gap of the next two leaves that are below a cutoff, those leaves, and the top from which to go on.
+
+    Once there are no more, the gap is the cutoff.
+    """
+    nodes, stack = geometry.nodes, geometry.stack
+    rotation, shift = relative_pose(geometry.frames[pair.body_a], geometry.frames[pair.body_b])
+    while top:
+        top -= 2
+        i, j = stack[top], stack[top + 1]
+        gap, _, away = node_gap(pair, nodes[i], nodes[j], add(shift, rotate(rotation, vec(nodes[i].center))))
+        if gap < cutoff and (nodes[i].left or nodes[j].left):
+            top = push_children(nodes, i, j, rotation, away, stack, top, False)
+        elif gap < cutoff:
+            return gap, i, j, top
+    return cutoff, NOUGHT, NOUGHT, top
+
+
+@inlined
+def center_in_b(geometry: Geometry, pair: Any, i: int) -> Vec:
+    """Return the centre of a node of a, in the frame of b."""
+    point = world_point(geometry.frames[pair.body_a], vec(geometry.nodes[i].center))
+    return local_point(geometry.frames[pair.body_b], point)
 
 
 @inlined
@@ -177,15 +218,38 @@ def forget(geometry: Geometry) -> None:
 
 
 @inlined
-def engulfed_gap(geometry: Geometry) -> float:
-    """Return a negative gap if a link is inside a mesh, and infinity if none is."""
-    frames = geometry.frames
+def engulfed_gap(geometry: Geometry, centers: int) -> float:
+    """Return a negative gap if the first so many centres of some probe are inside a mesh, and else infinity."""
     for i in range(len(geometry.probes)):
-        probe = geometry.probes[i]
-        point = local_point(frames[probe.mesh_body], world_point(frames[probe.body], vec(probe.center)))
-        if is_inside(solid_at(geometry.solids, probe.mesh), point, geometry.stack):
-            return -probe.radius
+        probe, inside = geometry.probes[i], 0
+        ours, theirs = geometry.frames[probe.body], geometry.frames[probe.mesh_body]
+        solid = solid_at(geometry.solids, probe.mesh)
+        while is_inside(solid, local_point(theirs, world_point(ours, vec(probe.centers[inside]))), geometry.stack):
+            inside += 1
+            if inside == centers:
+                return -probe.radius
     return math.inf
+
+
+@inlined
+def slice_at(finger: Any, position: float) -> int:
+    """Return which slice holds a position, or is nearest to it."""
+    found = NOUGHT
+    while found < finger.count - 1 and finger.edges[found + 1] < position:
+        found += 1
+    return found
+
+
+@entry
+def cover_slices(pairs: Array, fingers: Array, joint: int, first: int, last: int, is_free: bool) -> None:
+    """Take the fingers of a joint to be in some slices: in the pairs with a free object, or in all the others."""
+    for k in range(len(pairs)):
+        pair = pairs[k]
+        a, b = pair.fingers[0], pair.fingers[1]
+        if pair.is_free == is_free and a >= 0 and fingers[a].joint == joint:
+            pair.a, pair.is_swept = fingers[a].runs[first, last], last - first > 1
+        if pair.is_free == is_free and b >= 0 and fingers[b].joint == joint:
+            pair.b = fingers[b].runs[first, last]
 
 
 @kernel

@@ -51,12 +51,17 @@ def _mark_near(tree: Array, pose: Array, points: Array, within: float, stack: Ar
                 top += 2
 
 
-def away_from(points: Array, trees: list[Placed], distance: float) -> Array:
-    """Return a copy of the points that are further than a distance from every tree."""
+def are_near(points: Array, trees: list[Placed], distance: float) -> Array:
+    """Return for each point whether it is within a distance of any tree."""
     near, stack = np.zeros(len(points), dtype=bool), new_stack()
     for tree, pose in trees:
         _mark_near(tree, pose, points, distance, stack, near)
-    return points.compress(~near, axis=0)
+    return near
+
+
+def away_from(points: Array, trees: list[Placed], distance: float) -> Array:
+    """Return a copy of the points that are further than a distance from every tree."""
+    return points.compress(~are_near(points, trees, distance), axis=0)
 
 
 @entry

@@ -21,14 +21,14 @@ from safe_el_env.base.vectors import add, cross, dot, norm, rotate, vec
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.geometry import (
     Geometry,
+    begin_search,
     most_change,
     node_gap,
     place,
     push_children,
     relative_motion,
-    room,
 )
-from safe_el_env.proof.inside import level_room, stands_still
+from safe_el_env.collision.search.room import level_room, room
 from safe_el_env.robot.kinematics import move_bodies, relative_pose
 
 AHEAD = 8  # the check tries to prove enough for this many more shifts like the last
@@ -39,11 +39,7 @@ class Sweep(NamedTuple):
 
     Attributes:
         chains: For each pair, the bodies whose joints lie between its trees, from a's end; then zeros.
-        sightings: One for each of the geometry's `poses`.
         middle: The arm's frames with each joint in the middle of its range.
-        delay: How late the robot may be, in seconds.
-        spread: How much later than its ticks a step's chord may pass a point: the step's length, less a tick.
-        shortest_move: The seconds that a move needs to get anywhere.
         shortest_leg: A check that gains less than this share of the move at a time gives up.
         most_ahead: The most, in metres, that it tries to prove beyond the need.
         ends: The two ends of the last move.
@@ -51,11 +47,7 @@ class Sweep(NamedTuple):
     """
 
     chains: Array
-    sightings: Array
     middle: Array
-    delay: float
-    spread: float
-    shortest_move: float
     shortest_leg: float
     most_ahead: float
     ends: Array
@@ -64,10 +56,7 @@ class Sweep(NamedTuple):
     proved: Array
 
 
-def new_sweep(
-    covers: Covers, sightings: Array, dt: float, ticks: int = 1, delay: float = 0.0, shortest_leg: float = 0.02,
-    most_ahead: float = 0.012,
-) -> Sweep:  # fmt: skip
+def new_sweep(covers: Covers, shortest_leg: float, most_ahead: float) -> Sweep:
     robot = covers.kinematics.robot
     chain = [robot.chain(body) for body in range(len(robot.bodies))] + [[]] * len(covers.poses)
     chains = np.zeros((len(covers.pairs), len(robot.bodies)), dtype=np.int64)
@@ -76,8 +65,7 @@ def new_sweep(
         row[: len(between)] = between
     n = covers.levers.shape[1]
     memory = np.zeros((2, n)), np.zeros(n), np.zeros(n), np.zeros(len(chains))
-    middle, times = covers.kinematics.frames(np.mean(robot.span(), axis=0)), (delay, (ticks - 1) * dt, 4 * dt)
-    return Sweep(chains, sightings, middle, *times, shortest_leg, most_ahead, *memory)
+    return Sweep(chains, covers.kinematics.frames(np.mean(robot.span(), axis=0)), shortest_leg, most_ahead, *memory)
 
 
 @inlined
@@ -130,16 +118,12 @@ def _proved_share(
     rotation, shift = relative_pose(first, second)
     omega, drift = relative_motion(first, second, pair.is_self != 0)
     least_bend, bend_a_metre = _bend(geometry, pair, sweep.chains[k], move)
-    grown, growth, is_fixed = 0.0, 0.0, True
-    if pair.max_speed > 0:
-        sighting = sweep.sightings[pair.body_b - len(geometry.joints)]
-        is_fixed = pair.holds != 0 and stands_still(sighting)  # while the arm backs out from it
-        if not is_fixed:  # it may be anywhere that it has had time to get to
-            grown, growth = pair.max_speed * (sighting.age + late + start * duration), pair.max_speed * duration
+    speed = 0.0 if pair.holds else pair.max_speed  # b may be anywhere that it has had time to get to
+    age = geometry.sightings[pair.body_b - len(geometry.joints)].age if speed > 0 else 0.0
+    grown, growth = speed * (age + late + start * duration), speed * duration
     remembers = start == 0 and pair.max_speed == 0 and pair.depth == 0
     wanted = min(AHEAD * most_change(geometry, k, sweep.shift), sweep.most_ahead) if remembers else 0.0
-    share, clear, clear_ahead = 1 - start, math.inf, math.inf
-    stack[0], stack[1], top = pair.a, pair.b, 2
+    share, clear, clear_ahead, top = 1 - start, math.inf, math.inf, begin_search(geometry, pair.a, pair.b)
     while top:
         top -= 2
         i, j = stack[top], stack[top + 1]
@@ -149,8 +133,8 @@ def _proved_share(
         slope, is_leaf = dot(away, add(drift, cross(omega, x))), not (a.left or b.left)
         bend = least_bend + bend_a_metre * norm(vec(a.center))
         spare = gap - grown
-        if is_fixed and is_leaf:
-            spare = room(pair, gap, j, is_leaf)
+        if speed == 0 and is_leaf:
+            spare = room(geometry, k, gap, j, x, is_leaf)
             spare = max(spare, level_room(geometry, sweep.middle, pair, a, b, gap)) if gap < 0 else spare
         elif pair.is_self:
             spare += pair.depth

@@ -12,6 +12,7 @@ from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.tasks.filter_paths import FilterPaths
 from safe_el_env.envs.tasks.wander import Wanderer
 from safe_el_env.laws.setup import Setup
+from safe_el_env.scene.file import add_note
 
 OVERSHOOT = 0.5  # how far past a joint stop an observation can tell
 LAYOUTS = 30  # how often the obstacles are placed anew, if they leave no room for a start or a given goal
@@ -95,12 +96,17 @@ class Reach:
             f"or give start under [task]. The pairs that block most:{causes}"
         )
 
+    def _draw_unjoined(self, rng: np.random.Generator) -> Array:
+        scene = self._setup.scene
+        add_note(scene, f"{scene.path}: a start or goal is boxed in, so that episode's goal may not be reachable")
+        return self._draw_start(rng)
+
     def _draw_goal(self, rng: np.random.Generator, start: Array) -> None:
         for q in self._sampler.ends(rng, start):
             self.aim(q)
             if self._is_far(start):
                 return
-        self.aim(self._draw_start(rng))  # the start is boxed in: a safe goal, if not a reachable one
+        self.aim(self._draw_unjoined(rng))
 
     def begin(self, rng: np.random.Generator, start: Array | None, goal: Array | None) -> Array:
         """Place the obstacles, and draw what is not given. Aim at the goal, and return the start."""
@@ -119,4 +125,5 @@ class Reach:
         self.aim(goal.copy())
         if start is None and listed:
             start = next(filter(self._is_far, self._sampler.ends(rng, goal, to_a_start=True)), None)
+            return self._draw_unjoined(rng) if start is None else start
         return self._draw_start(rng) if start is None else start.copy()

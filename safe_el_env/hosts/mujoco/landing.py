@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import kernel
 from safe_el_env.base.vectors import add, assign, cross, inner, norm, vec
-from safe_el_env.collision.covers import Covers
-from safe_el_env.collision.search.geometry import SIGHTING, Geometry, most_change, place
-from safe_el_env.collision.search.segment import Sweep, clear_share, new_sweep
+from safe_el_env.collision.checker import Checker
+from safe_el_env.collision.search.geometry import Geometry, most_change, place
+from safe_el_env.collision.search.segment import Sweep, clear_share
 from safe_el_env.robot.kinematics import move_bodies, world_point
 
 LANDING_SPEED = 0.25  # m/s
@@ -30,11 +29,9 @@ class Landing(NamedTuple):
     move: Array
 
 
-def new_landing(covers: Covers) -> Landing:
-    covers.pairs["holds"] = True  # a finger that is there already may slide or leave at any speed
-    n = covers.levers.shape[1]
-    sweep = new_sweep(covers, np.zeros(0, dtype=SIGHTING), 0.0)
-    return Landing(bundled(covers.geometry()), bundled(sweep), np.zeros(n), np.zeros(n))
+def new_landing(checker: Checker) -> Landing:
+    n = checker.covers.levers.shape[1]
+    return Landing(checker.geometry, checker.sweep, np.zeros(n), np.zeros(n))
 
 
 @kernel

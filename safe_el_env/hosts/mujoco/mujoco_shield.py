@@ -13,14 +13,15 @@ from safe_el_env.hosts.mujoco.actuators import read_actuators, usual_deceleratio
 from safe_el_env.hosts.mujoco.anatomy import WHERE, find_anatomy
 from safe_el_env.hosts.mujoco.arms import arm_scene, fingerprint
 from safe_el_env.hosts.mujoco.contacts import ContactJudge, seated_pairs
-from safe_el_env.hosts.mujoco.steering import FREE, STATUSES, Steering, Step
+from safe_el_env.hosts.mujoco.steering import Steering, Step
 from safe_el_env.hosts.mujoco.summary import summary
 from safe_el_env.hosts.mujoco.things import Things
 from safe_el_env.hosts.mujoco.ticks import LONGEST_STOP
 from safe_el_env.laws.choice import LawSource, choose, parse_law
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.laws.setup import Setup
-from safe_el_env.paper.cascade import Cascade
+from safe_el_env.shield.step import FREE, STATUSES, Stepper
+from safe_el_env.shield.stray import EXACT
 
 LOOK = 0.01  # s between two looks at what is avoided or carried
 Names = str | Iterable[str]
@@ -120,10 +121,9 @@ class MujocoShield:
             self._refuse_what_cannot_be_taken_back()
             motors, setup = read_actuators(model, data, anatomy.joints, solved), self._setup()
             setup.robot.check_within_limits(data.qpos[motors.joints["position"]], "the state", 0.1)
-            cascade = Cascade(setup, motors.dt, choose(setup, options.law, True), tracked=False)
-            assert cascade.guard is not None
-            self._things.start(model, solved, anatomy, seated, cascade.guard)
-            self._steering = Steering(model, data, motors, cascade, self._things, options.max_acceleration)
+            stepper = Stepper(setup, choose(setup, options.law, True), motors.dt, EXACT)
+            self._things.start(model, solved, anatomy, seated, stepper)
+            self._steering = Steering(model, data, motors, stepper, self._things.landing, options.max_acceleration)
         self._ticks_a_look, self._ticks = max(round(LOOK / model.opt.timestep), 1), 0
         self._is_ready = True
 

@@ -1,6 +1,8 @@
 """One tick of MuJoCo behind the guard. It stands as the environment's controls give it, or is taken back and steered.
 
 Taking a tick back restores the state from before it, to the bit. So the arms only ever move as MuJoCo moves them.
+
+When it is lost, the setpoint brakes while the arms are drawn back to it. After `GIVE_UP`, it starts anew from them.
 """
 
 from collections.abc import Callable
@@ -14,12 +16,10 @@ from safe_el_env.base.jit import bind
 from safe_el_env.formats.mjcf_model import Model, library, word
 from safe_el_env.hosts.mujoco import ticks
 from safe_el_env.hosts.mujoco.actuators import Actuators
-from safe_el_env.hosts.mujoco.things import Things
+from safe_el_env.hosts.mujoco.landing import Landing
 from safe_el_env.laws.shaper import STREAM, TIP_STREAM
-from safe_el_env.paper.cascade import Cascade
+from safe_el_env.shield.step import FREE, LOST, NOT_MEASURED, SLOWED, Stepper
 
-STATUSES = ("free", "slowed", "steered", "braking", "lost")
-FREE, SLOWED, STEERED, BRAKING, LOST = range(5)
 CALM = 0.01  # s for which the law must be idle before the controls are offered again, or they would chatter
 MISS, TRIES = 0.02, 3  # rad/s; a steered tick whose velocity is further off is taken again, up to this often in all
 # Of the margin: arms that stray less than the first are rejoined only once in `CALM`. Beyond the second, the setpoint
@@ -44,36 +44,27 @@ class Steering:
     is_where_it_was: Callable[[], bool]
 
     def __init__(
-        self, model: Model, data: Any, motors: Actuators, cascade: Cascade, things: Things, stated: float | None
+        self, model: Model, data: Any, motors: Actuators, stepper: Stepper, landing: Landing, stated: float | None
     ) -> None:
-        assert cascade.guard is not None
-        mujoco, guard, n = library(), cascade.guard, len(motors.joints)
-        self._model, self._data, self._mujoco, self._motors = model, data, mujoco, motors
-        self._cascade, self._guard, self._things, self._stated = cascade, guard, things, stated
+        self._model, self._data, self._mujoco, self._motors = model, data, (mujoco := library()), motors
+        self._stepper, self._guard, self._memory = stepper, stepper.guard, ticks.new_memory(motors, stated)
         self._what = int(mujoco.mjtState.mjSTATE_FULLPHYSICS) | int(mujoco.mjtState.mjSTATE_WARMSTART)
         self._saved, self._controls = np.zeros(mujoco.mj_stateSize(model, self._what)), np.zeros(model.nu)
         self._is_rk4 = word("mjtIntegrator", model.opt.integrator) == "rk4"
-        self._kind = TIP_STREAM if cascade.setup.scene.steers_at_tip else STREAM
-        self._q, self._v = data.qpos[motors.joints["position"]], data.qvel[motors.joints["dof"]]
-        self._path, self._shaped, self._safe = np.zeros((1, n)), np.zeros(n), np.zeros(n)
+        self._kind = TIP_STREAM if stepper.memory.warm.steers_at_tip else STREAM
         self._calm_ticks, self.stray = max(round(CALM / motors.dt), 1), 0.0
         self.applied: Array | None = None
+        ours, state = (bundled(motors), bundled(self._memory)), stepper.guard.state
+        self.is_where_it_was, self._drive = bind(ticks.is_where_it_was, ours), bind(ticks.drive, ours)
+        self._offer = bind(ticks.offer, (*ours, landing, stepper.memory.ramp, state), True)
+        self._want, self._miss = bind(ticks.want, (*ours, state)), bind(ticks.miss, ours)
+        self._watch = bind(ticks.watch, (*ours, state, stepper.watch.comparison))
+        self._settle = bind(ticks.settle, (*ours, state), True)
         self._start()
-        self._bind()
-        guard.binders.append(self._bind)
 
     def _start(self) -> None:
-        self._cascade.reset(self._q)
-        self._guard.reset(self._q, self._v)
+        self._stepper.reset(self._memory.q, self._memory.v, is_new_start=False)
         self._idle_for, self._apart_for, self._lost_for, self._last_stray = self._calm_ticks, 0, 0, 0.0
-
-    def _bind(self) -> None:
-        self._memory = ticks.new_memory(self._motors, self._guard, self._q, self._v, self._stated)
-        ours, guards = (bundled(self._motors), bundled(self._memory)), self._guard.bundles
-        self.is_where_it_was, self._drive = bind(ticks.is_where_it_was, ours), bind(ticks.drive, ours)
-        self._offer = bind(ticks.offer, (*ours, self._things.landing, self._cascade.shaper.ramp, *guards), True)
-        self._want, self._miss = bind(ticks.want, (*ours, guards[0])), bind(ticks.miss, ours)
-        self._stray, self._settle = bind(ticks.stray, (*ours, *guards[:2])), bind(ticks.settle, (*ours, *guards), True)
 
     def tick(self, step: Step, finish: Step) -> int:
         """Take a tick by `step`, which is `mj_step` or `mj_step2`. `finish` is the second. Return its status."""
@@ -86,17 +77,10 @@ class Steering:
             self.applied = None
             return FREE
         mujoco.mj_setState(model, data, self._saved, self._what)
-        status = self._move_setpoint()
+        status = self._stepper.step(self._kind, self._memory.target, NOT_MEASURED)
         self._idle_for = self._idle_for + 1 if status == SLOWED and not is_offered else 0
         self._follow_setpoint(step if self._is_rk4 else finish)  # all that depends on the state alone still holds
         return LOST if self._is_lost() else status
-
-    def _move_setpoint(self) -> int:
-        cascade = self._cascade
-        cascade.clear_counts()
-        cascade.shaper.aim(self._kind, self._memory.target, 1.0)
-        cascade.take_ticks(self._path, self._shaped, self._safe)
-        return BRAKING if cascade.braking_ticks else STEERED if cascade.steered_ticks else SLOWED
 
     def _follow_setpoint(self, step: Step) -> None:
         """The environment gets its own controls back, as it may keep them for the next tick, or observe them."""
@@ -116,17 +100,17 @@ class Steering:
             motors.ctrl[:] = self._controls
 
     def _is_lost(self) -> bool:
-        """Put the setpoint back on the arms if that is clear. Return whether they are over the margin from it."""
-        stray, margin, motors = self._stray(), self._guard.margins.margin, self._motors
+        """Put the setpoint back on the arms if that is clear. Return whether they have strayed from it."""
+        (is_off, stray), margin, motors = self._watch(), self._guard.margins.margin, self._motors
         is_growing, self._last_stray = stray > max(self._last_stray, FAR * margin), stray
         self.stray, self._apart_for = max(self.stray, stray), self._apart_for + 1
         self._mujoco.mj_mulM(self._model, self._data, motors.product, motors.qvel)
         if self._settle(stray > CLOSE * margin or max(self._idle_for, self._apart_for) >= self._calm_ticks):
             self._apart_for = self._lost_for = 0
             return False
-        self._lost_for = self._lost_for + 1 if stray > margin else 0
-        if is_growing or stray > margin:
-            self._guard.pause(1)
+        self._lost_for = self._lost_for + 1 if is_off else 0
+        if is_growing or is_off:
+            self._guard.pause()
         if self._lost_for * motors.dt >= GIVE_UP:
             self._start()
-        return stray > margin
+        return bool(is_off)

@@ -1,4 +1,4 @@
-"""What is around the arms of a MuJoCo model, kept up to date in a guard: fixed, avoided and carried things."""
+"""What is around the arms of a MuJoCo model, as the shield's world is told of it: fixed, avoided and carried things."""
 
 import math
 from dataclasses import replace
@@ -11,6 +11,7 @@ from safe_el_env.base.files import digest
 from safe_el_env.collision.build.carried import CarriedCover, Load
 from safe_el_env.collision.build.obstacles import ObstacleTree, obstacle_tree
 from safe_el_env.collision.build.parts import GROUP, Parts
+from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.nodes import NODE, build_tree
 from safe_el_env.formats.geometry import join, make_pose, shape_mesh
 from safe_el_env.formats.mjcf_geoms import colliding_bodies, geom_content, geom_kind, geom_shape, solid_geoms
@@ -20,15 +21,15 @@ from safe_el_env.hosts.mujoco.anatomy import WHERE, Anatomy
 from safe_el_env.hosts.mujoco.arms import link_bodies
 from safe_el_env.hosts.mujoco.contacts import BodyPair
 from safe_el_env.hosts.mujoco.landing import new_landing
-from safe_el_env.proof.guard import Guard
-from safe_el_env.scene.model import Obstacle, Robot
+from safe_el_env.scene.model import Obstacle
+from safe_el_env.shield.step import Stepper
 
 DRIFT = 0.2  # of the margin; how far an avoided or carried body may move before the guard is told
 SIZE_STEP = 0.002  # m; the sizes of a carried primitive are rounded up to this, so that similar things share covers
 SLAB = 50.0  # m; a plane is endless, and is taken for a box that reaches this far each way, and down
 
 
-class _Carried(NamedTuple):
+class _Held(NamedTuple):
     """`seen` is its pose in the frame of the palm when the cover was placed. `offset` and `reach` are `_load`'s."""
 
     palm: int
@@ -75,18 +76,19 @@ class Things:
         self._known: dict[str, Any] = {}
         self._used: dict[str, Any] = {}
 
-    def start(self, model: Model, solved: Any, anatomy: Anatomy, seated: set[BodyPair], guard: Guard) -> None:
-        """Give a new guard the things, as they stand in some data whose positions MuJoCo has worked out."""
-        self._model, self._anatomy, self._seated, self._guard = model, anatomy, seated, guard
-        self._robot: Robot = guard.parts.arm.kinematics.robot
+    def start(self, model: Model, solved: Any, anatomy: Anatomy, seated: set[BodyPair], stepper: Stepper) -> None:
+        """Give a new shield the things, as they stand in some data whose positions MuJoCo has worked out."""
+        self._model, self._anatomy, self._seated, self._world = model, anatomy, seated, stepper.world
+        self._arm, self._drift = stepper.guard.parts.arm, DRIFT * stepper.guard.margins.margin
+        self._fingers = Checker(Parts(self._arm, [], (), floor=False).covers().only([]))
+        self.landing = new_landing(self._fingers)
         self._known, self._used, self._links = self._used, {}, link_bodies(model, anatomy)
         stands = (model.body_weldid == 0) & (model.body_mocapid[model.body_rootid] < 0)
         self._standing = np.array(solid_geoms(model, [x for x in (*anatomy.fixed, *anatomy.avoided) if stands[x]]), int)
         self._loose = {x: geoms for x in anatomy.avoided if not stands[x] and (geoms := solid_geoms(model, [x]))}
         self._reaches = [_reach(model, geoms) for geoms in self._loose.values()]
-        self._carried: dict[int, _Carried] = {}
+        self._carried: dict[int, _Held] = {}
         self._read_things(solved)
-        self._rebuild()
 
     def _kept(self, key: str, make: Any) -> Any:
         if key not in self._used:
@@ -115,10 +117,10 @@ class Things:
         roots = {root for palm in self._anatomy.hands for root in self._anatomy.fingers(palm)}
         fingers = [name for name, bodies in self._links.items() if bodies[0] in roots]
         fixed = [each._replace(touch=False, solid=None) for each in self._trees if each.touch]
-        self._ignored = untested | {frozenset((name, each.name)) for name in fingers for each in fixed}
-        covers = Parts(self._guard.parts.arm, fixed, untested, floor=False).covers(with_harmless=True)
-        landings = [k for k, (a, b) in enumerate(covers.names) if a in fingers and b.startswith(GROUP)]
-        self.landing = new_landing(covers.only(landings))
+        covers = Parts(self._arm, fixed, untested, floor=False).covers(with_harmless=True)
+        covers.pairs["holds"] = True  # a finger that is there already may slide or leave at any speed
+        self._fingers.take(covers.only([k for k, (a, b) in enumerate(covers.names) if a in fingers and GROUP in b]))
+        self._world.set_things(self._trees, untested | {frozenset((x, each.name)) for x in fingers for each in fixed})
 
     def _untested_pairs(self) -> set[frozenset[str]]:
         """Return the links and fixed geoms that MuJoCo lets pass through each other."""
@@ -138,15 +140,6 @@ class Things:
             pairs.update(frozenset((name, f"\0geom {x}")) for x in geoms[~counts].tolist())
         return pairs
 
-    def _rebuild(self) -> None:
-        hand = [name for name, bodies in self._links.items() if bodies[0] in self._anatomy.hand_bodies]
-        carried = [each.cover for each in self._carried.values()]
-        gripping = {frozenset((x.name, name)) for x in carried for name in (*hand, *(y.name for y in carried))}
-        parts = replace(
-            self._guard.parts, obstacles=list(self._trees), carried=carried, ignored=self._ignored | gripping
-        )
-        self._guard.replace_parts(parts)
-
     def _load(self, data: Any, thing: int) -> tuple[Load, Array, float]:
         """Return a free body's cover, the pose of that in the body's frame, and how far it reaches."""
         model, name, origin = self._model, f"\0body {thing}", _pose(data, thing)
@@ -159,36 +152,32 @@ class Things:
         load = self._kept(digest(name, shape.content()), lambda: Load(Obstacle(name, shape, ())))
         return load, whole.pose, float(np.linalg.norm(shape_mesh(whole).vertices, axis=1).max())
 
-    def _carry(self, data: Any, held: dict[int, int], drift: float) -> bool:
-        """Return whether anything has been picked up, has slipped or has been let go."""
+    def _carry(self, data: Any, held: dict[int, int]) -> None:
+        """Tell the world if anything has been picked up, has slipped or has been let go."""
         before, self._carried = self._carried, {}
         for thing, palm in held.items():
             seen, old = np.linalg.solve(_pose(data, palm), _pose(data, thing)), before.get(thing)
-            if old and old.palm == palm and _travel(old.seen, seen, old.reach) <= drift:
+            if old and old.palm == palm and _travel(old.seen, seen, old.reach) <= self._drift:
                 self._carried[thing] = old
                 continue
-            body, frame = self._robot.frames[name_of(self._model, "body", palm)]
+            body, frame = self._arm.kinematics.robot.frames[name_of(self._model, "body", palm)]
             load, offset, reach = (old.cover.load, old.offset, old.reach) if old else self._load(data, thing)
-            cover = load.on(body, frame @ seen @ offset, self._guard.parts.arm.kinematics)
-            self._carried[thing] = _Carried(palm, seen, offset, reach, cover)
-        return before.keys() != held.keys() or any(before[x] is not self._carried[x] for x in held)
-
-    def _follow_loose(self, data: Any, drift: float) -> bool:
-        """Return whether an avoided body has moved."""
-        first, poses, has_moved = len(self._standing), self._guard.parts.poses, False
-        for row, (body, reach) in enumerate(zip(self._loose, self._reaches)):
-            tree, pose = self._trees[first + row], _pose(data, body)
-            if tree.pose is not None and _travel(tree.pose, pose, reach) > drift:
-                self._trees[first + row], has_moved = tree._replace(pose=pose), True
-                poses["rotation"][row], poses["origin"][row] = pose[:3, :3], pose[:3, 3]
-        return has_moved
+            cover = load.on(body, frame @ seen @ offset, self._arm.kinematics)
+            self._carried[thing] = _Held(palm, seen, offset, reach, cover)
+        if before.keys() != held.keys() or any(before[x] is not self._carried[x] for x in held):
+            covers = [each.cover for each in self._carried.values()]
+            names = [name for name, bodies in self._links.items() if bodies[0] in self._anatomy.hand_bodies]
+            names += [each.name for each in covers]
+            self._world.set_loads(covers, {frozenset((each.name, name)) for each in covers for name in names})
 
     def look(self, data: Any, held: dict[int, int]) -> None:
-        """Tell the guard of what has changed. `held` gives the palm that holds each free body."""
-        drift, is_changed = DRIFT * self._guard.margins.margin, self._where_things_stand(data) != self._stood
-        if is_changed:
+        """Tell the world of what has changed. `held` gives the palm that holds each free body."""
+        if self._where_things_stand(data) != self._stood:
             self._read_things(data)
-        elif self._follow_loose(data, drift):
-            self._guard.look_afresh()
-        if ((held or self._carried) and self._carry(data, held, drift)) or is_changed:
-            self._rebuild()
+        for row, (body, reach) in enumerate(zip(self._loose, self._reaches), len(self._standing)):
+            tree, pose = self._trees[row], _pose(data, body)
+            if tree.pose is not None and _travel(tree.pose, pose, reach) > self._drift:
+                self._trees[row] = tree._replace(pose=pose)
+                self._world.put(tree.name, pose)
+        if held or self._carried:
+            self._carry(data, held)

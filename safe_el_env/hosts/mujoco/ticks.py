@@ -7,16 +7,13 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
-from safe_el_env.base.vectors import add, assign, dot, inner, mat, norm, rotate, sub, vec
-from safe_el_env.collision.search.geometry import Geometry
-from safe_el_env.collision.search.segment import Sweep
+from safe_el_env.base.vectors import assign, inner
 from safe_el_env.hosts.mujoco.actuators import Actuators, deceleration, write_controls
 from safe_el_env.hosts.mujoco.landing import Landing, landing_share
 from safe_el_env.laws.shaper import Ramp
-from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.measured import rejoin, take_measured_tick
 from safe_el_env.proof.state import State
-from safe_el_env.robot.kinematics import place_bodies
+from safe_el_env.shield.stray import WITHIN, Comparison, furthest_stray, stray
 
 LONGEST_STOP = 0.4  # rad; the deceleration is that of the pose at which a stop begins, so a faster arm is slowed
 RETURN_RATE = 50.0  # 1/s; how fast the arms and the setpoint are drawn to each other
@@ -31,7 +28,6 @@ class Memory(NamedTuple):
         wanted: The one that brings the arms to the setpoint.
         target: Where the law is asked to take the setpoint.
         change: The difference of the two velocities, for each of the model's degrees of freedom.
-        balls: Rows (body, x, y, z, radius) that hold the covers.
         stated: The user's deceleration, or 0.
     """
 
@@ -42,17 +38,12 @@ class Memory(NamedTuple):
     target: Array
     change: Array
     kept: Array
-    balls: Array
-    frames: Array
     stated: float
 
 
-def new_memory(motors: Actuators, guard: Guard, q: Array, v: Array, stated: float | None) -> Memory:
-    roots = [(link.body, link.tree[0]) for link in (*guard.parts.arm.links, *guard.parts.carried) if link.body]
-    balls = np.array([(body, *root["center"], root["radius"]) for body, root in roots])
-    (reached, wanted, target), kept = np.zeros((3, len(q))), np.zeros((2, len(q)))
-    frames = guard.covers.kinematics.new_frames()
-    return Memory(q, v, reached, wanted, target, np.zeros(len(motors.qvel)), kept, balls, frames, stated or 0.0)
+def new_memory(motors: Actuators, stated: float | None) -> Memory:
+    q, v = motors.qpos[motors.joints["position"]], motors.qvel[motors.joints["dof"]]
+    return Memory(q, v, 0 * q, 0 * q, 0 * q, np.zeros(len(motors.qvel)), np.zeros((2, len(q))), stated or 0.0)
 
 
 @inlined
@@ -83,7 +74,7 @@ def is_where_it_was(motors: Actuators, memory: Memory) -> bool:
 
 @entry
 def offer(
-    motors: Actuators, memory: Memory, landing: Landing, ramp: Ramp, state: State, geometry: Geometry, sweep: Sweep,
+    motors: Actuators, memory: Memory, landing: Landing, ramp: Ramp, state: State,
     may_take: bool,
 ) -> bool:  # fmt: skip
     """Return whether the guard takes the tick that MuJoCo has just tried. If not, make its velocity the command."""
@@ -91,7 +82,7 @@ def offer(
     _read(motors, end, v)
     share = math.sqrt(2 * braking * LONGEST_STOP / max(inner(v, v), 1e-300))
     share = min(share, landing_share(landing, end, v, braking))
-    if may_take and share == 1 and take_measured_tick(state, geometry, sweep, end, braking):
+    if may_take and share == 1 and take_measured_tick(state, end, braking):
         _read(motors, memory.q, memory.v)
         return True
     for j in range(len(v)):  # a setpoint that the arms cannot follow must not run away from them
@@ -124,26 +115,15 @@ def miss(motors: Actuators, memory: Memory) -> float:
 
 
 @entry
-def stray(motors: Actuators, memory: Memory, state: State, geometry: Geometry) -> float:
-    """Bound how far any point of the covers is from where the setpoint puts it."""
+def watch(motors: Actuators, memory: Memory, state: State, comparison: Comparison) -> tuple[bool, float]:
+    """Return whether the arms have strayed from the setpoint, and a bound on how far they are from it."""
     _read(motors, memory.target, memory.reached)
-    place_bodies(geometry.joints, state.q, geometry.frames)
-    place_bodies(geometry.joints, memory.target, memory.frames)
-    furthest = 0.0
-    for k in range(len(memory.balls)):
-        ball = memory.balls[k]
-        ours, theirs = geometry.frames[int(ball[0])], memory.frames[int(ball[0])]
-        a, b = mat(ours.rotation), mat(theirs.rotation)
-        change = sub(a[0], b[0]), sub(a[1], b[1]), sub(a[2], b[2])
-        turn = math.sqrt((dot(change[0], change[0]) + dot(change[1], change[1]) + dot(change[2], change[2])) / 2)
-        shift = add(sub(vec(ours.origin), vec(theirs.origin)), rotate(change, vec(ball[1:])))
-        furthest = max(furthest, norm(shift) + turn * ball[4])
-    return furthest
+    return stray(comparison, state.q, memory.target) != WITHIN, furthest_stray(comparison, state.q, memory.target)
 
 
 @entry
-def settle(motors: Actuators, memory: Memory, state: State, geometry: Geometry, sweep: Sweep, may_rejoin: bool) -> bool:
+def settle(motors: Actuators, memory: Memory, state: State, may_rejoin: bool) -> bool:
     """Note where a steered tick has left the arms. Return whether the setpoint has rejoined them there."""
     braking = _braking(motors, memory, state)
     _read(motors, memory.q, memory.v)
-    return may_rejoin and rejoin(state, geometry, sweep, memory.q, memory.v, braking, memory.kept)
+    return may_rejoin and rejoin(state, memory.q, memory.v, braking, memory.kept)
