@@ -129,7 +129,7 @@ def _note_standing(mover: Mover, rotation: Mat, position: Vec, age: float) -> No
     pose, sighting = mover.poses[mover.k], mover.sightings[mover.k]
     jump = _furthest_travel(mover.points, mat(pose.rotation), rotation, sub(position, vec(pose.origin)))
     sighting.scatter = min(max(sighting.scatter, JUMPS * jump), 2 * mover.uncertainty)
-    sighting.still_for += max(sighting.age - age, 0.0)
+    sighting.still_for += sighting.age - age
     if _travel_from(mover.points, sighting.rest, rotation, position) > NOISE + sighting.scatter:
         sighting.still_for = sighting.scatter = 0.0
         _store_pose(sighting.rest, rotation, position)
