@@ -106,16 +106,26 @@ def attack(scene, law, policies, seeds=1, steps=80, **options):
     return infos, np.mean([np.linalg.norm(info["qd"]) for info in infos]) / arm.parameters.command_limit
 
 
+def head_for(layout, target):
+    """Send every obstacle that has a path straight at a point. That overwrites its path."""
+    for track, here in zip(layout.tracks, layout.poses["origin"]):
+        if track.speed:
+            way = (target - here) / (np.linalg.norm(target - here) + 1e-12)
+            layout.points[track.start : track.stop] = here + 1e3 * way
+            layout.points[track.start], track.travelled = here - track.offset, 0.0
+
+
 def chase(env, seeds, steps):
     """Return the infos of random episodes in which every moving obstacle heads for the tip."""
-    arm, infos = env.unwrapped, []
+    arm, infos, paths = env.unwrapped, [], env.unwrapped.scenery.layout.points.copy()
     for seed in seeds:
         observation, _ = env.reset(seed=seed)
         policy = BUILT_IN["random"](arm, np.random.default_rng(seed))
         for _ in range(steps):
-            arm.scenery.head_for(arm.setup.kinematics.tip(arm.ticks.q[-1]))
+            head_for(arm.scenery.layout, arm.setup.kinematics.tip(arm.ticks.q[-1]))
             observation, *_, info = env.step(policy(observation))
             infos.append(info)
+        arm.scenery.layout.points[:] = paths
     return infos
 
 

@@ -12,13 +12,11 @@ import numpy as np
 from safe_el_env.base.files import cache_folder, log
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.envs.holding import holding_line
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.formats.mjcf_model import library
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
-from safe_el_env.hosts.torque_loop import TorqueLoop
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.laws.setup import Setup
 from safe_el_env.paper.balls import Balls
@@ -75,15 +73,13 @@ def _use_mujoco() -> None:
 
 
 def _pick_and_place() -> None:
-    """The expert plans, grips the object and carries it. The picture has a kernel of its own."""
+    """The expert plans, grips the object and carries it."""
     with make("SafeEL/PickPlace-v0", None) as env:
         observation, arm = env.reset(seed=0)[0], arm_of(env)
         policy, is_over = BUILT_IN["expert"](arm, np.random.default_rng(0)), False
         while not is_over:
             observation, _, terminated, truncated, _ = env.step(policy(observation))
             is_over = terminated or truncated
-        assert isinstance(arm.cascade, TorqueLoop)
-        holding_line(arm.cascade.guard, arm.ticks.command[-1], arm.ticks.velocity[-1])
 
 
 def _quietly(use: Callable[[], None]) -> None:

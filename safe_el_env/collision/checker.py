@@ -1,24 +1,22 @@
 """The questions that can be asked of some covers: about a pose, and about a straight move."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled, refill
-from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import store, sub, times
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.nodes import separation
-from safe_el_env.collision.search import geometry as search
+from safe_el_env.collision.search import geometry as searches
 from safe_el_env.collision.search.geometry import ONE_CENTER, Geometry, engulfed_gap, forget, least_gap, nearest, place
 from safe_el_env.collision.search.segment import Sweep, clear_share, new_sweep
 from safe_el_env.robot.kinematics import world_point
 
 
-@kernel
+@entry
 def gap_at(geometry: Geometry, q: Array, least: float, enough: float, more: Array) -> float:
     """Return `least_gap` at q. It is negative too if a link is inside a mesh."""
     forget(geometry)
@@ -31,11 +29,9 @@ def gap_at(geometry: Geometry, q: Array, least: float, enough: float, more: Arra
 def _cover_fingers(geometry: Geometry, a: Array, b: Array) -> None:
     for k in range(len(geometry.fingers)):
         finger = geometry.fingers[k]
-        first, last = search.slice_at(finger, a[finger.joint]), search.slice_at(finger, b[finger.joint])
+        ends = searches.slice_at(finger, a[finger.joint]), searches.slice_at(finger, b[finger.joint])
         for is_free in (False, True):
-            search.cover_slices(
-                geometry.pairs, geometry.fingers, finger.joint, min(first, last), max(first, last), is_free
-            )
+            searches.cover_slices(geometry.pairs, geometry.fingers, finger.joint, min(ends), max(ends), is_free)
 
 
 @entry
@@ -58,17 +54,17 @@ def _measure_gaps(geometry: Geometry, q: Array, cutoff: float, gaps: Array) -> N
 
 
 @entry
-def _list_near_points(geometry: Geometry, k: int, q: Array, out: Array) -> int:
+def _list_near_points(geometry: Geometry, k: int, q: Array, cutoff: float, out: Array) -> int:
     place(geometry, q)
     pair, count = geometry.pairs[k], 0
-    gap, i, j, top = search.next_below(geometry, pair, 0.0, search.begin_search(geometry, pair.a, pair.b))
-    while gap < 0:
-        piece, x = geometry.nodes[j], search.center_in_b(geometry, pair, i)
+    gap, i, j, top = searches.next_below(geometry, pair, cutoff, searches.begin_search(geometry, pair.a, pair.b))
+    while gap < cutoff:
+        piece, x = geometry.nodes[j], searches.center_in_b(geometry, pair, i)
         distance, away = separation(piece, x)
         if count < len(out):
             store(out[count], world_point(geometry.frames[pair.body_b], sub(x, times(away, distance - piece.radius))))
         count += 1
-        gap, i, j, top = search.next_below(geometry, pair, 0.0, top)
+        gap, i, j, top = searches.next_below(geometry, pair, cutoff, top)
     return count
 
 
@@ -84,7 +80,9 @@ class Checker:
         self.geometry: Geometry = bundled(covers.geometry())
         self.sweep: Sweep = bundled(new_sweep(covers, *self._effort))
         self._measure_gaps = bind(_measure_gaps, (self.geometry,), q, 0.0, q)
-        self._list_near_points = bind(_list_near_points, (self.geometry,), 0, q, q[None])
+        self._list_near_points = bind(_list_near_points, (self.geometry,), 0, q, 0.0, q[None])
+        self._clearance = bind(_clearance, (self.geometry,), q, q)
+        self._is_clear = bind(_is_clear, (self.geometry, self.sweep), q, q, q)
 
     def take(self, covers: Covers) -> None:
         """Go on with other covers of the same arm."""
@@ -97,22 +95,17 @@ class Checker:
         self._measure_gaps(q, cutoff, gaps := np.empty(len(self.covers.names)))
         return gaps.tolist()
 
-    def near_points(self, k: int, q: Array) -> Array:
-        """Return the nearest point of each piece to each sphere of pair k that is inside its margin."""
+    def near_points(self, k: int, q: Array, cutoff: float = 0.0) -> Array:
+        """Return the nearest point of each piece to each sphere of pair k whose gap to it is below a cutoff."""
         points = np.empty((0, 3))
-        while (count := self._list_near_points(k, q, points)) > len(points):
+        while (count := self._list_near_points(k, q, cutoff, points)) > len(points):
             points = np.empty((count, 3))
         return points
 
-    @cached_property
-    def _queries(self) -> tuple[Callable[..., float], Callable[..., bool]]:
-        q = np.zeros(1)
-        return bind(_clearance, (self.geometry,), q, q), bind(_is_clear, (self.geometry, self.sweep), q, q, q)
-
     def clearance(self, q: Array) -> float:
         """Return the least distance between two covers, with the fingers where q has them."""
-        return self._queries[0](q, self.covers.pairs["margin"].copy())
+        return self._clearance(q, self.covers.pairs["margin"].copy())
 
     def is_clear(self, a: Array, b: Array) -> bool:
         """Return whether every gap is proved to be 0 or more, all along the straight line from a to b."""
-        return self._queries[1](a, b, b - a)
+        return self._is_clear(a, b, b - a)

@@ -8,19 +8,8 @@ import numpy as np
 from safe_el_env.base.arrays import Array, concatenate
 from safe_el_env.base.jit import bind, entry, threaded_entry
 from safe_el_env.base.vectors import store, vec
-from safe_el_env.collision.search.geometry import (
-    FINGER,
-    MOST_OVERLAPS,
-    ONE_CENTER,
-    OVERLAP,
-    PAIR,
-    PROBE,
-    SIGHTING,
-    Geometry,
-    engulfed_gap,
-    nearest,
-    place,
-)
+from safe_el_env.collision.search import geometry as searches
+from safe_el_env.collision.search.geometry import FINGER, OVERLAP, PAIR, PROBE, SIGHTING, Geometry, nearest, place
 from safe_el_env.robot.kinematics import FRAME, Kinematics
 from safe_el_env.scene.pairs import Pair
 from safe_el_env.shapes.box_tree import STACK
@@ -44,7 +33,7 @@ def _measure(geometry: Geometry, reaches: Array, qs: Array, states: Array, gaps:
                 state = max(state, BLOCKED if gap < -reach else CENTER_BLOCKED if gap < 0 else CENTER_FREE)
             if state == BLOCKED:
                 break
-        inside = engulfed_gap(geometry, ONE_CENTER) if state < CENTER_BLOCKED else np.inf
+        inside = searches.engulfed_gap(geometry, searches.ONE_CENTER) if state < CENTER_BLOCKED else np.inf
         if inside < 0:
             state, gaps[i] = BLOCKED if state == FREE else CENTER_BLOCKED, inside
         states[i] = state
@@ -92,10 +81,11 @@ class Covers:
         """Return what kernels take, with fresh working memory."""
         frames = self.kinematics.new_frames(len(self.poses)), self.kinematics.new_frames()
         unknown = np.full(len(self.pairs), -np.inf)
+        overlaps = np.zeros((len(self.pairs), searches.MOST_OVERLAPS), dtype=OVERLAP)
         return Geometry(
             self.kinematics.joints, self.nodes, self.trees, self.pairs, self.levers, self.poses, self.sightings,
-            self.probes, self.solids, self.meshes, self.fingers, np.zeros((len(self.pairs), MOST_OVERLAPS), OVERLAP),
-            *frames, unknown, unknown.copy(), new_stack(), new_stack(),
+            self.probes, self.solids, self.meshes, self.fingers, overlaps, *frames, unknown, unknown.copy(),
+            new_stack(), new_stack(),
         )  # fmt: skip
 
     def frames(self, q: Array) -> Array:

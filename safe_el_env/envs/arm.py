@@ -258,7 +258,7 @@ class ArmEnv(gym.Env[Array, Array]):
         reward, reached = self.task.score(self.ticks.q[-1])
         observation, info = self._observe(verdict, reached, intervened=motion[0])
         costs = (info["cost"], *map(float, verdict))
-        report = Report._make((mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion))
+        report = Report._make((mean_velocity, self._steps == 0, reached, *costs, *cascade.counts(), *motion, 0.0))
         for listener in self.listeners:
             listener.append(report)
         self._steps += 1

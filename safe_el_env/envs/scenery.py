@@ -94,7 +94,6 @@ class Scenery:
             track.speed = 0.0 if each.path is None else each.max_speed
         self.shifts = np.zeros((ticks + 1, len(setup.scene.obstacles) + 1, 3))
         points, parts = np.vstack([np.zeros((0, 3)), *paths]), setup.parts
-        self._paths = points.copy()
         self.layout = Layout(tracks, points, self.shifts, parts.poses)
         self.is_watched, self._center = any(each.max_speed for _, each in loose), setup.kinematics.reach[0]
         self._spreads = np.reshape([np.zeros(3) if x.spread is None else x.spread for _, x in loose], (-1, 3))
@@ -114,21 +113,11 @@ class Scenery:
         """Place the obstacles for a new episode."""
         tracks = self.layout.tracks
         if self.is_random:
-            self.layout.points[:] = self._paths
             tracks["offset"] = rng.uniform(-1, 1, self._spreads.shape) * self._spreads
             tracks["travelled"] = rng.random(len(tracks)) * self._rounds
         if len(tracks):
             self.advance(0.0)
             self.show(len(self.shifts) - 1)
-
-    def head_for(self, target: Array) -> None:
-        """Send every obstacle that has a path straight at a point, until the next call or episode."""
-        tracks, points = self.layout.tracks, self.layout.points
-        for track, here in zip(tracks, self.layout.poses["origin"]):
-            if track.speed:
-                way = (target - here) / (np.linalg.norm(target - here) + 1e-12)
-                points[track.start], points[track.start + 1 : track.stop] = here - track.offset, here + 1e3 * way
-                track.travelled = 0.0
 
     def observe(self) -> Array:
         poses, tracks = self.layout.poses, self.layout.tracks

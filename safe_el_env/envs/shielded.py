@@ -1,11 +1,13 @@
 """`ShieldedEnv`, which puts the shield inside the steps of someone else's MuJoCo environment."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN
+from safe_el_env.envs.ticks import Report
 from safe_el_env.hosts.mujoco.finding import Trail, find_trail, simulation_at
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield, Names, Options, outcome
 from safe_el_env.hosts.mujoco.reroute import rerouted
@@ -22,18 +24,6 @@ _SET = (
     "the environment sets the arm's position or velocity in its step, and the shield can guard only an arm that its "
     "actuators move. If that was a reset, put the wrapper that does it outside ShieldedEnv"
 )
-
-
-class HostReport(NamedTuple):
-    """What happened in one step, under the names of `Report`."""
-
-    is_first: bool
-    is_success: bool
-    cost: float
-    braking_ticks: int
-    lost_ticks: int
-    intervened: bool
-    stray: float
 
 
 class ShieldedEnv:
@@ -60,7 +50,7 @@ class ShieldedEnv:
         self._wrap(env)
         self._shield: MujocoShield | None = None
         self._trail: Trail = ()
-        self._listeners: list[list[HostReport]] = []
+        self._listeners: list[list[Report]] = []
         self._has_ended, self._is_first, self._is_costly, self._time = False, True, False, 0.0
 
     def _wrap(self, env: Any) -> None:
@@ -92,7 +82,7 @@ class ShieldedEnv:
             self._shield.reset(*(() if data is self._shield.data else (model, data)))
         return self._shield
 
-    def listen(self) -> list[HostReport]:
+    def listen(self) -> list[Report]:
         """Return a list to which a report of each step is added from now on."""
         self._listeners.append([])
         return self._listeners[-1]
@@ -136,13 +126,13 @@ class ShieldedEnv:
     def _report(self, shield: MujocoShield, info: dict[str, Any]) -> Any:
         counts = self._counts
         found = outcome(self._is_costly, max(status for status, count in enumerate(counts) if count))
+        report = Report(
+            np.zeros(0), self._is_first, bool(info.get("is_success", info.get("success"))), found["cost"],
+            braking_ticks=counts[BRAKING] + counts[LOST], lost_ticks=counts[LOST], intervened=found["intervened"],
+            stray=shield.stray,
+        )  # fmt: skip
         for reports in self._listeners:
-            success, braking = bool(info.get("is_success", info.get("success"))), counts[BRAKING] + counts[LOST]
-            reports.append(
-                HostReport(
-                    self._is_first, success, found["cost"], braking, counts[LOST], found["intervened"], shield.stray
-                )
-            )
+            reports.append(report)
         self._is_first = False
         return found
 

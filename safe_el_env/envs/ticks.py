@@ -57,6 +57,7 @@ class Report(NamedTuple):
     tracking_error: float = 0.0
     peak_speed: float = 0.0
     peak_torque: float = 0.0
+    stray: float = 0.0  # only a `ShieldedEnv` measures it
 
 
 def merged(reports: Sequence[Report]) -> Report:
@@ -83,7 +84,7 @@ def _distance(a: Array, b: Array) -> float:
 def record_step(
     ticks: Ticks, path: Array, active: Array, max_torque: Array, mean_velocity: Array
 ) -> tuple[bool, float, float, float, float]:
-    """Copy the active joints' states out of `path`, and average v*. Return the last five fields of the `Report`."""
+    """Copy the active joints' states out of `path`, and average v*. Return the `Report` from `intervened` on."""
     count = len(ticks.q)
     corrections = largest = tracking_error = peak_speed = peak_torque = 0.0
     assign(mean_velocity, ticks.velocity[0], 0.0)

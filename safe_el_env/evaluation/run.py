@@ -14,17 +14,11 @@ from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.evaluation import loading
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import Job, name_laws, package_digest
-from safe_el_env.evaluation.loading import (
-    PolicySource,
-    imports_for,
-    is_model,
-    is_user_code,
-    policy_factory,
-    policy_name,
-)
+from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, is_user_code, policy_name
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
@@ -111,7 +105,7 @@ def run_evaluation(
         job, arm = Job.prepare(scene, policy, options, named)
         with contextlib.closing(arm):
             names = list(named) or [BARE, choose(arm.setup, None, shield).name]
-            user_code = is_user_code(job.policy, policy_factory(job.policy, job.folder, job.statistics, arm))
+            user_code = is_user_code(job.policy, loading.policy_factory(job.policy, job.folder, job.statistics, arm))
             _try_out(job, arm, names, seed)
     order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]
     journal = _open_journal(folder, job, user_code) if folder else None

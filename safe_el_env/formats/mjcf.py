@@ -7,18 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from safe_el_env.base.errors import SceneError
-from safe_el_env.formats import inertia
+from safe_el_env.formats import inertia, mjcf_joints
 from safe_el_env.formats.description import Description, UrdfLink
 from safe_el_env.formats.mjcf_geoms import colliding_bodies, geom_kind, geom_name, geom_shape, solid_geoms, visuals
-from safe_el_env.formats.mjcf_joints import (
-    Coupling,
-    body_joints,
-    couplings,
-    driven_joints,
-    effort,
-    joint_actuators,
-    joint_kind,
-)
+from safe_el_env.formats.mjcf_joints import Coupling, body_joints, couplings, driven_joints, effort, joint_kind
 from safe_el_env.formats.mjcf_model import Model, compile_mjcf, joints_of, name_of, pose_of, subtree
 
 
@@ -29,7 +21,7 @@ def _inertial(model: Model, body: int) -> inertia.Inertial:
 
 def _add_drives(tree: Description, model: Model, joints: list[int], ties: dict[int, Coupling]) -> None:
     """Give each joint its force limit, its armature and its leader."""
-    actuators = joint_actuators(model)
+    actuators = mjcf_joints.joint_actuators(model)
     for joint in joints:
         name, tie = name_of(model, "joint", joint), ties.get(joint)
         read = replace(tree.joints[name], effort=effort(model, joint, actuators))

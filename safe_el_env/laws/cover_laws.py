@@ -16,25 +16,11 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, threaded_entry
 from safe_el_env.base.vectors import NOUGHT, assign, fill, is_finite, shorten
-from safe_el_env.collision.search.geometry import (
-    ONE_CENTER,
-    Geometry,
-    engulfed_gap,
-    forget,
-    least_gap,
-    most_change,
-    place,
-)
+from safe_el_env.collision.search import geometry as searches
+from safe_el_env.collision.search.geometry import ONE_CENTER, Geometry, forget, least_gap, most_change, place
+from safe_el_env.laws import cover_rows
 from safe_el_env.laws.constraints import NO_KEY, Rows, add_constraints, new_rows
-from safe_el_env.laws.cover_rows import (
-    add_broken_rows,
-    begin_pair,
-    is_listed,
-    next_broken_row,
-    pair_limit,
-    row_gap,
-    write_row,
-)
+from safe_el_env.laws.cover_rows import begin_pair, is_listed, next_broken_row, pair_limit, row_gap, write_row
 from safe_el_env.laws.row_laws import solve_rows
 from safe_el_env.laws.settings import FEASIBLE, INFEASIBLE, INVALID
 from safe_el_env.laws.solvers import Scratch, new_scratch
@@ -80,7 +66,7 @@ def _search_round(settings: Any, geometry: Geometry, rows: Rows, count: int, v: 
         k = turn if turn < pairs else turn - pairs
         if is_out_of_range(settings, geometry, k, v):
             continue
-        found = add_broken_rows(settings, geometry, k, rows, count, limit)
+        found = cover_rows.add_broken_rows(settings, geometry, k, rows, count, limit)
         if found > count:
             return found, k if found == limit else (k + 1) % pairs
     return count, first
@@ -163,7 +149,7 @@ def filter_one(law: CoverLaw, q: Array, command: Array, v: Array, known: float) 
     place(geometry, q)
     forget(geometry)
     count, gap = add_constraints(settings, law.limits, q, law.rows, NOUGHT)
-    inside = engulfed_gap(geometry, ONE_CENTER)
+    inside = searches.engulfed_gap(geometry, ONE_CENTER)
     if inside < 0:
         law.listed[0] = 0
         fill(v, 0.0)

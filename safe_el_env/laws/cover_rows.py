@@ -7,15 +7,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import Vec, add, assign, clamp, cross, dot, inner, norm, rotate, sub, vec
 from safe_el_env.collision.nodes import BOUNDS, PLANE
-from safe_el_env.collision.search.geometry import (
-    Geometry,
-    begin_search,
-    center_in_b,
-    leaf_gradient,
-    node_gap,
-    push_children,
-    relative_motion,
-)
+from safe_el_env.collision.search import geometry as searches
+from safe_el_env.collision.search.geometry import Geometry, begin_search, center_in_b, node_gap, push_children
 from safe_el_env.collision.search.room import room
 from safe_el_env.laws.constraints import NO_KEY, Rows
 from safe_el_env.laws.settings import closing_limit
@@ -67,7 +60,7 @@ def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int)
     nodes, frames, normal = geometry.nodes, geometry.frames, rows.normals[row]
     k, i, j = _parts_of_key(geometry, key)
     pair = geometry.pairs[k]
-    gap, away = leaf_gradient(geometry.joints, frames, pair, nodes[i], nodes[j], normal)
+    gap, away = searches.leaf_gradient(geometry.joints, frames, pair, nodes[i], nodes[j], normal)
     assign(normal, normal, -1 / pair.lever)
     spare = room(geometry, k, gap, j, center_in_b(geometry, pair, i), True)
     bound = pair_limit(settings, pair, spare - _standoff(pair, frames)) / pair.lever
@@ -121,7 +114,7 @@ def next_broken_row(settings: Any, geometry: Geometry, k: int, detail: float, se
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
-    omega, drift = relative_motion(first, second, True)
+    omega, drift = searches.relative_motion(first, second, True)
     spin, standoff, tolerated = norm(omega), _standoff(pair, geometry.frames), settings.tolerance * pair.lever
     top, clear = search
     while top:

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from safe_el_env.base.arrays import Array, joint_vector
 from safe_el_env.base.jit import bind
+from safe_el_env.collision.checker import gap_at
 from safe_el_env.collision.covers import Covers
-from safe_el_env.collision.search.barriers import NearbyBarriers, bind_least_gap
+from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws.barrier_list import BarrierList
@@ -18,6 +21,7 @@ from safe_el_env.laws.settings import FEASIBLE
 from safe_el_env.laws.setup import Setup
 
 LEAST_RANGE = 0.2  # m or rad; an arm that needs further to stop is told of barriers that are further off
+_NO_MORE = np.zeros(0)
 _READY = frozenset(("q", "qd", "command", "parameters"))
 
 
@@ -80,7 +84,7 @@ class OwnLaw:
         if shielded:
             self._limits["lower"], self._limits["upper"] = shielded[0].lower, shielded[0].upper
         else:  # a guard reports the gap itself
-            self._least_gap = bind_least_gap(self._covers)
+            self._least_gap = bind(gap_at, (self._covers.geometry(),), np.zeros(1), 1.0, 1.0, _NO_MORE)
             self._least_limit_gap = bind(least_limit_gap, (self._limits,), self._limits["lower"].copy())
 
     def reset(self) -> None:
@@ -110,4 +114,4 @@ class OwnLaw:
         out[:] = joint_vector(result, len(q), "the law's result", self._joint_names)
         if self._present:
             return FEASIBLE, known
-        return FEASIBLE, self._least_gap(q, min(known, self._within, self._least_limit_gap(q)))
+        return FEASIBLE, self._least_gap(q, min(known, self._within, self._least_limit_gap(q)), -np.inf, _NO_MORE)

@@ -5,7 +5,7 @@ command -> shaper -> v_c -> law -> v* -> inner loop -> torque
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +23,6 @@ from safe_el_env.paper.filter import VelocityFilter
 from safe_el_env.robot.tip import new_tip
 
 
-class Law(Protocol):
-    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float, /) -> tuple[int, float]:
-        """Write v* to `out`. Return its status, and the least gap if it finds one that is below `known`."""
-
-    def reset(self) -> None:
-        """Begin an episode."""
-
-
 class FilterLaw:
     """A `VelocityFilter` as a law. It has no memory."""
 
@@ -38,10 +30,14 @@ class FilterLaw:
         self.filter, self._solve = velocity_filter, velocity_filter.solve_into
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
+        """Write v* to `out`. Return its status, and the least gap if it finds one that is below `known`."""
         return self._solve(q, command, out, known)
 
     def reset(self) -> None:
         """There is nothing to forget."""
+
+
+Law = FilterLaw | OwnLaw
 
 
 def python_law(

@@ -14,7 +14,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel, spliced
 from safe_el_env.base.vectors import NO, NOUGHT, YES
 from safe_el_env.collision.build.fingers import opens_upwards, overtravel
-from safe_el_env.collision.search import geometry as search
+from safe_el_env.collision.search import geometry as searches
 from safe_el_env.collision.search.geometry import Geometry, cover_slices, next_below, slice_at
 from safe_el_env.proof.state import GRIP, State, must_brake
 from safe_el_env.proof.tick import is_chord_clear, is_stop_clear, look_afresh
@@ -40,7 +40,7 @@ def new_grips(robot: Robot, fingers: Array) -> Array:
 def _cover(state: State, grip: Any, first: int, last: int) -> None:
     grip.covered[0], grip.covered[1] = first, last
     cover_slices(state.geometry.pairs, state.geometry.fingers, grip.joint, first, last, NO)
-    search.forget(state.geometry)
+    searches.forget(state.geometry)
 
 
 @inlined
@@ -75,12 +75,12 @@ def _comes_no_nearer(geometry: Geometry, grip: Any, pair: Any, side: int, beside
     """Compare each sphere of a new slice that is inside the margin with itself in the slice beside that."""
     nodes, runs = geometry.nodes, geometry.fingers[pair.fingers[side]].runs
     root, back = NOUGHT + runs[new, new], runs[new, new] - runs[beside, beside]  # slices have their nodes in one order
-    top = search.begin_search(geometry, pair.a if side else root, root if side else pair.b)
+    top = searches.begin_search(geometry, pair.a if side else root, root if side else pair.b)
     lets_go = grip.lets_go and (new > beside) == grip.opens_upwards and grip.covered[0] <= new <= grip.covered[1]
     gap, i, j, top = next_below(geometry, pair, 0.0, top)
     while gap < 0:
         i, j = i - back * (1 - side), j - back * side
-        before = search.node_gap(pair, nodes[i], nodes[j], search.center_in_b(geometry, pair, i))[0]
+        before = searches.node_gap(pair, nodes[i], nodes[j], searches.center_in_b(geometry, pair, i))[0]
         if gap < before - ROUNDING and not (lets_go and grip.let_go[0] <= j < grip.let_go[1]):
             return False
         gap, i, j, top = next_below(geometry, pair, 0.0, top)
@@ -102,7 +102,7 @@ def _can_enter(geometry: Geometry, grip: Any, beside: int, new: int) -> bool:
 def _extend(state: State, grip: Any, goal: int) -> None:
     """Prove the slices on the way to a goal, as far as they come no nearer, and leave the arm's stop clear."""
     geometry, first, last, low, high = state.geometry, grip.proved[0], grip.proved[1], grip.covered[0], grip.covered[1]
-    search.place(geometry, state.q)
+    searches.place(geometry, state.q)
     while goal < first and _can_enter(geometry, grip, first, first - 1):
         first -= 1
     while goal > last and _can_enter(geometry, grip, last, last + 1):

@@ -11,7 +11,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import YES, accumulate, assign, fill, inner, is_finite
 from safe_el_env.collision.search.geometry import most_change
-from safe_el_env.proof.state import State, must_brake
+from safe_el_env.proof.state import State, copy_snapshot, must_brake
 from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
 
 
@@ -48,33 +48,24 @@ def take_measured_tick(state: State, end: Array, deceleration: float) -> bool:
     return True
 
 
-@inlined
-def _shift_to(state: State, q: Array, v: Array) -> None:
+@kernel
+def rejoin(state: State, q: Array, v: Array, deceleration: float) -> bool:
+    """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear."""
+    is_fit, before = is_finite(q) and is_finite(v) and deceleration > 0, state.bounds.accelerations[0]
+    for j in range(len(q)):
+        is_fit &= min(state.limits.lower[j], state.q[j]) <= q[j] <= max(state.limits.upper[j], state.q[j])
+    if must_brake(state) or not (is_fit and is_chord_clear(state, q)):
+        return False
+    copy_snapshot(state.start, state.now)
     assign(state.move, q, 1.0)
     accumulate(state.move, state.q, -1.0)
     for k in range(len(state.geometry.pairs)):
         state.geometry.clear[k] -= most_change(state.geometry, k, state.move)
     assign(state.q, q, 1.0)
     assign(state.v, v, 1.0)
-
-
-@kernel
-def rejoin(state: State, q: Array, v: Array, deceleration: float, kept: Array) -> bool:
-    """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear.
-
-    `kept` is working memory for two joint vectors.
-    """
-    is_fit, before = is_finite(q) and is_finite(v) and deceleration > 0, state.bounds.accelerations[0]
-    for j in range(len(q)):
-        is_fit &= min(state.limits.lower[j], state.q[j]) <= q[j] <= max(state.limits.upper[j], state.q[j])
-    if must_brake(state) or not (is_fit and is_chord_clear(state, q)):
-        return False
-    assign(kept[0], state.q, 1.0)
-    assign(kept[1], state.v, 1.0)
-    _shift_to(state, q, v)
     _slow_at(state, v, deceleration)
     if is_stop_clear(state):
         return True
-    _shift_to(state, kept[0], kept[1])
+    copy_snapshot(state.now, state.start)
     _bound_each_joint(state, before)
     return False

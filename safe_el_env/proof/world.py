@@ -101,9 +101,7 @@ class World:
         obstacles = [*self._things.values(), *(self._cloud.trees if self._cloud else [])]
         new = replace(old, obstacles=obstacles, carried=[each.cover for each in carried], ignored=ignored)
         rows = {each.name: row for row, each in enumerate(old.loose) if each.max_speed or each.name not in listed}
-        known = {
-            _pose_key(pose_matrix(old.poses[row])): row for row in rows.values() if listed and old.loose[row].max_speed
-        }
+        known = {_pose_key(pose_matrix(x)): k for k, x in enumerate(old.poses) if listed and old.loose[k].max_speed}
         before, self._first_listed = self._first_listed, {} if listed else self._first_listed
         for row, each in enumerate(new.loose):
             if each.name not in listed:
@@ -138,11 +136,8 @@ class World:
         turned, velocity = NOT_GIVEN if turned is None else turned, NOT_GIVEN if velocity is None else velocity
         if not (isinstance(name, str) and name in self._movers):
             if (thing := self._thing(name)).is_free:
-                assert thing.pose is not None
-                turn = (
-                    make_pose(rpy=turned) if len(turned) == 3 else turned.reshape(3, 3) if len(turned) else thing.pose
-                )
-                self.put(name, np.column_stack([turn[:3, :3], position]))
+                rotation = turned.reshape(3, 3) if len(turned) == 9 else placed(thing)[1][:3, :3]
+                self.put(name, make_pose(position, turned) if len(turned) == 3 else np.c_[rotation, position])
                 return True
             if not thing.max_speed:
                 raise ValueError(f"{name!r} is fixed; give it a max_speed, or replace it with set_obstacles")

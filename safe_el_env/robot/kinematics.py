@@ -7,27 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from safe_el_env.base import vectors
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import (
-    ZERO,
-    Mat,
-    Vec,
-    add,
-    compose,
-    cross,
-    dot,
-    mat,
-    rotate,
-    store,
-    sub,
-    times,
-    transpose,
-    turn,
-    unrotate,
-    vec,
-    wrap,
-)
+from safe_el_env.base.vectors import Mat, Vec, add, compose, cross, dot, mat, rotate, store, sub, times, turn, vec, wrap
 from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
 
@@ -62,7 +45,7 @@ def place_bodies(joints: Array, q: Array, frames: Array) -> None:
         position = joint.ratio * angle + joint.offset
         if joint.prismatic:
             origin = add(origin, times(axis, position))
-            spin, sweep = ZERO, axis
+            spin, sweep = vectors.ZERO, axis
         else:
             rotation = compose(rotation, turn(vec(joint.axis), position))
             spin, sweep = axis, cross(origin, axis)
@@ -91,13 +74,13 @@ def world_point(frame: Any, point: Vec) -> Vec:
 
 @inlined
 def local_point(frame: Any, point: Vec) -> Vec:
-    return unrotate(mat(frame.rotation), sub(point, vec(frame.origin)))
+    return vectors.unrotate(mat(frame.rotation), sub(point, vec(frame.origin)))
 
 
 @inlined
 def relative_pose(first: Any, second: Any) -> tuple[Mat, Vec]:
     """Return the rotation and shift that take points of the first frame into the second."""
-    into = transpose(mat(second.rotation))
+    into = vectors.transpose(mat(second.rotation))
     return compose(into, mat(first.rotation)), rotate(into, sub(vec(first.origin), vec(second.origin)))
 
 

@@ -2,26 +2,10 @@
 
 import math
 
+from safe_el_env.base import vectors
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
-from safe_el_env.base.vectors import (
-    Mat,
-    Vec,
-    accumulate,
-    assign,
-    compose,
-    dot,
-    fill,
-    inner,
-    mat,
-    norm,
-    shorten,
-    store,
-    sub,
-    times,
-    transpose,
-    vec,
-)
+from safe_el_env.base.vectors import Mat, Vec, assign, compose, dot, fill, inner, mat, norm, store, sub, times, vec
 from safe_el_env.robot.kinematics import place_bodies, world_point
 from safe_el_env.robot.tip import Tip, close_shortfall, fill_jacobian, joint_velocity
 
@@ -62,7 +46,7 @@ def _rotation_vector(r: Mat) -> Vec:
 def twist_to(pose: Array, rotation: Mat, point: Vec, twist: Array) -> None:
     """Write the twist that leads in unit time from a rotation and a point to a pose."""
     store(twist, sub((pose[0, 3], pose[1, 3], pose[2, 3]), point))
-    store(twist[3:], _rotation_vector(compose(mat(pose), transpose(rotation))))
+    store(twist[3:], _rotation_vector(compose(mat(pose), vectors.transpose(rotation))))
 
 
 @kernel
@@ -91,6 +75,6 @@ def solve_pose(tip: Tip, q: Array, pose: Array, twist: Array, move: Array, out: 
         else:
             fill(move, 0.0)
             close_shortfall(tip, twist, LIGHT_DAMPING * tip.damping, move)
-        shorten(move, LONGEST_MOVE)
-        accumulate(out, move, 1.0)
+        vectors.shorten(move, LONGEST_MOVE)
+        vectors.accumulate(out, move, 1.0)
     return False

@@ -15,23 +15,12 @@ from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel, spliced
 from safe_el_env.base.vectors import accumulate, assign, inner
 from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
-from safe_el_env.laws import setpoint_law
-from safe_el_env.laws.choice import BARE, Choice
+from safe_el_env.laws import setpoint_law, shaper
+from safe_el_env.laws.choice import Choice
 from safe_el_env.laws.setpoint_law import WarmLaw
 from safe_el_env.laws.settings import FEASIBLE
 from safe_el_env.laws.setup import Setup
-from safe_el_env.laws.shaper import (
-    POSITION,
-    SETTLING,
-    STREAM,
-    TIP_STREAM,
-    VELOCITY,
-    Ramp,
-    advance_ramp,
-    aim_ramp,
-    new_ramp,
-    reset_ramp,
-)
+from safe_el_env.laws.shaper import POSITION, STREAM, TIP_STREAM, VELOCITY, Ramp, advance_ramp, aim_ramp
 from safe_el_env.paper.cascade import python_law
 from safe_el_env.proof import state as modes
 from safe_el_env.proof.gripper import allow_fingers
@@ -65,7 +54,7 @@ class Step(NamedTuple):
     """All that a step works on.
 
     Attributes:
-        command: The joint vector that was given, or that the shaper chases in place of a stream.
+        command: A stream's joint positions.
         start: The setpoint's position before the step, and `first_shaped` v_c.
         shaped: v_c of the last tick, and `proposed` the law's v*.
         path: The setpoint after each tick.
@@ -239,9 +228,10 @@ class Stepper:
         is_compiled = choice.law in ("smooth", "standard") and solver == "compiled"
         self.law = None if is_compiled else python_law(setup, choice, solver, (bounds, guard.present_covers))
         name, late = str(choice.law) if is_compiled else "smooth", delay + (ticks - 1 + SHORTEST_MOVE) * dt
+        law = COMPILED if is_compiled else IN_PYTHON if self.law else NO_LAW
+        ramp = shaper.new_ramp(p, bounds, dt, ticks, shaper.SETTLING if tracked else dt, robot.arm_joints())
         self.memory: Step = bundled(Step(
-            guard.state, new_ramp(p, bounds, dt, ticks, SETTLING if tracked else dt, robot.arm_joints()),
-            new_tip(setup.kinematics), COMPILED if is_compiled else NO_LAW if choice.law == BARE else IN_PYTHON,
+            guard.state, ramp, new_tip(setup.kinematics), law,
             setpoint_law.new_warm_law(name, setup, bounds, guard.copy, dt, late), new_stream(robot),
             new_grip(robot, ticks * dt, tracked), self.watch.comparison, np.zeros(1, dtype=PROGRESS),
             np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((ticks, n)), np.zeros(n),
@@ -254,7 +244,7 @@ class Stepper:
         memory = self.memory
         self.world.reset(q, v, is_new_start)
         self.watch.reset()
-        reset_ramp(memory.ramp)
+        shaper.reset_ramp(memory.ramp)
         setpoint_law.reset_law(memory.warm)
         memory.progress["edition"], memory.stream.memory[0] = memory.state.status["edition"], (-1, 0, 0, 0)
         if self.law:
@@ -262,14 +252,12 @@ class Stepper:
 
     def _ask_law(self, kind: int, target: Array, measured: Array) -> int:
         """If the law raises, the guard is left as it was."""
-        memory, law, infeasible = self.memory, self.law, 0
+        memory, law, warm, infeasible = self.memory, self.law, self.memory.warm, 0
         assert law is not None
         try:
             status = self._take_step(kind, target, measured)
             while status == ASKING:
-                infeasible += (
-                    law.propose(memory.warm.q, memory.warm.v, memory.shaped, memory.proposed, np.inf)[0] != FEASIBLE
-                )
+                infeasible += law.propose(warm.q, warm.v, memory.shaped, memory.proposed, np.inf)[0] != FEASIBLE
                 status = self._take_step(ANSWERED, target, measured)
         except BaseException:
             self._abandon()

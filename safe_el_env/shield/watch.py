@@ -12,14 +12,7 @@ from safe_el_env.collision.search.geometry import Geometry
 from safe_el_env.formats.geometry import transform
 from safe_el_env.proof.guard import Guard
 from safe_el_env.scene.model import Robot
-from safe_el_env.shield.stray import (
-    LEAST_LEVER,
-    PATIENT,
-    WITHIN,
-    Comparison,
-    is_deeper,
-    stray,
-)
+from safe_el_env.shield.stray import LEAST_LEVER, PATIENT, WITHIN, Comparison, is_deeper, stray
 
 
 @inlined
@@ -93,7 +86,7 @@ class Watch:
         self.comparison: Comparison = bundled(Comparison(guard.reader, *limits, len(robot.bodies), *ring, 0 * q))
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())
-        self._finger_ranges = [(each.joint, each.edges[0], each.edges[each.count]) for each in guard.state.grips]
+        self._finger_ranges = [(robot.joint_names[x.joint], x.joint, *x.edges[[0, x.count]]) for x in guard.state.grips]
         self.measured: Array | None = None
         self._stray = bind(stray, (self.comparison,), q, q)
         if care == PATIENT:
@@ -111,11 +104,10 @@ class Watch:
         """Return where the robot was last measured, and where a step along the path from there has taken it since."""
         if self.measured is None:
             return [self._guard.q]
-        newest_first = np.roll(self._path, -self._newest - 1, axis=0)[::-1]
-        distances = np.linalg.norm(
-            self._robot.difference(newest_first[self._ticks :], self.measured) * self._weights, axis=1
-        )
-        step = newest_first[distances.argmin()] - newest_first[distances.argmin() + self._ticks]
+        path = np.roll(self._path, -self._newest - 1, axis=0)[::-1]  # the newest first
+        offsets = self._robot.difference(path[self._ticks :], self.measured) * self._weights
+        row = np.linalg.norm(offsets, axis=1).argmin()
+        step = path[row] - path[row + self._ticks]
         return [self.measured, self.measured + step] if step.any() else [self.measured]
 
     def whereabouts(self) -> Array:
@@ -135,11 +127,9 @@ class Watch:
 
     def objection(self, measured: Array) -> str | None:
         """Return how the robot has strayed, or None if it has not."""
-        for joint, low, high in self._finger_ranges:
+        for name, joint, low, high in self._finger_ranges:
             if not low <= measured[joint] <= high:
-                return (
-                    f"the gripper's {self._robot.joint_names[joint]!r} is at {measured[joint]:g}, far beyond its limits"
-                )
+                return f"the gripper's {name!r} is at {measured[joint]:g}, far beyond its limits"
         if self._endless:  # the robot may report a continuous joint wrapped
             measured = self._guard.q + self._robot.difference(measured, self._guard.q)
         if self._is_on_path(measured):

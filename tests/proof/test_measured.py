@@ -16,9 +16,9 @@ DT, ARMS = 1 / 240, range(3)
 
 
 @numba.njit(_nrt=False)
-def offer(state, q, v, deceleration, kept, is_apart):
+def offer(state, q, v, deceleration, is_apart):
     """If the guard refuses where the robot went, it gets the robot's velocity as a proposal."""
-    is_taken = rejoin(state, q, v, deceleration, kept) if is_apart else take_measured_tick(state, q, deceleration)
+    is_taken = rejoin(state, q, v, deceleration) if is_apart else take_measured_tick(state, q, deceleration)
     if not is_taken:
         take_tick(state, accepts(state, v))
     return is_taken
@@ -36,15 +36,14 @@ def follow_a_wild_robot(folder, seed, spoil=lambda guard: None):
     for _ in range(8):
         path = [exact.free_pose(rng)]
         shield.reset(path[0])
-        kept = np.zeros((2, len(guard.q)))
-        take = bind(offer, (guard.state,), guard.q, guard.v, 0.0, kept, False)
+        take = bind(offer, (guard.state,), guard.q, guard.v, 0.0, False)
         for tick in range(480):
             if tick % 120 == 0:
                 velocity = rng.normal(0, 0.8, len(guard.q))
             spoil(guard)
             is_apart = bool(rng.random() < 0.1)
             q = guard.q + DT * velocity + is_apart * rng.normal(0, 0.01, len(velocity))
-            is_taken = take(q, velocity, rng.uniform(1.0, 30.0), kept, is_apart)
+            is_taken = take(q, velocity, rng.uniform(1.0, 30.0), is_apart)
             counts[int(is_apart), int(is_taken)] += 1
             if is_taken:
                 assert guard.q.tobytes() == q.tobytes()

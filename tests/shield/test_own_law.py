@@ -12,8 +12,9 @@ import pytest
 
 from safe_el_env import Shield, VelocityFilter, evaluate
 from safe_el_env.cli.main import main
+from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.search import fronts
-from safe_el_env.collision.search.barriers import NearbyBarriers, bind_least_gap
+from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.laws.barrier_list import BarrierList
 from safe_el_env.laws.own_law import LawState
 from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, robot, setup_of, total, write_scene
@@ -149,10 +150,10 @@ def test_searches_that_go_on_from_the_last_equal_new_ones_along_a_path_through_e
     monkeypatch.setattr(fronts, "LONGEST", longest)
     setup, rng = setup_of(V1), np.random.default_rng(0)
     covers, safe = setup.parts.covers(merged=False), VelocityFilter.from_setup(setup)
-    corners, least_gap, gaps = setup.robot.sample(rng, 5), bind_least_gap(covers), []
+    corners, checker, gaps = setup.robot.sample(rng, 5), Checker(covers), []
     for i, q in enumerate(np.vstack([np.linspace(a, a + 0.5 * (b - a), 250) for a, b in itertools.pairwise(corners)])):
         found = safe.barriers(q, 1.0)
-        gaps.append(least_gap(q, 1.0))
+        gaps.append(min(checker.clearance(q), 1.0))
         assert gaps[-1] == pytest.approx(min(covers.gaps(q[None], 1.0)[0], covers.inside_gap(q)), abs=1e-12)
         if i % 10 == 0:
             anew = BarrierList(NearbyBarriers(covers), safe._limits)(q, 1.0)

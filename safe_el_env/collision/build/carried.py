@@ -10,18 +10,12 @@ from safe_el_env.collision.build.cores import CORE, link_core
 from safe_el_env.collision.build.fineness import HAND
 from safe_el_env.collision.build.hulls import Hulls
 from safe_el_env.collision.build.links import LinkCover, link_tree
-from safe_el_env.collision.build.obstacles import grown
+from safe_el_env.collision.build.obstacles import grown, moved
 from safe_el_env.collision.build.shrink import shrunk
-from safe_el_env.formats.geometry import shape_mesh, transform
+from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.carried import carried_link
 from safe_el_env.scene.model import Obstacle
-
-
-def _moved(tree: Array, pose: Array) -> Array:
-    tree = tree.copy()
-    tree["center"] = transform(pose, tree["center"])
-    return tree
 
 
 class Load:
@@ -42,7 +36,7 @@ class Load:
 
     def on(self, body: int, pose: Array, kinematics: Kinematics) -> "CarriedCover":
         """Return its cover at a pose in a body's frame."""
-        return CarriedCover(self._link.name, body, _moved(self.tree, pose), kinematics, self, pose)
+        return CarriedCover(self._link.name, body, moved(self.tree, pose), kinematics, self, pose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,4 +46,4 @@ class CarriedCover(LinkCover):
 
     @cached_property
     def core(self) -> LinkCover:
-        return LinkCover(self.name + CORE, self.body, _moved(self.load.core, self.pose), self.kinematics)
+        return LinkCover(self.name + CORE, self.body, moved(self.load.core, self.pose), self.kinematics)

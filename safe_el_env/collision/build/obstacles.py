@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, copied
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.patches import obstacle_pieces
 from safe_el_env.collision.nodes import NODE, TRIANGLE, build_tree
@@ -39,17 +39,18 @@ def _mesh_pieces(obstacle: Obstacle, tolerance: float) -> Array:
     return cached("pieces", key, lambda: {"pieces": obstacle_pieces(obstacle, tolerance)})["pieces"].view(NODE)
 
 
-def _moved(pieces: Array, pose: Array) -> Array:
-    moved, flat = pieces.copy(), (pieces["kind"] == TRIANGLE)[:, None, None]
-    moved["center"] = transform(pose, pieces["center"])
-    moved["axes"] = pieces["axes"] @ pose[:3, :3].T + flat * pose[:3, 3]
-    return moved
+def moved(pieces: Array, pose: Array) -> Array:
+    """Return some leaves, or a tree of spheres, at a pose."""
+    placed, flat = copied(pieces), (pieces["kind"] == TRIANGLE)[:, None, None]
+    placed["center"] = transform(pose, pieces["center"])
+    placed["axes"] = pieces["axes"] @ pose[:3, :3].T + flat * pose[:3, 3]
+    return placed
 
 
 def _mesh_tree(obstacle: Obstacle, tight: bool) -> dict[str, Array]:
     if tight:  # made in the mesh's own frame, the pieces serve any pose
         tolerance = TOUCH_TOLERANCE if obstacle.touch else TIGHT_TOLERANCE
-        pieces = _moved(_mesh_pieces(obstacle.at(np.eye(4)), tolerance), obstacle.shape.pose)
+        pieces = moved(_mesh_pieces(obstacle.at(np.eye(4)), tolerance), obstacle.shape.pose)
     else:
         pieces = obstacle_pieces(obstacle, COARSE_TOLERANCE)
     return {"nodes": build_tree(pieces), **solids.build_solid(shape_mesh(obstacle.shape))._asdict()}

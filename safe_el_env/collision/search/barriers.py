@@ -1,7 +1,5 @@
 """A short list of the nearby barriers, with their gradients, for laws that are written in Python."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from safe_el_env.base.arrays import Array
@@ -41,25 +39,6 @@ def _list(
         fill(gradients[count], 0.0)  # no direction is known
         count += 1
     return count
-
-
-@entry
-def _least(geometry: Geometry, fronts: Fronts, nearest: Array, q: Array, least: float) -> float:
-    """Begin with the pair that was nearest before, whose gap rules out most of the others at once."""
-    place(geometry, q)
-    first, pairs = nearest[0], len(geometry.pairs)
-    for turn in range(first, first + pairs):
-        k = turn if turn < pairs else turn - pairs
-        gap = follow_nearest(geometry, fronts, k, least)
-        if gap < least:
-            least, nearest[0] = gap, k
-    return min(least, engulfed_gap(geometry, ONE_CENTER))
-
-
-def bind_least_gap(covers: Covers) -> Callable[[Array, float], float]:
-    """Return a function of q and a known gap, which returns the least of that and q's gaps. It is quick on a path."""
-    leading = covers.geometry(), new_fronts(len(covers.pairs)), np.zeros(1, dtype=np.int64)
-    return bind(_least, leading, np.zeros(1), 1.0)
 
 
 def _parts_of(nodes: Array, root: int, splits: int) -> list[int]:

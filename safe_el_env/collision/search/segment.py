@@ -19,15 +19,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import add, cross, dot, norm, rotate, vec
 from safe_el_env.collision.covers import Covers
-from safe_el_env.collision.search.geometry import (
-    Geometry,
-    begin_search,
-    most_change,
-    node_gap,
-    place,
-    push_children,
-    relative_motion,
-)
+from safe_el_env.collision.search import geometry as searches
+from safe_el_env.collision.search.geometry import Geometry, begin_search, most_change, node_gap, place, push_children
 from safe_el_env.collision.search.room import level_room, room
 from safe_el_env.robot.kinematics import move_bodies, relative_pose
 
@@ -116,7 +109,7 @@ def _proved_share(
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
-    omega, drift = relative_motion(first, second, pair.is_self != 0)
+    omega, drift = searches.relative_motion(first, second, pair.is_self != 0)
     least_bend, bend_a_metre = _bend(geometry, pair, sweep.chains[k], move)
     speed = 0.0 if pair.holds else pair.max_speed  # b may be anywhere that it has had time to get to
     age = geometry.sightings[pair.body_b - len(geometry.joints)].age if speed > 0 else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.errors import SceneError
-from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.base.vectors import clamp
 from safe_el_env.formats.mjcf_joints import Actuator, joint_actuators, joint_range, total_force_range
 from safe_el_env.formats.mjcf_model import Model, is_disabled, library, name_of, word
@@ -107,7 +107,7 @@ def _drop_bad_controls(ctrl: Array) -> None:
         ctrl[k] = 0.0
 
 
-@kernel
+@entry
 def write_controls(motors: Actuators, reached: Array, wanted: Array) -> None:
     """Set the controls with which a tick that has `reached` some velocities gives the `wanted` ones instead.
 

@@ -15,7 +15,7 @@ from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind
 from safe_el_env.formats.mjcf_model import Model, library, word
 from safe_el_env.hosts.mujoco import ticks
-from safe_el_env.hosts.mujoco.actuators import Actuators
+from safe_el_env.hosts.mujoco.actuators import Actuators, write_controls
 from safe_el_env.hosts.mujoco.landing import Landing
 from safe_el_env.laws.shaper import STREAM, TIP_STREAM
 from safe_el_env.shield.step import FREE, LOST, NOT_MEASURED, SLOWED, Stepper
@@ -55,7 +55,8 @@ class Steering:
         self._calm_ticks, self.stray = max(round(CALM / motors.dt), 1), 0.0
         self.applied: Array | None = None
         ours, state = (bundled(motors), bundled(self._memory)), stepper.guard.state
-        self.is_where_it_was, self._drive = bind(ticks.is_where_it_was, ours), bind(ticks.drive, ours)
+        self.is_where_it_was = bind(ticks.is_where_it_was, ours)
+        self._drive = bind(write_controls, (ours[0], self._memory.reached, self._memory.wanted))
         self._offer = bind(ticks.offer, (*ours, landing, stepper.memory.ramp, state), True)
         self._want, self._miss = bind(ticks.want, (*ours, state)), bind(ticks.miss, ours)
         self._watch = bind(ticks.watch, (*ours, state, stepper.watch.comparison))

@@ -8,7 +8,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import assign, inner
-from safe_el_env.hosts.mujoco.actuators import Actuators, deceleration, write_controls
+from safe_el_env.hosts.mujoco.actuators import Actuators, deceleration
 from safe_el_env.hosts.mujoco.landing import Landing, landing_share
 from safe_el_env.laws.shaper import Ramp
 from safe_el_env.proof.measured import rejoin, take_measured_tick
@@ -37,13 +37,12 @@ class Memory(NamedTuple):
     wanted: Array
     target: Array
     change: Array
-    kept: Array
     stated: float
 
 
 def new_memory(motors: Actuators, stated: float | None) -> Memory:
     q, v = motors.qpos[motors.joints["position"]], motors.qvel[motors.joints["dof"]]
-    return Memory(q, v, 0 * q, 0 * q, 0 * q, np.zeros(len(motors.qvel)), np.zeros((2, len(q))), stated or 0.0)
+    return Memory(q, v, 0 * q, 0 * q, 0 * q, np.zeros(len(motors.qvel)), stated or 0.0)
 
 
 @inlined
@@ -101,11 +100,6 @@ def want(motors: Actuators, memory: Memory, state: State) -> None:
 
 
 @entry
-def drive(motors: Actuators, memory: Memory) -> None:
-    write_controls(motors, memory.reached, memory.wanted)
-
-
-@entry
 def miss(motors: Actuators, memory: Memory) -> float:
     """Return by how much a steered tick has missed the wanted velocity, and prepare for another try."""
     _read(motors, memory.target, memory.reached)
@@ -126,4 +120,4 @@ def settle(motors: Actuators, memory: Memory, state: State, may_rejoin: bool) ->
     """Note where a steered tick has left the arms. Return whether the setpoint has rejoined them there."""
     braking = _braking(motors, memory, state)
     _read(motors, memory.q, memory.v)
-    return may_rejoin and rejoin(state, memory.q, memory.v, braking, memory.kept)
+    return may_rejoin and rejoin(state, memory.q, memory.v, braking)
