@@ -12,7 +12,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import inlined
 from safe_el_env.base.vectors import Vec, add, mat, norm, outside, rotate, sub, times, unrotate, vec
-from safe_el_env.shapes.triangles import from_triangle
+from safe_el_env.shapes.solids import from_triangle
 
 SPHERE, BOUNDS, BOX, CYLINDER, TRIANGLE, PLANE = range(6)
 # A node is its core, grown by `radius`. A leaf has left = 0. Below a SPHERE node, every centre

@@ -8,9 +8,8 @@ import numpy as np
 
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.envs.ticks import Report
-from safe_el_env.hosts.mujoco.finding import Trail, find_trail, simulation_at
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield, Names, Options, outcome
-from safe_el_env.hosts.mujoco.reroute import rerouted
+from safe_el_env.hosts.mujoco.reroute import Trail, find_trail, rerouted, simulation_at
 from safe_el_env.hosts.mujoco.steering import Step
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.shield.step import BRAKING, FREE, LOST, STATUSES

@@ -20,7 +20,7 @@ from safe_el_env.laws.shaper import VELOCITY, Ramp
 from safe_el_env.paper.cascade import Cascade, Law, inner_loop
 from safe_el_env.proof.state import pause
 from safe_el_env.shield.step import NOT_MEASURED, Step, Stepper
-from safe_el_env.shield.stray import EXACT, ROUGH, WITHIN, stray
+from safe_el_env.shield.watch import EXACT, ROUGH, WITHIN, stray
 
 INFEASIBLE, BRAKING, LOST = range(3)
 

@@ -1,4 +1,4 @@
-"""Constraints on the velocity, as rows l.v <= b, and those that the joints themselves impose.
+"""Constraints on the velocity, as rows l.v <= b or as a list of barriers, and those that the joints impose.
 
 To add a kind of constraint in joint space, write a function like `_add_joint_limit` and call it from
 `add_constraints`. Every law takes its rows from there, and so does the OSQP reference.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import entry, inlined, kernel
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import fill
 from safe_el_env.drives.bounds import position_margins
 from safe_el_env.laws.settings import closing_limit
@@ -91,3 +91,22 @@ def add_limit_barriers(limits: Array, q: Array, within: float, gaps: Array, grad
                 gaps[count], gradients[count, j] = gap, sign
                 count += 1
     return count
+
+
+class BarrierList:
+    """Lists barriers. Every call has arrays of its own, so several threads may use it at once.
+
+    Args:
+        source: It has `most` and `write`, as `NearbyBarriers` does.
+    """
+
+    def __init__(self, source: Any, limits: Array) -> None:
+        examples = np.zeros(1), 1.0, np.zeros(1), np.zeros((1, 1)), 0
+        self._source, self._add_limits = source, bind(add_limit_barriers, (limits,), *examples)
+
+    def __call__(self, q: Array, within: float) -> tuple[Array, Array]:
+        """Return the gaps that are below `within`, and d gap / dq."""
+        most = self._source.most + ROWS_A_JOINT * len(q)
+        gaps, gradients = np.empty(most), np.empty((most, len(q)))
+        count = self._add_limits(q, within, gaps, gradients, self._source.write(q, within, gaps, gradients))
+        return gaps[:count], gradients[:count]

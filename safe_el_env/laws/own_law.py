@@ -15,8 +15,7 @@ from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.drives.parameters import Parameters
-from safe_el_env.laws.barrier_list import BarrierList
-from safe_el_env.laws.constraints import least_limit_gap, make_limits
+from safe_el_env.laws.constraints import BarrierList, least_limit_gap, make_limits
 from safe_el_env.laws.settings import FEASIBLE
 from safe_el_env.laws.setup import Setup
 

@@ -17,8 +17,7 @@ from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.barriers import NearbyBarriers
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws import cover_laws
-from safe_el_env.laws.barrier_list import BarrierList
-from safe_el_env.laws.constraints import make_limits
+from safe_el_env.laws.constraints import BarrierList, make_limits
 from safe_el_env.laws.settings import FEASIBLE, INVALID, RESHAPING, make_settings
 from safe_el_env.laws.setup import Setup, check_law
 from safe_el_env.paper import ball_laws

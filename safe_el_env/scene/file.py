@@ -19,11 +19,11 @@ from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.hand import with_hand
+from safe_el_env.scene.limits import apply_stated_limits
 from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, Task
 from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
-from safe_el_env.scene.stated_limits import apply_stated_limits
 from safe_el_env.scene.stated_pairs import idle_pairs, read_pairs
 from safe_el_env.scene.table import Table
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import ZERO, Mat, Vec, add, cross, dot, norm, rotate, sub, times, unrotate, vec
-from safe_el_env.shapes.triangles import from_triangle
+from safe_el_env.shapes.solids import from_triangle
 
 PRECISION = 5e-5
 

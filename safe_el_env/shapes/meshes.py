@@ -6,8 +6,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import Mat, Vec, add, dot, mat, norm, outside, rotate, sub, times, unrotate, vec
 from safe_el_env.shapes.convex import Convex, furthest, lower_bound
-from safe_el_env.shapes.solids import Solid
-from safe_el_env.shapes.triangles import from_segment
+from safe_el_env.shapes.solids import Solid, from_segment
 
 
 class Capsule(NamedTuple):

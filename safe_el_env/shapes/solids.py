@@ -1,4 +1,4 @@
-"""Exact queries on meshes: is a point inside one, or near its surface?"""
+"""Exact queries on triangles and meshes: is a point inside one, or near its surface?"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,15 +7,36 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import entry, inlined, kernel
-from safe_el_env.base.vectors import Vec, add, cross, mat, norm, sub, vec
+from safe_el_env.base.vectors import Vec, add, clamp, cross, dot, mat, norm, sub, times, vec
 from safe_el_env.formats.geometry import edge_uses
 from safe_el_env.formats.shapes import Mesh
 from safe_el_env.shapes.box_tree import STACK, build_box_tree
-from safe_el_env.shapes.triangles import from_triangle
 
 # A ray's crossings are counted by `sign` where a mesh's faces agree on their orientation, so that
 # parts may overlap. Elsewhere it is 0, and they are counted by parity, which needs no orientation.
 TRIANGLE = record_type(corners=("f8", (3, 3)), sign="i8")
+
+
+@inlined
+def from_segment(p: Vec, a: Vec, b: Vec) -> Vec:
+    edge, offset = sub(b, a), sub(p, a)
+    return sub(offset, times(edge, clamp(dot(offset, edge) / (dot(edge, edge) + 1e-300), 0.0, 1.0)))
+
+
+@kernel
+def from_triangle(p: Vec, a: Vec, b: Vec, c: Vec) -> Vec:
+    """Return the offset of p from the nearest point of a triangle, which may be degenerate."""
+    normal = cross(sub(b, a), sub(c, a))
+    if (
+        dot(normal, normal) > 1e-24
+        and dot(cross(sub(b, a), sub(p, a)), normal) >= 0
+        and dot(cross(sub(c, b), sub(p, b)), normal) >= 0
+        and dot(cross(sub(a, c), sub(p, c)), normal) >= 0
+    ):
+        return times(normal, dot(sub(p, a), normal) / dot(normal, normal))
+    best, second, third = from_segment(p, a, b), from_segment(p, b, c), from_segment(p, c, a)
+    best = second if dot(second, second) < dot(best, best) else best
+    return third if dot(third, third) < dot(best, best) else best
 
 
 class Solid(NamedTuple):

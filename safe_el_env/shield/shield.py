@@ -32,7 +32,7 @@ from safe_el_env.scene.poses import rigid_pose, stated_pose
 from safe_el_env.scene.sent import SentObstacles
 from safe_el_env.shield.notes import note_degrees, note_invented_efforts, note_millimetres
 from safe_el_env.shield.step import FOLLOW, FOLLOW_TIP, FREE, NOT_MEASURED, STATUSES, STEERED, Stepper
-from safe_el_env.shield.stray import PATIENT
+from safe_el_env.shield.watch import PATIENT
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
 LONGEST_DELAY = 5.0

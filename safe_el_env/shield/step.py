@@ -30,9 +30,8 @@ from safe_el_env.proof.tick import SHORTEST_MOVE, abandon_step, accepts, take_ti
 from safe_el_env.proof.world import World
 from safe_el_env.robot.tip import Tip, new_tip
 from safe_el_env.shield.grip import Grip, new_grip, want_fingers
-from safe_el_env.shield.stray import Comparison
 from safe_el_env.shield.stream import Stream, follow, follow_tip, new_stream
-from safe_el_env.shield.watch import Watch, remember
+from safe_el_env.shield.watch import Comparison, Watch, remember
 
 STATUSES = ("free", "slowed", "steered", "braking", "lost")
 FREE, SLOWED, STEERED, BRAKING, LOST, ASKING = range(6)

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from safe_el_env import Shield
-from safe_el_env.collision.build import close_pairs, patches, spheres
+from safe_el_env.collision.build import close_pairs, obstacles, spheres
 from safe_el_env.collision.build.arm import ArmBuilder, cover_arm
 from safe_el_env.collision.build.hulls import Hulls
 from safe_el_env.collision.nodes import TRIANGLE
@@ -108,7 +108,7 @@ def test_a_close_pair_blocks_every_contact_when_its_budget_runs_out(empty_cache,
 
 
 def test_a_mesh_keeps_all_its_surface_when_its_budget_runs_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(patches, "MAX_FITS", 3)
+    monkeypatch.setattr(obstacles, "MAX_FITS", 3)
     shelf = load_scene(write_scene(tmp_path, extra=CLUTTER)).obstacles[0]
     pieces, mesh = patches.obstacle_pieces(shelf, 0.002), patches.shape_mesh(shelf.shape)
     points = np.vstack(np.random.default_rng(0).dirichlet([1] * 3, (len(mesh.faces), 5)) @ mesh.vertices[mesh.faces])

@@ -3,11 +3,10 @@ import pytest
 import trimesh
 
 from safe_el_env import SceneError, VelocityFilter
-from safe_el_env.collision.build.hull_pairs import HullPair
+from safe_el_env.collision.build.close_pairs import HullPair
 from safe_el_env.collision.build.hulls import Hulls
-from safe_el_env.collision.build.obstacles import COARSE_TOLERANCE
-from safe_el_env.collision.build.patches import obstacle_pieces
-from safe_el_env.collision.build.shrink import shrunk
+from safe_el_env.collision.build.obstacles import COARSE_TOLERANCE, obstacle_pieces
+from safe_el_env.collision.build.spheres import shrunk
 from safe_el_env.collision.nodes import SPHERE, build_tree, make_nodes
 from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.paper.reference import separations

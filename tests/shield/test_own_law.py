@@ -13,9 +13,9 @@ import pytest
 from safe_el_env import Shield, VelocityFilter, evaluate
 from safe_el_env.cli.main import main
 from safe_el_env.collision.checker import Checker
-from safe_el_env.collision.search import fronts
+from safe_el_env.collision.search import barriers
 from safe_el_env.collision.search.barriers import NearbyBarriers
-from safe_el_env.laws.barrier_list import BarrierList
+from safe_el_env.laws.constraints import BarrierList
 from safe_el_env.laws.own_law import LawState
 from tests.helpers import SIX_DOF, TWO_LINK, V1, Exact, attack, hold, joint, link, robot, setup_of, total, write_scene
 
@@ -145,9 +145,9 @@ def test_a_law_alone_reports_the_least_gap_that_it_could_have_read():
     assert min(gaps[1]) < 0 < max(gaps[1])
 
 
-@pytest.mark.parametrize("longest", [fronts.LONGEST, 20])
+@pytest.mark.parametrize("longest", [barriers.LONGEST, 20])
 def test_searches_that_go_on_from_the_last_equal_new_ones_along_a_path_through_everything(longest, monkeypatch):
-    monkeypatch.setattr(fronts, "LONGEST", longest)
+    monkeypatch.setattr(barriers, "LONGEST", longest)
     setup, rng = setup_of(V1), np.random.default_rng(0)
     covers, safe = setup.parts.covers(merged=False), VelocityFilter.from_setup(setup)
     corners, checker, gaps = setup.robot.sample(rng, 5), Checker(covers), []

@@ -10,10 +10,9 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.arm_builder import ArmBuilder, hull_pair, pair_balls
-from safe_el_env.collision.build.close_pairs import MAX_JOINTS
+from safe_el_env.collision.build.close_pairs import MAX_JOINTS, HullPair
 from safe_el_env.collision.build.cores import CORE, link_core
 from safe_el_env.collision.build.fingers import SweptFinger, sweep_finger, with_swept_fingers
-from safe_el_env.collision.build.hull_pairs import HullPair
 from safe_el_env.collision.build.links import Barrier, LinkCover, against_world, between_links
 from safe_el_env.collision.nodes import NODE, PLANE, SPHERE, Forest, build_tree, make_nodes
 from safe_el_env.robot.kinematics import Kinematics

@@ -11,14 +11,20 @@ from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.files import cached
 from safe_el_env.base.progress import progress
 from safe_el_env.collision.build import close_pairs
-from safe_el_env.collision.build.fineness import coarse_tolerance, tight_tolerances
-from safe_el_env.collision.build.hull_pairs import HullPair
+from safe_el_env.collision.build.close_pairs import HullPair
 from safe_el_env.collision.build.hulls import Hulls
-from safe_el_env.collision.build.links import LinkCover, against_world, between_links, covers_of, link_tree
+from safe_el_env.collision.build.links import (
+    LinkCover,
+    against_world,
+    between_links,
+    coarse_tolerance,
+    covers_of,
+    link_tree,
+    tight_tolerances,
+)
 from safe_el_env.collision.build.obstacles import obstacle_tree
 from safe_el_env.collision.build.pairs import EXACT_WASTE, WASTE, never_touches, room_needed, stay_level
-from safe_el_env.collision.build.shrink import shrunk
-from safe_el_env.collision.build.spheres import AFFORDABLE, excess
+from safe_el_env.collision.build.spheres import AFFORDABLE, excess, shrunk
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.formats.geometry import transform

@@ -7,11 +7,10 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.collision.build.cores import CORE, link_core
-from safe_el_env.collision.build.fineness import HAND
 from safe_el_env.collision.build.hulls import Hulls
-from safe_el_env.collision.build.links import LinkCover, link_tree
+from safe_el_env.collision.build.links import HAND, LinkCover, link_tree
 from safe_el_env.collision.build.obstacles import grown, moved
-from safe_el_env.collision.build.shrink import shrunk
+from safe_el_env.collision.build.spheres import shrunk
 from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.carried import carried_link

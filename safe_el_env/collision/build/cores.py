@@ -14,8 +14,7 @@ from scipy.spatial import HalfspaceIntersection
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.hulls import Hulls, nearest_points
-from safe_el_env.collision.build.shrink import shrunk
-from safe_el_env.collision.build.spheres import MARGIN, cover
+from safe_el_env.collision.build.spheres import MARGIN, cover, shrunk
 from safe_el_env.collision.nodes import NODE, SPHERE, build_tree, make_nodes
 from safe_el_env.formats.geometry import convex_hull, hull_planes, shape_mesh
 from safe_el_env.formats.shapes import Shape

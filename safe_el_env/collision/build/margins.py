@@ -10,8 +10,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.arm import ArmCovers
 from safe_el_env.collision.build.cores import CORE, TOLERANCE
-from safe_el_env.collision.build.fineness import HAND, standout, tight_tolerances
 from safe_el_env.collision.build.fingers import SweptFinger
+from safe_el_env.collision.build.links import HAND, standout, tight_tolerances
 from safe_el_env.collision.build.pairs import never_touches
 from safe_el_env.collision.build.parts import Parts
 from safe_el_env.collision.covers import Covers

@@ -1,4 +1,4 @@
-"""Spheres that provably enclose a link.
+"""Spheres that provably enclose a link, and the inner nodes of their tree.
 
 The link's hulls are cut into tetrahedra, and each is bisected until it lies within one sphere.
 Where that fails, spheres are added by a greedy set cover, and the proof goes on from there.
@@ -25,6 +25,7 @@ MAX_ATTEMPTS = 6
 AFFORDABLE = 0.2  # of the spacing of a large link's surface points: finer tolerances seldom fit the budget
 # Given hulls, centres and tolerances, it returns rows (centre, radius, tolerance) of the largest spheres allowed there.
 Fit = Callable[[Hulls, Array, Array], Array]
+STEPS = 40
 
 
 @inlined
@@ -194,3 +195,49 @@ def excess(hulls: Hulls, tolerances: Array, spheres: Array) -> float:
     allowed = _fitted(hulls, spheres[:, :3], tolerances)
     most = float((spheres[:, 3] - allowed[:, 3] - MARGIN * allowed[:, 4]).max())
     return most if most > 1e-6 else 0.0
+
+
+@inlined
+def _list_leaves(nodes: Array, root: int, leaves: Array) -> int:
+    """Write the leaves below a node, and return how many. Each inner node in the list gives way to its children."""
+    leaves[0], done, count = root, 0, 1
+    while done < count:
+        node = nodes[leaves[done]]
+        if node.left:
+            leaves[done], leaves[count] = node.left, node.right
+            count += 1
+        else:
+            done += 1
+    return count
+
+
+@inlined
+def _sphere_about(nodes: Array, leaves: Array, center: Vec) -> tuple[float, float, int]:
+    """Return the radius and spread of a node at `center`, and the leaf that reaches furthest."""
+    radius, spread, furthest = 0.0, 0.0, leaves[0]
+    for k in leaves:
+        distance = norm(sub(vec(nodes[k].center), center))
+        spread = max(spread, distance)
+        if distance + nodes[k].radius > radius:
+            radius, furthest = distance + nodes[k].radius, k
+    return radius, spread, furthest
+
+
+@threaded_entry
+def _shrink(nodes: Array, leaves: Array) -> None:
+    """Move each centre towards the furthest leaf in ever smaller steps, as Badoiu and Clarkson do. Keep the best."""
+    for i in range(len(nodes)):
+        node, center, count = nodes[i], vec(nodes[i].center), _list_leaves(nodes, i, leaves)
+        for step in range(STEPS if node.left else 0):
+            radius, spread, furthest = _sphere_about(nodes, leaves[:count], center)
+            if radius < node.radius:
+                node.radius, node.spread = radius, spread
+                store(node.center, center)
+            center = add(center, times(sub(vec(nodes[furthest].center), center), 1 / (step + 3)))
+
+
+def shrunk(tree: Array) -> Array:
+    """Return a tree with the same spheres as its leaves, whose inner nodes are nearly as small as can hold them."""
+    tree = tree.copy()
+    _shrink(tree, np.empty(len(tree), dtype=np.int64))
+    return tree

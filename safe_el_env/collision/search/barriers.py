@@ -1,15 +1,105 @@
-"""A short list of the nearby barriers, with their gradients, for laws that are written in Python."""
+"""A short list of the nearby barriers, with their gradients, for laws that are written in Python.
+
+A search ends at pairs of nodes that are too far apart to matter, or are leaves: its front. The distance to a convex
+node lies above its tangent plane in every pose, so each of those pairs keeps its plane. After a small move, nearly
+all of them are ruled out again by a few multiplications, and the search goes on only below the others.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry
-from safe_el_env.base.vectors import fill
+from safe_el_env.base.arrays import Array, record_type
+from safe_el_env.base.jit import bind, entry, inlined, kernel
+from safe_el_env.base.vectors import Mat, Vec, add, dot, fill, rotate, store, vec
 from safe_el_env.collision.covers import Covers
-from safe_el_env.collision.search.fronts import Fronts, follow_nearest, new_fronts
-from safe_el_env.collision.search.geometry import ONE_CENTER, Geometry, engulfed_gap, leaf_gradient, place
+from safe_el_env.collision.search.geometry import (
+    ONE_CENTER,
+    Geometry,
+    engulfed_gap,
+    leaf_gradient,
+    node_gap,
+    place,
+    push_children,
+)
+from safe_el_env.robot.kinematics import relative_pose
 
+ROUNDING = 1e-9  # m; nodes this much beyond the least gap are searched too, so that rounding decides no tie
+LONGEST, MOST_IN_ALL = 1024, 2**18  # entries of one front, and of all; a front that does not fit is not kept
+LIFETIME, GROWTH = 96, 1.5  # a front only grows, so it begins anew after so many searches, or at so many times its size
+
+# Two nodes. With a's centre at x in b's frame, every gap below them is at least offset + away.x.
+ENTRY = record_type(a="i4", b="i4", center=("f8", 3), away=("f8", 3), offset="f8")
+# A front has `length` entries, and had `first_length` after the first of its `searches`. The nearest leaves that
+# were last found are `a` and `b`, or else 0.
+HEAD = record_type(length="i8", first_length="i8", searches="i8", a="i8", b="i8")
 SPLITS = 2  # each link is cut in halves this many times, and each part has its own nearest barrier
+
+
+class Fronts(NamedTuple):
+    """A head and a row of entries for each pair. A row's last entry takes those that do not fit, and is never read."""
+
+    heads: Array
+    entries: Array
+
+
+def new_fronts(pairs: int) -> Fronts:
+    length = min(LONGEST, MOST_IN_ALL // max(pairs, 1) + 2)
+    return Fronts(np.zeros(pairs, dtype=HEAD), np.zeros((pairs, length), dtype=ENTRY))
+
+
+@inlined
+def _placed(rotation: Mat, shift: Vec, center: Array) -> Vec:
+    return add(shift, rotate(rotation, vec(center)))
+
+
+@inlined
+def _renew_if_stale(geometry: Geometry, fronts: Fronts, k: int) -> None:
+    head, root = fronts.heads[k], fronts.entries[k, 0]
+    if head.length == 0 or head.length > GROWTH * head.first_length + 4 or head.searches >= LIFETIME:
+        head.length, head.searches = 1, 0
+        root.a, root.b, root.offset = geometry.pairs[k].a, geometry.pairs[k].b, -math.inf
+
+
+@kernel
+def follow_nearest(geometry: Geometry, fronts: Fronts, k: int, cutoff: float) -> float:
+    """Return the gap of pair k in the placed frames, and leave its leaves in its head. Beyond `cutoff`, infinity."""
+    nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
+    head, entries = fronts.heads[k], fronts.entries[k]
+    rotation, shift = relative_pose(geometry.frames[pair.body_a], geometry.frames[pair.body_b])
+    least, limit = math.inf, cutoff
+    if head.a:
+        a, b = nodes[head.a], nodes[head.b]
+        limit = min(limit, node_gap(pair, a, b, _placed(rotation, shift, a.center))[0])
+    _renew_if_stale(geometry, fronts, k)
+    length = head.length
+    for slot in range(head.length):
+        entry = entries[slot]
+        if entry.offset + dot(vec(entry.away), _placed(rotation, shift, entry.center)) > limit + ROUNDING:
+            continue
+        stack[0], stack[1], top, is_replaced = entry.a, entry.b, 2, False
+        while top:
+            top -= 2
+            i, j = stack[top], stack[top + 1]
+            a, b = nodes[i], nodes[j]
+            x = _placed(rotation, shift, a.center)
+            gap, distance, away = node_gap(pair, a, b, x)
+            if gap <= limit + ROUNDING and (a.left or b.left):
+                top = push_children(nodes, i, j, rotation, away, stack, top, False)
+                continue
+            if gap <= limit + ROUNDING and (gap, i, j) < (least, head.a, head.b):
+                least, limit, head.a, head.b = gap, min(limit, gap), i, j
+            if is_replaced:
+                entry = entries[min(length, len(entries) - 1)]
+                length += 1
+            entry.a, entry.b, is_replaced = i, j, True
+            entry.offset = gap - dot(away, x) if distance != 0 else -math.inf  # on a triangle, there is no tangent
+            store(entry.center, vec(a.center))
+            store(entry.away, away)
+    head.first_length = head.first_length if head.searches else length
+    head.length, head.searches = length if length < len(entries) else 0, head.searches + 1
+    return least if least < cutoff else math.inf
 
 
 @entry

@@ -21,7 +21,7 @@ from safe_el_env.laws.choice import LawSource, choose, parse_law
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.laws.setup import Setup
 from safe_el_env.shield.step import FREE, STATUSES, Stepper
-from safe_el_env.shield.stray import EXACT
+from safe_el_env.shield.watch import EXACT
 
 LOOK = 0.01  # s between two looks at what is avoided or carried
 Names = str | Iterable[str]

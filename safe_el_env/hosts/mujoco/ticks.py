@@ -13,7 +13,7 @@ from safe_el_env.hosts.mujoco.landing import Landing, landing_share
 from safe_el_env.laws.shaper import Ramp
 from safe_el_env.proof.measured import rejoin, take_measured_tick
 from safe_el_env.proof.state import State
-from safe_el_env.shield.stray import WITHIN, Comparison, furthest_stray, stray
+from safe_el_env.shield.watch import WITHIN, Comparison, furthest_stray, stray
 
 LONGEST_STOP = 0.4  # rad; the deceleration is that of the pose at which a stop begins, so a faster arm is slowed
 RETURN_RATE = 50.0  # 1/s; how fast the arms and the setpoint are drawn to each other
