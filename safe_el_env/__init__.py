@@ -23,23 +23,10 @@ from safe_el_env.shield.shield import Shield
 from safe_el_env.viz.joint_space import JointSpaceView
 
 __all__ = [
-    "Balls",
-    "FilterResult",
-    "GoalObservation",
-    "JointSpaceView",
-    "MujocoShield",
-    "Parameters",
-    "SafetyFilter",
-    "SafetyGymnasiumAdapter",
-    "SafetyStatistics",
-    "SceneError",
-    "SceneWarning",
-    "Shield",
-    "ShieldedEnv",
-    "VelocityFilter",
-    "WaypointPolicy",
-    "evaluate",
-]
+    "Balls", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters", "SafetyFilter",
+    "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",
+    "VelocityFilter", "WaypointPolicy", "evaluate",
+]  # fmt: skip
 
 # Gymnasium calls an id out of date once it has a later version. Ours stay supported.
 warnings.filterwarnings("ignore", ".*The environment SafeEL/.* is out of date", DeprecationWarning)

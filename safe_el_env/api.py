@@ -14,17 +14,10 @@ from safe_el_env.scene.file import SceneSource
 
 
 def evaluate(
-    scene: SceneSource,
-    policy: PolicySource = "random",
-    laws: Sequence[LawSource] | None = None,
-    *,
-    episodes: int = 100,
-    seed: int = 0,
-    workers: int | None = None,
-    executor: Executor | None = None,
-    out: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> dict[str, Any]:
+    scene: SceneSource, policy: PolicySource = "random", laws: Sequence[LawSource] | None = None, *,
+    episodes: int = 100, seed: int = 0, workers: int | None = None, executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None, **options: Any,
+) -> dict[str, Any]:  # fmt: skip
     """Play the same seeds under each law, and return what `summary.json` holds.
 
     Args:

@@ -71,8 +71,7 @@ def _list_near_points(geometry: Geometry, k: int, q: Array, cutoff: float, out: 
 class Checker:
     """Measures covers, with working memory of its own. `shortest_leg` and `most_ahead` are those of `Sweep`.
 
-    Attributes:
-        geometry: The covers as kernels take them. Like `sweep`, it keeps its address when the covers change.
+    `geometry` has the covers as kernels take them. Like `sweep`, it keeps its address when the covers change.
     """
 
     def __init__(self, covers: Covers, shortest_leg: float = 0.02, most_ahead: float = 0.012) -> None:

@@ -47,28 +47,14 @@ def _scene(own: str | None, source: SceneSource | None) -> Scene:
 
 
 def make_env(
-    *,
-    own_scene: str | None,
-    scene: SceneSource | None = None,
-    safety_filter: bool = True,
-    law: LawSource | None = None,
-    shield: bool | None = None,
-    action: str | None = None,
-    solver: str = "compiled",
-    correction_penalty: float = 0.0,
-    parameters: Parameters | dict[str, float] | None = None,
-    inner_loop: str = "torque",
-    substeps: int = SUBSTEPS,
-    terminate_on_violation: bool = False,
-    render_mode: str | None = None,
-    show_covers: bool = False,
-    payload: Amount = 0.0,
-    mass_error: Amount = 0.0,
-    friction_error: Amount = 0.0,
-    torque_disturbance: Amount = 0.0,
-    position_noise: Amount = 0.0,
+    *, own_scene: str | None, scene: SceneSource | None = None, safety_filter: bool = True,
+    law: LawSource | None = None, shield: bool | None = None, action: str | None = None, solver: str = "compiled",
+    correction_penalty: float = 0.0, parameters: Parameters | dict[str, float] | None = None,
+    inner_loop: str = "torque", substeps: int = SUBSTEPS, terminate_on_violation: bool = False,
+    render_mode: str | None = None, show_covers: bool = False, payload: Amount = 0.0, mass_error: Amount = 0.0,
+    friction_error: Amount = 0.0, torque_disturbance: Amount = 0.0, position_noise: Amount = 0.0,
     velocity_noise: Amount = 0.0,
-) -> gym.Env[Array, Array]:
+) -> gym.Env[Array, Array]:  # fmt: skip
     """Build an environment. docs/environments.md describes the arguments."""
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
     mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))

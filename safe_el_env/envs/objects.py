@@ -24,8 +24,7 @@ def extent(thing: Obstacle) -> float:
 class Objects:
     """Places and observes a world's objects.
 
-    Attributes:
-        bounds: The greatest size of each value of `observe`.
+    `bounds` has the greatest size of each value of `observe`.
     """
 
     def __init__(self, setup: Setup, physics: Physics) -> None:

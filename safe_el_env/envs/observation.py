@@ -73,8 +73,7 @@ def _fill(
 class Observer:
     """Puts observations together.
 
-    Attributes:
-        about_the_goal: The part that depends on the goal. It begins with the goal, and then the way to it.
+    `about_the_goal` is the part that depends on the goal. It begins with the goal, and then the way to it.
     """
 
     def __init__(self, setup: Setup, task: Reach | PickPlace, scenery: Scenery, objects: Objects | None) -> None:

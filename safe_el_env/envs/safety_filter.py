@@ -34,13 +34,9 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     """
 
     def __init__(
-        self,
-        env: gym.Env[Array, Array],
-        law: LawSource | None = None,
-        correction_penalty: float = 0.0,
-        solver: str = "compiled",
-        shield: bool | None = None,
-    ) -> None:
+        self, env: gym.Env[Array, Array], law: LawSource | None = None, correction_penalty: float = 0.0,
+        solver: str = "compiled", shield: bool | None = None,
+    ) -> None:  # fmt: skip
         self._arm = arm = arm_of(env)
         if env.has_wrapper_attr("max_type_function"):
             raise ValueError("this environment is filtered already; make it with safety_filter=False")

@@ -19,8 +19,7 @@ class UrdfLink:
 class Description:
     """The links and joints, by name and in the file's order. Repairs go into `notes`.
 
-    Attributes:
-        rotor_inertia: That of each joint for which the file states one.
+    `rotor_inertia` has each joint for which the file states one.
     """
 
     path: Path

@@ -30,8 +30,7 @@ class Controller(Protocol):
 
     Arrays are contiguous float64. A `state` has the measured positions and velocities of all the moving joints.
 
-    Attributes:
-        outer_loop: The call that filters a tick, which an evaluation times.
+    `outer_loop` is the call that filters a tick, which an evaluation times.
     """
 
     ramp: Ramp

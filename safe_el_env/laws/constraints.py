@@ -96,8 +96,7 @@ def add_limit_barriers(limits: Array, q: Array, within: float, gaps: Array, grad
 class BarrierList:
     """Lists barriers. Every call has arrays of its own, so several threads may use it at once.
 
-    Args:
-        source: It has `most` and `write`, as `NearbyBarriers` does.
+    `source` has `most` and `write`, as `NearbyBarriers` does.
     """
 
     def __init__(self, source: Any, limits: Array) -> None:

@@ -159,8 +159,8 @@ class Guard:
             self._begin_anew(False)
 
     def let_go_of(self, name: str) -> None:
-        """Let the fingers open through a thing that is about to be put down. It is taken to lie between them."""
-        self._let_go, self._grips["lets_go"] = name, True
+        """Let the fingers open through a thing that is about to be put down. The name "" ends that."""
+        self._let_go, self._grips["lets_go"] = name, bool(name)
 
     @property
     def let_go(self) -> str:

@@ -56,7 +56,12 @@ def _could_be_among(thing: ObstacleTree, present: list[Placed], margin: float) -
     assert thing.source is not None
     shape, reach = thing.source.shape, thing.source.uncertainty + 2 * margin + TIGHT_TOLERANCE
     points = shape.mesh.vertices[:: len(shape.mesh.vertices) // 500 + 1] if shape.mesh else outline(shape)
-    return bool(are_near(transform(shape.pose, points), present, reach).all())
+    return bool(are_near(transform(shape.pose if thing.pose is None else thing.pose, points), present, reach).all())
+
+
+def is_version(thing: ObstacleTree, of: ObstacleTree, margin: float) -> bool:
+    """A name alone does not make one thing of two. It must lie in the other's place."""
+    return thing.name == of.name and _could_be_among(thing, [placed(of)], margin)
 
 
 def _what_is_left(thing: ObstacleTree, present: list[Placed], margin: float) -> ObstacleTree | None:
@@ -77,8 +82,7 @@ def _what_is_left(thing: ObstacleTree, present: list[Placed], margin: float) -> 
 class _Version(NamedTuple):
     """A scene, with each loose thing at its pose then.
 
-    Attributes:
-        near: For each link that is inside a margin or may brake into one, the nearest points of those things.
+    `near` has the nearest points of those things, for each link that is inside a margin or may brake into one.
     """
 
     parts: Parts
@@ -162,12 +166,10 @@ class Record:
             self._obey({key: things for key, things in self._kept.items() if key in needed})
 
     def forget_thing(self, thing: ObstacleTree) -> None:
-        """Take out the earlier versions of what the hand has picked up: those with its name, in its place."""
-
-        def is_version(each: ObstacleTree) -> bool:
-            return each.name == thing.name and _could_be_among(each, [placed(thing)], self._margin)
-
-        self._obey({key: [each for each in things if not is_version(each)] for key, things in self._kept.items()})
+        """Take out the earlier versions of what the hand has picked up."""
+        self._obey(
+            {key: [x for x in kept if not is_version(x, thing, self._margin)] for key, kept in self._kept.items()}
+        )
 
     def clear(self, q: Array) -> None:
         """Begin with no past, from q."""

@@ -20,7 +20,7 @@ from safe_el_env.formats.geometry import make_pose
 from safe_el_env.proof import sighting
 from safe_el_env.proof.cloud import Cloud, Frame
 from safe_el_env.proof.guard import Guard
-from safe_el_env.proof.record import FLOOR, MOVERS, Record, placed
+from safe_el_env.proof.record import FLOOR, MOVERS, Record, is_version, placed
 from safe_el_env.proof.sighting import KEEPS, NEAR, NOISE, Mover, outline, pose_matrix
 from safe_el_env.scene.carried import gripping_pairs, holder_frame
 from safe_el_env.scene.model import Link, Obstacle, Scene
@@ -70,6 +70,7 @@ class World:
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
         self._meshes: dict[str, ObstacleTree] = {}  # the last list's, by their content
         self._cloud: Cloud | None = None
+        self._put_down: ObstacleTree | None = None
         self._cloud_is_stale, self._cloud_bounds = False, np.zeros((0, 6))
         self.place = bind(sighting.place_exactly, (guard.state,), guard.parts.poses)
         if scene.objects:
@@ -117,7 +118,16 @@ class World:
         with self.record.changing():
             self._guard.replace_parts(new)
         self._movers = {}
+        self._look_for_put_down()
         note_protrusions(self._scene, new)
+
+    def _look_for_put_down(self) -> None:
+        """The fingers may open through what was put down only while it lies there."""
+        if self._put_down:
+            name, margin = self._guard.let_go, self._guard.margins.margin
+            if not (name in self._things and is_version(self._thing(name), self._put_down, margin)):
+                self._put_down = None
+                self._guard.let_go_of("")
 
     def _see_listed(self, mover: Mover, pose: Array, age: float, is_known: bool) -> None:
         """An old pose adds nothing to a younger one that agrees with it."""
@@ -147,6 +157,7 @@ class World:
         if self.record.has(MOVERS) or (outcome := track(position, turned, velocity, age, False)) == NEAR:
             with self.record.changing():
                 outcome = track(position, turned, velocity, age, True)
+        self._look_for_put_down()
         return bool(outcome == KEEPS)
 
     def put(self, name: str, pose: Array) -> None:
@@ -251,7 +262,7 @@ class World:
         cover, _, obstacle = self._carried_named(name)
         assert obstacle is not None
         put_down = replace(obstacle.at(cover.kinematics.poses(q)[cover.body] @ cover.pose), held_by="", spread=None)
-        self._things[name] = obstacle_tree(put_down, tight=True, keep=False)
+        self._things[name] = self._put_down = obstacle_tree(put_down, tight=True, keep=False)
         del self._carried[name]
         self._guard.let_go_of(name)
         self._rebuild()

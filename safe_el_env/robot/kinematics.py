@@ -15,16 +15,9 @@ from safe_el_env.formats.geometry import shape_mesh
 from safe_el_env.scene.model import Body, Robot
 
 JOINT = record_type(
-    parent="i8",
-    source="i8",
-    prismatic="i8",
-    wraps="i8",
-    ratio="f8",
-    offset="f8",
-    rotation=("f8", (3, 3)),
-    position=("f8", 3),
-    axis=("f8", 3),
-)
+    parent="i8", source="i8", prismatic="i8", wraps="i8", ratio="f8", offset="f8", rotation=("f8", (3, 3)),
+    position=("f8", 3), axis=("f8", 3),
+)  # fmt: skip
 # At unit joint speed, a point p of the body moves at sweep + spin x p. In all, it moves at
 # velocity + omega x p.
 FRAME = record_type(

@@ -109,15 +109,10 @@ def _read_descriptions(
 def _robot(table: Table, urdf: Description, tip: str | None) -> Robot:
     locked, torques = table.table("locked", None), table.table("max_torque", None)
     robot = build_robot(
-        urdf,
-        read_pose(table),
-        table.texts("active_joints"),
-        table.texts("joint_order"),
+        urdf, read_pose(table), table.texts("active_joints"), table.texts("joint_order"),
         {joint: locked.number(joint) for joint in locked.values},
-        {joint: torques.number(joint, above=0.0) for joint in torques.values},
-        tip,
-        table.where,
-    )
+        {joint: torques.number(joint, above=0.0) for joint in torques.values}, tip, table.where,
+    )  # fmt: skip
     if "joint_order" not in table.values and (how := surprise(robot, table.texts("active_joints"))):
         urdf.notes.append(
             f"{table.where}: joint vectors are in the URDF's order, {how}: {', '.join(robot.joint_names)}. "

@@ -157,15 +157,9 @@ def _note_idle_choices(
 
 
 def build_robot(
-    urdf: Description,
-    mount: Array,
-    active: list[str] | None,
-    joint_order: list[str] | None,
-    locked: dict[str, float],
-    max_torque: dict[str, float],
-    tip: str | None,
-    where: str,
-) -> Robot:
+    urdf: Description, mount: Array, active: list[str] | None, joint_order: list[str] | None, locked: dict[str, float],
+    max_torque: dict[str, float], tip: str | None, where: str,
+) -> Robot:  # fmt: skip
     """Merge the links that fixed and locked joints join, and place the robot at `mount`."""
     root, order = _tree(urdf)
     held = _choose(urdf, active, locked, where)

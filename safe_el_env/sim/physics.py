@@ -232,26 +232,16 @@ class Physics:
         """Apply torques for one tick."""
         unused = self._unused  # the targets and the gains; keywords would take PyBullet longer to parse
         self._set_motors(
-            self.arm,
-            self.joints,
-            self._by_torque,
-            unused,
-            unused,
-            torques.tolist(),
-            unused,
-            unused,
+            self.arm, self.joints, self._by_torque, unused, unused, torques.tolist(), unused, unused,
             self._connection.id,
-        )
+        )  # fmt: skip
 
     def servo(self, velocities: Array, max_torque: Array) -> None:
         """Hand velocities to PyBullet's motors, which stand for a robot's own servo."""
         self.client.setJointMotorControlArray(
-            self.arm,
-            self.joints,
-            bullet.VELOCITY_CONTROL,
-            targetVelocities=velocities.tolist(),
+            self.arm, self.joints, bullet.VELOCITY_CONTROL, targetVelocities=velocities.tolist(),
             forces=max_torque.tolist(),
-        )
+        )  # fmt: skip
 
     def servo_torques(self) -> list[float]:
         return [state[3] for state in self.client.getJointStates(self.arm, self.joints)]

@@ -45,12 +45,9 @@ def _rates_plot(runs: Sequence[Run]) -> str:
     axes = figure.subplots()
     for run, color in zip(runs, law_colors([run["law"] for run in runs]).values()):
         axes.plot(
-            100 * np.array(run["violation_rate_ci95"]),
-            [run["law"]] * 2,
-            linewidth=8,
-            color=color,
+            100 * np.array(run["violation_rate_ci95"]), [run["law"]] * 2, linewidth=8, color=color,
             solid_capstyle="butt",
-        )
+        )  # fmt: skip
         axes.plot(100 * run["violating_episodes"] / run["episodes"], run["law"], "k|", markersize=16)
     axes.set(xlim=(-2, 102), ylim=(len(runs) - 0.5, -0.5), xlabel="episodes with a violation (%), and 95% interval")
     return _image(figure, "Violation rates with their intervals")

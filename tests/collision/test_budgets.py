@@ -110,7 +110,7 @@ def test_a_close_pair_blocks_every_contact_when_its_budget_runs_out(empty_cache,
 def test_a_mesh_keeps_all_its_surface_when_its_budget_runs_out(tmp_path, monkeypatch):
     monkeypatch.setattr(obstacles, "MAX_FITS", 3)
     shelf = load_scene(write_scene(tmp_path, extra=CLUTTER)).obstacles[0]
-    pieces, mesh = patches.obstacle_pieces(shelf, 0.002), patches.shape_mesh(shelf.shape)
+    pieces, mesh = obstacles.obstacle_pieces(shelf, 0.002), obstacles.shape_mesh(shelf.shape)
     points = np.vstack(np.random.default_rng(0).dirichlet([1] * 3, (len(mesh.faces), 5)) @ mesh.vertices[mesh.faces])
     assert (pieces["kind"] == TRIANGLE).any()
     assert separations(pieces, points)[0].min(axis=1).max() < 1e-9

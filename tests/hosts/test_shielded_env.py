@@ -3,6 +3,8 @@
 import copy
 import functools
 import pickle
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import mujoco
@@ -12,7 +14,7 @@ from mujoco import mj_step
 
 from safe_el_env import SafetyGymnasiumAdapter, SafetyStatistics, ShieldedEnv
 from safe_el_env.hosts.mujoco import mujoco_shield, things
-from tests.hosts.models import HOME, Cell, xml
+from tests.hosts.models import HOME, Cell, load, xml
 
 RAM, REST = np.array([-1.5, *HOME[1:], 0, 0]), np.array([*HOME, 0, 0])
 shielded = functools.partial(ShieldedEnv, avoid="vase")
@@ -47,6 +49,16 @@ def test_it_guards_every_kind_of_step_through_resets(make):
     env = shielded(make())
     assert [rams_the_vase(env) for _ in range(2)] == [(False, False)] * 2
     assert rams_the_vase(shielded(make(), active=False)) == (True, True)
+
+
+def test_the_manuals_code_runs_and_prints_what_it_says(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "mujoco.md").read_text(encoding="utf-8")
+    names = {"env": Cell(), "action": REST, **dict(zip(("model", "data"), load()))}
+    for code in re.findall(r"```python\n(.*?)```", page, re.S):
+        exec(code, names)
+    first, *between, last = capsys.readouterr().out.splitlines()
+    assert first == last == re.search(r"# (\{.*\})", page)[1]
+    assert "vase" in "".join(between) and names["data"].time > 0
 
 
 def test_the_environment_keeps_its_interface():

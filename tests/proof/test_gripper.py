@@ -134,6 +134,39 @@ def test_a_cube_is_gripped_carried_and_let_go(cell):
     assert (there[0], statuses - {"steered"}) == (0.4, {"free"})
 
 
+def put_down(scene, cube, measures):
+    shield = started(scene)
+    shield.set_obstacles([cube])
+    shield.attach(cube["name"], "panda_leftfinger")
+    grasp(shield, 30, 0.005, measures, position=[*DOWN, 0])
+    shield.detach(cube["name"])
+    return shield
+
+
+@pytest.mark.parametrize("measures", [True, False])
+def test_the_fingers_open_from_a_load_that_is_sent_again_where_it_was_put_down(cell, measures):
+    cube = {"name": "cube", "box": [0.01] * 3, "position": TIP}
+    shield = put_down(cell(), cube, measures)
+    shield.set_obstacles([cube | {"position": TIP + 0.001}])
+    assert grasp(shield, 30, 0.005, measures, position=[*DOWN, OPEN])[0][-1, 7] == OPEN
+
+
+@pytest.mark.parametrize("how", ["listed", "tracked"])
+def test_the_fingers_do_not_open_through_what_bears_the_name_of_that_load_elsewhere(cell, how):
+    def widest(name):
+        cube = {"name": "cube", "box": [0.01] * 3, "position": TIP} | ({"max_speed": 0.05} if how == "tracked" else {})
+        shield, beside = put_down(cell(), cube, False), TIP + np.array([0, 0.04, 0])
+        if name != "cube" or how == "listed":
+            shield.set_obstacles([cube | {"name": name, "position": beside}])
+        for x in np.r_[np.linspace(0, 1, 30), np.ones(30)] if how == "tracked" else ():
+            shield.move(name, TIP + (beside - TIP) * (x if name == "cube" else 1))
+            shield.step(position=[*DOWN, 0])
+        return grasp(shield, 10, 0.005, False, position=[*DOWN, OPEN])[0][-1, 7]
+
+    assert widest("cube") == pytest.approx(widest("post"), abs=0.002)
+    assert widest("cube") < OPEN / 2
+
+
 def test_in_an_environment_it_closes_at_no_cost_and_is_in_no_norm(cell):
     env = arm_env(cell(), action="joint_velocity")
     closing, idle = (

@@ -59,8 +59,7 @@ def _packed(hulls: Hulls) -> tuple[Array, Array]:
 class HullPair:
     """Two links.
 
-    Attributes:
-        levers: A bound on how much a unit move of each joint changes their clearance.
+    `levers` bounds how much a unit move of each joint changes their clearance.
     """
 
     def __init__(self, kinematics: Kinematics, body_a: int, a: Hulls, body_b: int, b: Hulls) -> None:

@@ -32,8 +32,7 @@ Step = Callable[[Model, Any], None]
 class Steering:
     """Takes MuJoCo's ticks, from the state that the data are in.
 
-    Args:
-        stated: The deceleration that the user vouches for, if any.
+    `stated` is the deceleration that the user vouches for, if any.
 
     Attributes:
         is_where_it_was: Returns whether the arms' positions and velocities are as the last tick left them.

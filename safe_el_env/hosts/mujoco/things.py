@@ -68,8 +68,7 @@ class Things:
 
     An avoided body that can move is taken to be fixed where it was last seen.
 
-    Attributes:
-        landing: The fingers against the fixed things, which the guard leaves out.
+    `landing` has the fingers against the fixed things, which the guard leaves out.
     """
 
     def __init__(self) -> None:
