@@ -35,9 +35,8 @@ def _by_name(values: Mapping[str, Any], name: str, joints: Sequence[str] | None)
     if joints is None:
         raise ValueError(f"{name} must be a list of numbers, since it has no joint names to go by")
     if missing := [joint for joint in joints if joint not in values]:
-        raise ValueError(
-            f"{name} lacks {', '.join(map(repr, missing))}; it has {', '.join(map(repr, values)) or 'no keys'}"
-        )
+        has = ", ".join(map(repr, values)) or "no keys"
+        raise ValueError(f"{name} lacks {', '.join(map(repr, missing))}; it has {has}")
     return [values[joint] for joint in joints]
 
 

@@ -126,13 +126,9 @@ def _describe(setup: Setup) -> None:
     note_weak_motors(scene, setup.dynamics, setup.tuning.motors)
     _hand(robot)
     _section("Joints, in the order of every joint vector (change with joint_order under [robot])", _joints(setup))
-    if limited := [
-        [x, f"{limit:.3g}"] for x, limit in zip(robot.joint_names, robot.max_acceleration) if limit < math.inf
-    ]:
+    if limited := [[x, f"{a:.3g}"] for x, a in zip(robot.joint_names, robot.max_acceleration) if a < math.inf]:
         _section("Acceleration limits", limited)
-    _section(
-        "Link covers", [[link.name, f"{len(spheres)} spheres"] for link, spheres in zip(robot.links, setup.spheres)]
-    )
+    _section("Link covers", [[x.name, f"{len(spheres)} spheres"] for x, spheres in zip(robot.links, setup.spheres)])
     _section("Obstacles", _obstacles(setup))
     _section(
         "Pairs left out of the barriers and the cost (change with ignore_pairs and check_pairs under [robot])",

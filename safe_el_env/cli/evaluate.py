@@ -23,9 +23,7 @@ def run(a: Namespace) -> int:
         )  # fmt: skip
     print(f"{aligned(results_table(summary['runs']))}\n\n{reuse_note(summary)}")
     print(f"Wrote summary.json, episodes.csv and report.html to {out}")
-    errors = [
-        f"law {run['law']}, seed {each['seed']}: {each['error']}" for run in summary["runs"] for each in run["errors"]
-    ]
+    errors = [f"law {run['law']}, seed {x['seed']}: {x['error']}" for run in summary["runs"] for x in run["errors"]]
     if errors:
         heading = f"safe-el: the policy or law failed in {len(errors)} episodes, which do not count as safe. The first:"
         print(heading, *errors[:10], sep="\n  ", file=sys.stderr)

@@ -39,8 +39,7 @@ def run(arguments: Namespace) -> None:
     for row in rows:
         stored = evaluated.get((row["law"], seed))
         if stored and not same_episode(stored, row):
-            _note(
-                f"under {row['law']}, this is not exactly the episode that was evaluated, which had {_outcome(stored)}"
-            )
+            law = row["law"]
+            _note(f"under {law}, this is not exactly the episode that was evaluated, which had {_outcome(stored)}")
         print(f"{row['law']}: seed {seed}, {_outcome(row)} {row['error']}")
     print(f"Wrote {arguments.out}")

@@ -31,9 +31,8 @@ def blocked_poses(scene: Scene, parts: Parts) -> dict[Pair, Array]:
     for k, (a, b) in enumerate(covers.names):
         pair = covers.only([k])
         if b in closed:  # a link that is wholly inside a mesh is far from its surface
-            probes = covers.probes[
-                (covers.probes["body"] == links[a].body) & (covers.probes["mesh"] == closed.index(b))
-            ]
+            probes = covers.probes[covers.probes["body"] == links[a].body]
+            probes = probes[probes["mesh"] == closed.index(b)]
             own = (probes["centers"][:, :1] == links[a].clumps[:, 0, :3]).all(axis=2).any(axis=1)
             pair = replace(pair, probes=probes[own])
         blocked = pair.gaps(qs, 1e-9) < 0

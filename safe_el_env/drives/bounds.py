@@ -53,9 +53,8 @@ def setpoint_bounds(robot: Robot, p: Parameters, max_acceleration: float, tracke
         room = np.minimum(TRACKING_ROOM, (robot.upper - robot.lower) / 20)
         max_velocity = np.maximum(robot.max_velocity - 0.05 * p.max_speed, 0.6 * robot.max_velocity)
     max_speed = min(p.command_limit, p.max_speed - p.robust_margin)
-    return Bounds(
-        robot.lower + room, robot.upper - room, max_velocity, max_speed, max_acceleration, robot.max_acceleration
-    )
+    lower, upper = robot.lower + room, robot.upper - room
+    return Bounds(lower, upper, max_velocity, max_speed, max_acceleration, robot.max_acceleration)
 
 
 def gripper_speeds(robot: Robot) -> Array:

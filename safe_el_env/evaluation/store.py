@@ -81,9 +81,8 @@ class Journal:
         changed = [key for key in self._header if header.get(key) != self._header[key]]
         asked = [key for key in changed if key not in makers]
         if self.rows and asked:
-            raise ValueError(
-                f"{folder} holds another evaluation (it differs in: {', '.join(asked)}); choose a new folder"
-            )
+            differences = ", ".join(asked)
+            raise ValueError(f"{folder} holds another evaluation (it differs in: {differences}); choose a new folder")
         if changed:
             self.set_aside(f"they differ in: {', '.join(changed)}" if header else "they have no journal")
         else:

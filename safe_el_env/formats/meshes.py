@@ -96,9 +96,8 @@ _CLEANERS = {"stl": _clean_stl, "obj": _clean_obj, "dae": clean_dae, "ply": _cle
 def _parts(data: bytes, kind: str) -> list[Mesh]:
     import trimesh  # slow to import, and scenes of primitives do without it
 
-    loaded: Any = trimesh.load_scene(
-        io.BytesIO(data), file_type=kind, process=False, split_objects=True, skip_materials=True
-    )
+    file = io.BytesIO(data)
+    loaded: Any = trimesh.load_scene(file, file_type=kind, process=False, split_objects=True, skip_materials=True)
     parts, count = [], 0
     for node in sorted(loaded.graph.nodes_geometry, key=lambda node: str(loaded.graph[node][1])):
         pose, name = loaded.graph[node]

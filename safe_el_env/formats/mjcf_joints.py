@@ -154,9 +154,8 @@ def couplings(model: Model, joints: Collection[int], where: str) -> dict[int, Co
         if (tie := coupling(model, equality)) is None:
             raise SceneError(f"{what} is not linear; only the first two numbers of its polycoef may be other than 0")
         if follower in found or follower not in joints or not (tie.leader < 0 or tie.leader in joints):
-            raise SceneError(
-                f"{what} ties {name_of(model, 'joint', follower)!r} twice, or to something else; remove it"
-            )
+            name = name_of(model, "joint", follower)
+            raise SceneError(f"{what} ties {name!r} twice, or to something else; remove it")
         found[follower] = tie
     return found
 

@@ -49,9 +49,8 @@ def _parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
 @inlined
 def row_gap(geometry: Geometry, key: int) -> float:
     k, i, j = _parts_of_key(geometry, key)
-    return node_gap(
-        geometry.pairs[k], geometry.nodes[i], geometry.nodes[j], center_in_b(geometry, geometry.pairs[k], i)
-    )[0]
+    pair = geometry.pairs[k]
+    return node_gap(pair, geometry.nodes[i], geometry.nodes[j], center_in_b(geometry, pair, i))[0]
 
 
 @inlined

@@ -50,9 +50,8 @@ class Balls:
 
     def save(self, path: str | Path) -> None:
         """Write an `.npz` file, atomically."""
-        write_arrays(
-            path, {"format": FORMAT, "centers": self.centers, "margins": self.margins, "periodic": self.periodic}
-        )
+        arrays = {"centers": self.centers, "margins": self.margins, "periodic": self.periodic}
+        write_arrays(path, {"format": FORMAT, **arrays})
 
     @classmethod
     def load(cls, path: str | Path) -> "Balls":

@@ -158,9 +158,8 @@ class VelocityFilter:
     def _checked_rows(self, qs: ArrayLike, commands: ArrayLike) -> tuple[Array, Array]:
         qs, commands = self._rows(qs, "qs"), self._rows(commands, "commands")
         if qs.ndim != 2 or qs.shape[1] != self._size or qs.shape != commands.shape:
-            raise ValueError(
-                f"qs and commands must both have shape (N, {self._size}), not {qs.shape} and {commands.shape}"
-            )
+            shapes = f"{qs.shape} and {commands.shape}"
+            raise ValueError(f"qs and commands must both have shape (N, {self._size}), not {shapes}")
         finite = (np.isfinite(qs) & np.isfinite(commands)).all(axis=1)
         if not finite.all():
             raise ValueError(f"qs and commands must be finite, but row {finite.argmin()} is not")

@@ -57,9 +57,8 @@ def cover_barriers(covers: Covers, q: Array, horizon: float) -> tuple[Array, Arr
         i, j = np.nonzero(distances <= horizon * pair["lever"])
         bodies = pair["body_a"], pair["body_b"] if pair["is_self"] else 0
         moves = [kinematics.jacobian(frames, body, points[i]) for body in bodies]
-        directions.append(
-            np.einsum("ik,ikj->ij", aways[i, j] @ second["rotation"].T, moves[1] - moves[0]) / pair["lever"]
-        )
+        away = aways[i, j] @ second["rotation"].T
+        directions.append(np.einsum("ik,ikj->ij", away, moves[1] - moves[0]) / pair["lever"])
         gaps.append(distances[i, j] / pair["lever"])
         least = min(least, distances.min())
     return np.vstack(directions), np.concatenate(gaps), least
@@ -136,9 +135,8 @@ class Reference:
         normals = np.vstack([directions[gaps <= horizon], limit_normals])
         bounds = np.r_[p.alpha(gaps[gaps <= horizon]) - p.robust_margin, limit_bounds]
         if self.law in RESHAPING:
-            v = solve(
-                np.vstack([self.basis, limit_normals]), np.r_[self._reshaped(directions, gaps), limit_bounds], command
-            )
+            reshaped = np.r_[self._reshaped(directions, gaps), limit_bounds]
+            v = solve(np.vstack([self.basis, limit_normals]), reshaped, command)
         elif self.law == "standard":
             v = solve(normals, bounds, command)
         else:

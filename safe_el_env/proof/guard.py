@@ -131,9 +131,8 @@ class Guard:
         """Return the gaps to what stands fixed now. A link's group of obstacles is one thing."""
         pairs = self.covers.pairs
         rows = zip(self.covers.names, self.checker.gaps(self.q, cutoff), pairs["max_speed"] + pairs["is_free"])
-        return {
-            (a, GROUP if b.startswith(GROUP) else b): gap for (a, b), gap, moves in rows if not (moves or b == EARLIER)
-        }
+        fixed = ((a, b, gap) for (a, b), gap, moves in rows if not (moves or b == EARLIER))
+        return {(a, GROUP if b.startswith(GROUP) else b): gap for a, b, gap in fixed}
 
     def replace_parts(self, parts: Parts) -> None:
         """Change the surroundings. If something has appeared inside a margin, the setpoint brakes to rest."""

@@ -127,7 +127,8 @@ class Record:
         kept = self._kept.get(key, [])
         is_news = self._is_news(new, key) or not (kept or new.is_stop_clear)
         if has_moved if self._is_news(old, key) else is_news:
-            known, sent = set(map(_content, kept)), (x for x in old.of(key) if x.name != self._guard.let_go)
+            opens_through = self._guard.let_go if old.parts.is_finger(key[0]) else ""
+            known, sent = set(map(_content, kept)), (x for x in old.of(key) if x.name != opens_through)
             kept = kept + [each for each in map(_made_fixed, sent) if _content(each) not in known]
         present, floor = new.of(key), []
         if key[1] == CLOUD:  # its points may have been left to the obstacles or the floor
@@ -167,9 +168,7 @@ class Record:
 
     def forget_thing(self, thing: ObstacleTree) -> None:
         """Take out the earlier versions of what the hand has picked up."""
-        self._obey(
-            {key: [x for x in kept if not is_version(x, thing, self._margin)] for key, kept in self._kept.items()}
-        )
+        self._obey({key: [x for x in xs if not is_version(x, thing, self._margin)] for key, xs in self._kept.items()})
 
     def clear(self, q: Array) -> None:
         """Begin with no past, from q."""

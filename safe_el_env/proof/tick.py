@@ -172,9 +172,8 @@ def _is_within_limits(state: State, v: Array, duration: float) -> bool:
     limits, change = state.limits, state.move
     for j in range(len(v)):
         change[j] = (v[j] - (state.q[j] - state.before[j]) / duration) / duration
-    keeps_norms = (
-        inner(v, v) <= _speed_limit(state, limits) ** 2 and inner(change, change) <= limits.max_acceleration**2
-    )
+    keeps_speed = inner(v, v) <= _speed_limit(state, limits) ** 2
+    keeps_norms = keeps_speed and inner(change, change) <= limits.max_acceleration**2
     return keeps_norms and excess(v, limits.max_velocity) <= 1 and excess(change, limits.accelerations) <= 1
 
 

@@ -81,9 +81,8 @@ def join_solids(solids: Sequence[Solid]) -> Solids:
 @inlined
 def solid_at(solids: Solids, index: int) -> Solid:
     first, last = solids.offsets[index], solids.offsets[index + 1]
-    return Solid(
-        solids.triangles[first[0] : last[0]], solids.boxes[first[1] : last[1]], solids.starts[first[2] : last[2]]
-    )
+    triangles, boxes = solids.triangles[first[0] : last[0]], solids.boxes[first[1] : last[1]]
+    return Solid(triangles, boxes, solids.starts[first[2] : last[2]])
 
 
 @kernel

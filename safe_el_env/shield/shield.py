@@ -166,9 +166,8 @@ class Shield:
             kind, target = VELOCITY, joint_vector(velocity, len(names), "velocity", names)
         else:
             kind, target, beyond = self._command(position, tip_velocity, tip_pose)
-        seen = self._watch.measured = (
-            None if measured is None else joint_vector(measured, len(names), "measured", names)
-        )
+        seen = None if measured is None else joint_vector(measured, len(names), "measured", names)
+        self._watch.measured = seen
         if seen is not None and mode != LOST and (objection := self._watch.objection(seen)):
             self._lose(objection)
         status = self._stepper.step(kind, target, NOT_MEASURED if seen is None else seen)

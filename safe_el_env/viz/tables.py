@@ -10,9 +10,8 @@ Run = dict[str, Any]
 
 def _violations(counts: Run) -> str:
     low, high = (f"{100 * end:.3g}" for end in counts["violation_rate_ci95"])
-    return (
-        f"{counts['violating_episodes']} ({low} to {high}%)" if counts["violating_episodes"] else f"0 (at most {high}%)"
-    )
+    violating = counts["violating_episodes"]
+    return f"{violating} ({low} to {high}%)" if violating else f"0 (at most {high}%)"
 
 
 def _filtered(cell: Callable[[Run], str]) -> Callable[[Run], str]:

@@ -52,9 +52,8 @@ def link_tree(link: Link, hulls: Hulls, tolerances: Array) -> Array:
 
     def build() -> dict[str, Array]:
         spheres = cover(hulls, tolerances)
-        return {
-            "tree": build_tree(make_nodes(SPHERE, len(spheres), center=spheres[:, :3], radius=spheres[:, 3] + SKIN))
-        }
+        nodes = make_nodes(SPHERE, len(spheres), center=spheres[:, :3], radius=spheres[:, 3] + SKIN)
+        return {"tree": build_tree(nodes)}
 
     key = [shape.content() for shape in link.shapes], hulls.spacing, tolerances
     return cached("link", key, build)["tree"].view(NODE)

@@ -91,6 +91,9 @@ class Parts:
         """Return whether a name is that of a link or a load, or of its core."""
         return any(each.name == name.removesuffix(CORE) for each in (*self.arm.links, *self.carried))
 
+    def is_finger(self, name: str) -> bool:
+        return any(each.name == name.removesuffix(CORE) and isinstance(each, SweptFinger) for each in self.arm.links)
+
     def counts(self, a: str, b: str) -> bool:
         """Return whether the cover or core called a is kept from b."""
         link = a.removesuffix(CORE)

@@ -46,9 +46,8 @@ def may_touch(model: Model, anatomy: Anatomy) -> Array:
 
 def _exempt_pairs(model: Model, anatomy: Anatomy) -> set[frozenset[str]]:
     counts, links = colliding_bodies(model) & ~may_touch(model, anatomy), link_bodies(model, anatomy)
-    return {
-        frozenset((a, b)) for a, b in itertools.combinations(links, 2) if not counts[np.ix_(links[a], links[b])].any()
-    }
+    pairs = itertools.combinations(links, 2)
+    return {frozenset((a, b)) for a, b in pairs if not counts[np.ix_(links[a], links[b])].any()}
 
 
 def _frames(model: Model, anatomy: Anatomy) -> list[int]:
@@ -99,9 +98,7 @@ def arm_scene(model: Model, anatomy: Anatomy, max_speed: float) -> Scene:
     tree, palms = _describe(model, anatomy), [name_of(model, "body", palm) for palm in anatomy.hands]
     order = [name_of(model, "joint", joint) for joint in anatomy.joints]
     robot = build_robot(tree, np.eye(4), None, order, {}, {}, palms[0] if palms else None, WHERE)
-    robot = replace(
-        robot, palms=tuple(robot.frames[palm][0] for palm in palms), neighbours=_exempt_pairs(model, anatomy)
-    )
+    robot = replace(robot, palms=tuple(robot.frames[x][0] for x in palms), neighbours=_exempt_pairs(model, anatomy))
     robot = _with_tip(robot, [name_of(model, "body", root) for root in anatomy.swept])
     return Scene(
         tree.path, robot, [], floor=False, max_speed=max_speed, preset=None, cell=None, ignore_pairs=set(),

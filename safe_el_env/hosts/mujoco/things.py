@@ -131,9 +131,7 @@ class Things:
         is_listed, pairs = np.isin(geoms, np.r_[model.pair_geom1, model.pair_geom2]), set[frozenset[str]]()
         for name, bodies in self._links.items():
             own = solid_geoms(model, bodies)
-            kinds, affinities = (
-                np.bitwise_or.reduce(each[own]) for each in (model.geom_contype, model.geom_conaffinity)
-            )
+            kinds, affinities = (np.bitwise_or.reduce(x[own]) for x in (model.geom_contype, model.geom_conaffinity))
             agree = ((model.geom_contype[geoms] & affinities) | (model.geom_conaffinity[geoms] & kinds)) != 0
             counts = collide[np.ix_(bodies, model.geom_bodyid[geoms])].any(axis=0) & (agree | is_listed)
             pairs.update(frozenset((name, f"\0geom {x}")) for x in geoms[~counts].tolist())

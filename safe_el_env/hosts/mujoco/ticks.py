@@ -65,9 +65,8 @@ def _return_rate(state: State) -> float:
 def is_where_it_was(motors: Actuators, memory: Memory) -> bool:
     same = True
     for j in range(len(memory.q)):
-        same &= (
-            memory.q[j] == motors.qpos[motors.joints[j].position] and memory.v[j] == motors.qvel[motors.joints[j].dof]
-        )
+        joint = motors.joints[j]
+        same &= memory.q[j] == motors.qpos[joint.position] and memory.v[j] == motors.qvel[joint.dof]
     return same
 
 
