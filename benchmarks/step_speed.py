@@ -1,6 +1,7 @@
 """A step of SixDof-v1 beside what a user adds to it, as ratios within one run. Run it on an idle machine.
 
-Usage: python benchmarks/step_speed.py [COMMIT]. With a commit, it only times the step beside that commit's.
+Usage: python benchmarks/step_speed.py [COMMIT]. With a commit, it only times that step and `Shield.step` beside that
+commit's.
 """
 
 import functools
@@ -12,24 +13,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import SIX_DOF_V1, show, timings
+from common import SIX_DOF_V1, limited_scene, show, timings
 from shield_speed import env_steps, hostile_episodes, primitives, shield_in_the_open
 from speed import Case, compare_in_turns, rows
 
+from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
 
 ROOT = Path(__file__).parents[1]
 # Times the steps of some episodes for each line that it reads, in whichever package it finds in its folder.
 WORKER = f"""
-import json, sys, time, gymnasium, numpy
-env = gymnasium.make("safe_el_env:{SIX_DOF_V1}", disable_env_checker=True)
+import functools, json, sys, time, gymnasium, numpy, safe_el_env
+env = gymnasium.make("{SIX_DOF_V1}", disable_env_checker=True)
+shields = functools.cache(safe_el_env.Shield)
 for line in sys.stdin:
-    seed, actions = json.loads(line)
-    env.reset(seed=seed)
-    times = []
-    for action in numpy.array(actions):
+    scene, dt, start, calls = json.loads(line)
+    shield = shields(scene, dt) if scene else None
+    shield.reset(start) if shield else env.reset(seed=start)
+    step, times = (shield or env).step, []
+    for call in [{{key: numpy.array(value) for key, value in call.items()}} for call in calls]:
         start = time.perf_counter()
-        env.step(action)
+        step(**call) if shield else step(call["action"])
         times.append(1e6 * (time.perf_counter() - start))
     print(json.dumps(times), flush=True)
 """
@@ -67,12 +71,32 @@ def resent_obstacles(default: list[Case]) -> None:
     compare_in_turns(what, [lambda: timings(shield.set_obstacles, lists)] * len(default), default)
 
 
+def shield_episodes() -> dict[str, list[Any]]:
+    """Return hostile calls of `Shield.step` on the xArm6 in clutter, and streams that it passes."""
+    scene, cases = limited_scene("xArm6"), dict[str, list[Any]]()
+    for start, actions in hostile_episodes(scene, 8):
+        for rate in (240, 30):
+            shield = Shield(scene, 1 / rate)
+            shield.reset(start)
+            velocities = shield.max_speed * np.repeat(actions, rate // 20, axis=0)
+            path = np.array([start, *(shield.step(velocity=each).position for each in velocities)]).tolist()
+            for kind, calls in (
+                ("velocity", [{"velocity": v} for v in velocities.tolist()]),
+                ("velocity and measured", [{"velocity": v, "measured": q} for v, q in zip(velocities.tolist(), path)]),
+                ("position", [{"position": q} for q in (start + velocities).tolist()]),
+                ("follow", [{"follow": q} for q in path]),
+            ):
+                cases.setdefault(f"`Shield.step` at {rate} Hz, {kind}", []).append([scene, 1 / rate, path[0], calls])
+    return cases
+
+
 def beside(commit: str) -> None:
     """Let two processes take turns at the same hostile episodes."""
-    episodes = [[seed, np.array(x).tolist()] for seed, (_, x) in enumerate(hostile_episodes(SIX_DOF_V1, 12))]
+    played = enumerate(hostile_episodes(SIX_DOF_V1, 12))
+    steps = [["", 0, seed, [{"action": x.tolist()} for x in actions]] for seed, (_, actions) in played]
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
 
-    def parts(worker: Any) -> list[Case]:
+    def parts(worker: Any, episodes: list[Any]) -> list[Case]:
         def play(episode: list[Any]) -> Array:
             print(json.dumps(episode), file=worker.stdin, flush=True)
             return np.array(json.loads(worker.stdout.readline()))
@@ -86,7 +110,8 @@ def beside(commit: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with start(ROOT) as ours, start(folder) as theirs:
-            compare_in_turns(f"a step of `SixDof-v1` / that of {commit}", parts(ours), parts(theirs))
+            for what, episodes in ({"a step of `SixDof-v1`": steps} | shield_episodes()).items():
+                compare_in_turns(f"{what} / that of {commit}", parts(ours, episodes), parts(theirs, episodes))
 
 
 if __name__ == "__main__":
