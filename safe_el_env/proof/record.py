@@ -24,6 +24,7 @@ from safe_el_env.proof.state import UNSTARTED
 
 MOVERS = "\0movers"
 KNOWN = 0.5  # of the margin; a point that is this near to something on record is taken for a point of that
+ON = 1e-6  # m; a point that is this near to a piece lies on it
 GONE = -1e3  # the radius of a piece that no longer counts
 IN_THE_WORLD = np.eye(4)
 FLOOR: Placed = make_nodes(PLANE), IN_THE_WORLD
@@ -93,6 +94,13 @@ class _Version(NamedTuple):
     def of(self, key: Key) -> list[ObstacleTree]:
         return [each for each in self.things if _kind(each) == key[1] and self.parts.counts(key[0], each.name)]
 
+    def worth_keeping(self, key: Key, new: "_Version") -> list[ObstacleTree]:
+        """Return its things, but only the unchanged ones if the link is outside the margins of all else that is new."""
+        ours, theirs = ({_content(each): each for each in version.of(key)} for version in (self, new))
+        changed = [placed(each) for content, each in theirs.items() if content not in ours]
+        is_all_needed = not new.is_stop_clear or are_near(new.near[key], changed, ON).any()
+        return [each for content, each in ours.items() if is_all_needed or content in theirs]
+
 
 class Record:
     """For each link that is inside a margin, the things of the earlier scenes that it obeys too."""
@@ -128,7 +136,7 @@ class Record:
         is_news = self._is_news(new, key) or not (kept or new.is_stop_clear)
         if has_moved if self._is_news(old, key) else is_news:
             opens_through = self._guard.let_go if old.parts.is_finger(key[0]) else ""
-            known, sent = set(map(_content, kept)), (x for x in old.of(key) if x.name != opens_through)
+            known, sent = set(map(_content, kept)), (x for x in old.worth_keeping(key, new) if x.name != opens_through)
             kept = kept + [each for each in map(_made_fixed, sent) if _content(each) not in known]
         present, floor = new.of(key), []
         if key[1] == CLOUD:  # its points may have been left to the obstacles or the floor

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from tests.gantry import RADIUS, drive, gantry, sheet
+from tests.gantry import RADIUS, drive, gantry, sheet, wall
 
 POST = 0.04  # the radius of a ball or an upright drum at the origin
 UNEVEN = 0.002  # how much further the cover of the gantry's ball stands out on one side than on another
@@ -148,3 +148,12 @@ def test_a_stray_point_does_not_hold_a_ball_in_the_margin_of_the_rest_of_the_clo
     shield, wall = gantry(tmp_path, law="none"), sheet(RADIUS + 0.018, half=0.05)
     assert shield.set_points(np.vstack([wall, [-RADIUS - 0.018, 0, 0]]), radius=0.01, padding=0.01) == 0
     assert drive(shield, 60, lambda: shield.set_points(wall), position=[-0.2, 0, 0])[-1] == pytest.approx([-0.2, 0, 0])
+
+
+@pytest.mark.parametrize("law", ["smooth", "none"])
+def test_sliding_inside_the_margin_of_a_table_that_never_changes_keeps_nothing_else_on_record(tmp_path, law):
+    table = {"box": [1, 1, 0.1], "position": [0, 0, -0.058 - RADIUS]}
+    shield = gantry(tmp_path, [table, wall(0.25, uncertainty=0.08)], margin=0.01, law=law)
+    drive(shield, 10, velocity=[0.05, 0, 0])
+    shield.set_obstacles([table, wall(0.25)])
+    assert 0.01 < 0.25 - RADIUS - drive(shield, 100, velocity=[0.1, 0, 0])[-1, 0] < 0.02
