@@ -203,6 +203,5 @@ def tune(scene: Scene, dynamics: Dynamics, given: Parameters | None = None) -> T
 
 
 def _with_cell(p: Parameters, cell: float) -> Parameters:
-    return replace(
-        p, cell=cell, ball_margin=p.ball_margin * cell / p.cell, pair_distance=p.pair_distance * cell / p.cell
-    )
+    ball_margin, pair_distance = p.ball_margin * cell / p.cell, p.pair_distance * cell / p.cell
+    return replace(p, cell=cell, ball_margin=ball_margin, pair_distance=pair_distance)

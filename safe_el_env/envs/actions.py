@@ -102,8 +102,7 @@ class TipVelocities:
 
     With a gripper, a last number is its velocity, where 1 opens it and -1 closes it.
 
-    Args:
-        upright: A pose whose orientation the tip keeps, if the actions do not turn it.
+    `upright` is a pose whose orientation the tip keeps, if the actions do not turn it.
     """
 
     kind = TIP_VELOCITY

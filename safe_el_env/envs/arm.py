@@ -85,9 +85,8 @@ class ArmEnv(gym.Env[Array, Array]):
         self._servo, moving = inner_loop == "servo", len(setup.robot.bodies) - 1
         self.ticks = new_ticks(self._substeps, len(self.joint_names), moving)
         self._path = np.zeros((self._substeps + 1, 2, moving))  # the true state before the step, and after each tick
-        self._record = bind(
-            record_step, (self.ticks, self._path, setup.dynamics.active, setup.tuning.motors.max_torque), np.zeros(1)
-        )
+        recorded = self.ticks, self._path, setup.dynamics.active, setup.tuning.motors.max_torque
+        self._record = bind(record_step, recorded, np.zeros(1))
         self._steps: int | None = None
         self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
         self._build_physics(show_covers, carries=mismatch.high.payload > 0)

@@ -34,8 +34,7 @@ class Plant:
         servo: Whether that output is velocities for PyBullet's motors, not torques. Those have no rotor
             inertia, and friction only takes from their strength.
 
-    Attributes:
-        errors: This episode's model errors.
+    `errors` has this episode's model errors.
     """
 
     def __init__(self, physics: Physics, scene: Scene, motors: Motors, mismatch: Mismatch, servo: bool) -> None:

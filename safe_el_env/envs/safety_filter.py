@@ -96,9 +96,8 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         result = self.velocity_filter(ticks.q[-1], ticks.command[-1])
         error = setup.dynamics.coupling @ (ticks.qd[-1] - result.velocity)
         energy = error @ setup.dynamics.evaluate(ticks.q[-1:], ticks.qd[-1:])[0][0] @ error / 2
-        return max_type_function(
-            setup.parameters, setup.tuning.inertia_bounds, len(result.velocity), lipschitz, result.gap, energy
-        )
+        joints, inertia = len(result.velocity), setup.tuning.inertia_bounds
+        return max_type_function(setup.parameters, inertia, joints, lipschitz, result.gap, energy)
 
 
 class OwnFilter(SafetyFilter):

@@ -18,8 +18,7 @@ ENDLESS = (-math.inf, math.inf)
 class Actuator(NamedTuple):
     """One that drives a single joint. `control` and `output` are its places in `ctrl` and `actuator_force`.
 
-    Attributes:
-        oddity: What makes its force anything but gain * ctrl + bias . (1, length, velocity), if anything does.
+    `oddity` says what makes its force anything but gain * ctrl + bias . (1, length, velocity), if anything does.
     """
 
     name: str

@@ -67,8 +67,7 @@ class _StateWithoutBarriers(LawState):
 class OwnLaw:
     """Calls a function, or an instance of a class that is made anew for each episode.
 
-    Args:
-        shielded: Behind the shield, its bounds, and a function that returns its present covers.
+    Behind the shield, `shielded` has its bounds, and a function that returns its present covers.
     """
 
     def __init__(

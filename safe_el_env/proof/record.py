@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, copied
+from safe_el_env.collision.build.cores import CORE
 from safe_el_env.collision.build.obstacles import TIGHT_TOLERANCE, ObstacleTree, obstacle_tree
 from safe_el_env.collision.build.parts import CLOUD, GROUP, Earlier, Parts
 from safe_el_env.collision.nodes import PLANE, make_nodes
@@ -23,6 +24,7 @@ from safe_el_env.proof.sighting import outline, pose_matrix
 from safe_el_env.proof.state import UNSTARTED
 
 MOVERS = "\0movers"
+OTHER_KIND = {GROUP: MOVERS, MOVERS: GROUP}  # an obstacle may be sent with a `max_speed`, and then without
 KNOWN = 0.5  # of the margin; a point that is this near to something on record is taken for a point of that
 ON = 1e-6  # m; a point that is this near to a piece lies on it
 GONE = -1e3  # the radius of a piece that no longer counts
@@ -61,8 +63,8 @@ def _could_be_among(thing: ObstacleTree, present: list[Placed], margin: float) -
 
 
 def is_version(thing: ObstacleTree, of: ObstacleTree, margin: float) -> bool:
-    """A name alone does not make one thing of two. It must lie in the other's place."""
-    return thing.name == of.name and _could_be_among(thing, [placed(of)], margin)
+    """It must lie in the other's place, and more exactly so if it has another name."""
+    return _could_be_among(thing, [placed(of)], margin if thing.name == of.name else KNOWN * margin / 2)
 
 
 def _what_is_left(thing: ObstacleTree, present: list[Placed], margin: float) -> ObstacleTree | None:
@@ -94,11 +96,24 @@ class _Version(NamedTuple):
     def of(self, key: Key) -> list[ObstacleTree]:
         return [each for each in self.things if _kind(each) == key[1] and self.parts.counts(key[0], each.name)]
 
+    def lacks(self, things: list[ObstacleTree], key: Key, margin: float) -> list[ObstacleTree]:
+        left = set(map(id, self.what_is_left(things, key, margin))) if things else set()
+        return [each for each in things if id(each) not in left]
+
+    def what_is_left(self, things: list[ObstacleTree], key: Key, margin: float) -> list[ObstacleTree]:
+        """Return some things on record, without what has surely gone from this version."""
+        present, floor = self.of(key), []
+        if key[1] == CLOUD:  # its points may have been left to the obstacles or the floor
+            present, floor = present + self.of((key[0], GROUP)), [FLOOR] * self.parts.floor
+        same, around = set(map(_content, present)), [*map(placed, present), *floor]
+        left = (each if _content(each) in same else _what_is_left(each, around, margin) for each in things)
+        return [each for each in left if each]
+
     def worth_keeping(self, key: Key, new: "_Version") -> list[ObstacleTree]:
         """Return its things, but only the unchanged ones if the link is outside the margins of all else that is new."""
         ours, theirs = ({_content(each): each for each in version.of(key)} for version in (self, new))
         changed = [placed(each) for content, each in theirs.items() if content not in ours]
-        is_all_needed = not new.is_stop_clear or are_near(new.near[key], changed, ON).any()
+        is_all_needed = key not in new.near or not new.is_stop_clear or are_near(new.near[key], changed, ON).any()
         return [each for content, each in ours.items() if is_all_needed or content in theirs]
 
 
@@ -108,6 +123,7 @@ class Record:
     def __init__(self, guard: Guard) -> None:
         self._guard, self._margin, self._sent_at = guard, guard.margins.margin, guard.q.copy()
         self._kept: dict[Key, list[ObstacleTree]] = {}
+        self._put_down: dict[Key, list[ObstacleTree]] = {}  # what loads had, in case they are picked up again
 
     def has(self, kind: str) -> bool:
         return any(each == kind for _, each in self._kept)
@@ -125,25 +141,20 @@ class Record:
                 near[link, kind] = np.vstack([near.get((link, kind), np.zeros((0, 3))), *points])
         return _Version(parts, things, near, stop is None)
 
-    def _is_news(self, version: _Version, key: Key) -> bool:
+    def _is_news(self, version: _Version, key: Key, kept: list[ObstacleTree]) -> bool:
         """Return whether a version has the link inside a margin at a place that the record does not know of."""
-        kept = [placed(each) for each in self._kept.get(key, [])]
-        return key in version.near and not are_near(version.near[key], kept, KNOWN * self._margin).all()
+        return key in version.near and not are_near(version.near[key], [*map(placed, kept)], KNOWN * self._margin).all()
 
-    def _renewed(self, key: Key, old: _Version, new: _Version, has_moved: bool) -> list[ObstacleTree]:
+    def _extended(self, key: Key, old: _Version, new: _Version, has_moved: bool) -> list[ObstacleTree]:
         """The old version goes on record if the arm has moved inside its news, or if only the new one has any."""
-        kept = self._kept.get(key, [])
-        is_news = self._is_news(new, key) or not (kept or new.is_stop_clear)
-        if has_moved if self._is_news(old, key) else is_news:
+        other = key[0], OTHER_KIND.get(key[1], "")
+        kept = self._kept.get(key, []) + new.lacks(self._kept.get(other, []), other, self._margin)
+        is_news = self._is_news(new, key, kept) or not (kept or new.is_stop_clear)
+        if old.parts.has_link(key[0]) and (has_moved if self._is_news(old, key, kept) else is_news):
             opens_through = self._guard.let_go if old.parts.is_finger(key[0]) else ""
-            known, sent = set(map(_content, kept)), (x for x in old.worth_keeping(key, new) if x.name != opens_through)
-            kept = kept + [each for each in map(_made_fixed, sent) if _content(each) not in known]
-        present, floor = new.of(key), []
-        if key[1] == CLOUD:  # its points may have been left to the obstacles or the floor
-            present, floor = present + new.of((key[0], GROUP)), [FLOOR] * new.parts.floor
-        same, around = set(map(_content, present)), [*map(placed, present), *floor]
-        left = (each if _content(each) in same else _what_is_left(each, around, self._margin) for each in kept)
-        return [each for each in left if each]
+            sent = old.worth_keeping(key, new) + new.lacks(old.of(other), other, self._margin)
+            kept += [_made_fixed(each) for each in sent if each.name != opens_through]
+        return [*{_content(each): each for each in kept}.values()]
 
     @contextlib.contextmanager
     def changing(self) -> Iterator[None]:
@@ -152,10 +163,12 @@ class Record:
         yield
         if old is not None:
             new, has_moved = self._look(), bool((self._guard.q != self._sent_at).any())
-            links = {link for link, _ in self._guard.covers.names if old.parts.has_link(link)}  # a new load has no past
-            self._kept = {key: things for key, things in self._kept.items() if key in old.near}
-            self._sent_at = self._guard.q.copy()
-            self._obey({key: self._renewed(key, old, new, has_moved) for key in new.near if key[0] in links})
+            self._kept = {key: things for key, things in self._kept.items() if key in old.near} | self._put_down
+            self._sent_at, names = self._guard.q.copy(), {each.name for each in new.parts.obstacles}
+            loads = [key for key in (*old.near, *self._put_down) if key[0].removesuffix(CORE) in names]
+            self._put_down = {key: self._put_down.get(key) or self._extended(key, old, new, has_moved) for key in loads}
+            extended = {key: self._extended(key, old, new, has_moved) for key in new.near}
+            self._obey({key: new.what_is_left(kept, key, self._margin) for key, kept in extended.items()})
 
     def _obey(self, kept: dict[Key, list[ObstacleTree]]) -> None:
         """The guard has the present things already."""
@@ -180,5 +193,5 @@ class Record:
 
     def clear(self, q: Array) -> None:
         """Begin with no past, from q."""
-        self._sent_at = q.copy()
+        self._sent_at, self._put_down = q.copy(), {}
         self._obey({})

@@ -64,9 +64,8 @@ def can_stop(state: State, bounds: Bounds, v: Array, lead: float) -> bool:
     assign(state.move, v, lead + duration * (1 - (ticks - 1) * slowing / (2 * speed)))
     if not _keeps_position_limits(bounds, state.q, state.move):
         return False
-    is_clear = (
-        clear_share(state.geometry, state.sweep, state.q, state.move, state.delay + state.spread, lead + duration) == 1
-    )
+    late = state.delay + state.spread
+    is_clear = clear_share(state.geometry, state.sweep, state.q, state.move, late, lead + duration) == 1
     state.status[0].refusals += not is_clear
     return is_clear
 

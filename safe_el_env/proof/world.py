@@ -39,8 +39,10 @@ class _Carried(NamedTuple):
     obstacle: Obstacle | None
 
 
-def _pose_key(pose: Array) -> bytes:
-    return bytes((pose.round(9) + 0.0).tobytes())
+def _listing(obstacle: Obstacle | None, pose: Array) -> str:
+    """Return what tells one sighting from another: the shape and its pose, but not the name."""
+    assert obstacle is not None
+    return digest(obstacle.at(pose.round(9) + 0.0).shape.content())
 
 
 def _take_over(new: Parts, row: int, old: Parts, old_row: int | None) -> None:
@@ -51,22 +53,21 @@ def _take_over(new: Parts, row: int, old: Parts, old_row: int | None) -> None:
 class World:
     """Changes a guard's parts, and keeps their record. A bad argument raises `ValueError`, and changes nothing.
 
-    Args:
-        dt: The time between two steps of the shield.
-
-    Attributes:
-        place: Given the exact frames of the scene's loose obstacles, with their velocities, takes them as seen now.
+    `dt` is the time between two steps of the shield.
+    `place` is given the exact frames and velocities of the scene's loose obstacles, and takes them as seen now.
     """
 
     def __init__(self, scene: Scene, guard: Guard, dt: float) -> None:
-        self._scene, self._guard, self._dt, self.record = scene, guard, dt, Record(guard)
+        self._scene, self._guard, self._dt, self._margin = scene, guard, dt, guard.margins.margin
+        self.record = Record(guard)
         self._things = {each.name: each for each in guard.parts.obstacles}
         self._things |= {each.name: obstacle_tree(each, tight=True) for each in scene.objects}
         self._objects = {each.name: Load(each) for each in scene.objects}  # they are picked up again and again
         self._ignored: Pairs = scene.ignore_pairs
         self._carried: dict[str, _Carried] = {}
         self._movers: dict[str, Callable[..., int]] = {}
-        self._first_listed = {_pose_key(x.shape.pose): 0.0 for x in scene.obstacles if x.max_speed}  # and when
+        self._first_listed = {_listing(x, x.shape.pose): 0.0 for x in scene.obstacles if x.max_speed}  # and when
+        self._standing_bounds: dict[str, Array] = {}  # of each movable shape, in its own frame
         self._unnamed: set[str] = set()  # their numbers are not those of the scene file's obstacles
         self._meshes: dict[str, ObstacleTree] = {}  # the last list's, by their content
         self._cloud: Cloud | None = None
@@ -102,19 +103,22 @@ class World:
         obstacles = [*self._things.values(), *(self._cloud.trees if self._cloud else [])]
         new = replace(old, obstacles=obstacles, carried=[each.cover for each in carried], ignored=ignored)
         rows = {each.name: row for row, each in enumerate(old.loose) if each.max_speed or each.name not in listed}
-        known = {_pose_key(pose_matrix(x)): k for k, x in enumerate(old.poses) if listed and old.loose[k].max_speed}
+        movers = [(k, each) for k, each in enumerate(old.loose) if listed and each.max_speed]
+        known = {_listing(each.source, pose_matrix(old.poses[k])): k for k, each in movers}
+        self._standing_bounds = {name: x for name, x in self._standing_bounds.items() if name in self._things}
         before, self._first_listed = self._first_listed, {} if listed else self._first_listed
         for row, each in enumerate(new.loose):
             if each.name not in listed:
                 _take_over(new, row, old, rows.get(each.name))
             elif each.max_speed and each.pose is not None:
-                # Only a new pose makes a sighting younger. One that is known, under any name, is as old as it was.
-                key = _pose_key(each.pose)
+                # Only news makes a sighting younger. One that is known, under any name, is as old as it was.
+                key = _listing(each.source, each.pose)
                 self._first_listed[key] = before.get(key, self._guard.time)
                 _take_over(new, row, old, known.get(key, rows.get(each.name)))
                 if key not in known:
-                    age = self._guard.time - self._first_listed[key]
-                    self._see_listed(self._mover(new, row), each.pose, age, each.name in rows)
+                    age, mover = self._guard.time - self._first_listed[key], self._mover(new, row)
+                    self._see_listed(mover, each.pose, age, each.name in rows)
+                    self._note_shape(each, mover)
         with self.record.changing():
             self._guard.replace_parts(new)
         self._movers = {}
@@ -124,8 +128,8 @@ class World:
     def _look_for_put_down(self) -> None:
         """The fingers may open through what was put down only while it lies there."""
         if self._put_down:
-            name, margin = self._guard.let_go, self._guard.margins.margin
-            if not (name in self._things and is_version(self._thing(name), self._put_down, margin)):
+            thing = self._thing(self._guard.let_go) if self._guard.let_go in self._things else None
+            if not (thing and is_version(thing, self._put_down, self._margin)):
                 self._put_down = None
                 self._guard.let_go_of("")
 
@@ -134,6 +138,12 @@ class World:
         agrees = math.dist(pose[:3, 3], mover.poses[mover.k].origin) <= NOISE + 2 * mover.uncertainty
         if not (agrees and mover.sightings[mover.k].age < age and is_known):
             bind(sighting.see, (mover, pose[:3, 3].copy(), pose[:3, :3].flatten(), AT_REST, age, True))()
+
+    def _note_shape(self, thing: ObstacleTree, mover: Mover) -> None:
+        """A thing may move by changing its shape, as a mesh in the world's frame does. Then it has not stood still."""
+        bounds = bounds_of([thing.nodes])
+        if np.abs(bounds - self._standing_bounds.setdefault(thing.name, bounds)).max() > NOISE + 2 * mover.uncertainty:
+            self._standing_bounds[thing.name], mover.sightings[mover.k].still_for = bounds, 0.0
 
     def _mover(self, parts: Parts, row: int) -> Mover:
         obstacle = parts.loose[row].source
@@ -185,11 +195,17 @@ class World:
             key = digest(facts, each.shape.content()) if each.shape.mesh else ""
             things.append((key and self._meshes.get(key)) or obstacle_tree(each, tight=True, keep=False))
             meshes[key] = things[-1]  # a mesh that is sent again as it was keeps its tree
-        new_loads, still_carried = [name for name in held if name not in self._carried], self._carried.keys() - held
+        new_loads, still_carried = [x for x in held if self._is_new(x, carried[x].cover)], self._carried.keys() - held
         self._meshes, self._carried = meshes, self._carried | carried
         self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
         self.set_things(things, self._ignored)
         return new_loads
+
+    def _is_new(self, name: str, cover: CarriedCover) -> bool:
+        """A load that has changed by more than the margin is a new one."""
+        old = self._carried[name].cover if name in self._carried else None
+        change = np.ptp(bounds_of([old.tree, cover.tree]), axis=0).max() if old and old.body == cover.body else np.inf
+        return bool(change > self._margin)
 
     def _fixed(self) -> list[Placed]:
         """Return what the points on it are left to, and remember where that is."""
@@ -202,7 +218,7 @@ class World:
         if self._cloud is None:
             return
         now, before = bounds_of([x.nodes for x in self._things.values() if x.pose is None]), self._cloud_bounds
-        if now.shape != before.shape or np.abs(now - before).max(initial=0.0) > self._guard.margins.margin:
+        if now.shape != before.shape or np.abs(now - before).max(initial=0.0) > self._margin:
             self._cloud = replace(self._cloud, fixed=self._fixed())
 
     def set_points(self, frame: Frame, qs: list[Array]) -> int:

@@ -44,8 +44,7 @@ def lower_bound(
     the second to the first. Any direction gives a valid bound. The search ends once the bound is `enough`,
     or the distance is known to be at most 1 + `slack` times it.
 
-    Returns:
-        The bound, and the direction from the second solid to the first.
+    With the bound comes the direction from the second solid to the first.
     """
     skins = first.skin + second.skin
     bound, nearest, apart = 0.0, guess, guess

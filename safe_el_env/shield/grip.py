@@ -16,8 +16,7 @@ from safe_el_env.scene.model import Robot
 class Grip(NamedTuple):
     """The limits of the gripper's joints, and where the last command `wanted` them.
 
-    Attributes:
-        easing: The most of its way that a finger goes in a step. Our torque loop needs it to slow down before it stops.
+    `easing` is the most of its way that a finger goes in a step. Our torque loop needs it to slow before it stops.
     """
 
     lower: Array

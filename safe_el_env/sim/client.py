@@ -107,8 +107,7 @@ class Connection:
 class Client:
     """PyBullet's functions, bound to one connection. Once it is closed, by anyone, they raise `bullet.error`.
 
-    Attributes:
-        connection: Its `id` is ours, and quicker to read.
+    The `id` of its `connection` is ours, and quicker to read.
     """
 
     def __init__(self, window: bool = False) -> None:

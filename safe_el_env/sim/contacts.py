@@ -163,8 +163,7 @@ class Contacts:
 
     Obstacles are moved by `shifts`, which has a row for each and a last row of zeros for all else.
 
-    Attributes:
-        left_out: Why each pair of names may touch.
+    `left_out` says why each pair of names may touch.
     """
 
     _parts: Pieces

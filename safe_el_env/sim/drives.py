@@ -120,8 +120,7 @@ def with_rotors(robot: Robot, rotor_inertia: Array) -> Robot:
 class Drives:
     """What lies between the motors' torques and the links.
 
-    Args:
-        simulated: The robot that PyBullet has, if that is `with_rotors`.
+    `simulated` is the robot that PyBullet has, if that is `with_rotors`.
 
     Attributes:
         transmit: Given contiguous float64 (true state, motor torques, out), writes the torques for PyBullet.

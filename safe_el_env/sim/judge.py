@@ -56,11 +56,8 @@ def _limits(scene: Scene) -> Array:
 class Judge:
     """Judges every moving joint, through each tick and at its end.
 
-    Args:
-        shifts: Where the obstacles are in each step, as `Contacts` takes them. Their owner keeps them up to date.
-
-    Attributes:
-        left_out: Why each pair of names may touch.
+    `shifts` has where the obstacles are in each step, as `Contacts` takes them. Their owner keeps them up to date.
+    `left_out` says why each pair of names may touch.
     """
 
     def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:

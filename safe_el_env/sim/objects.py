@@ -31,8 +31,7 @@ class FreeObjects:
         bodies: PyBullet's body for each object, obstacle and the floor.
         links: The index of each link of the arm.
 
-    Attributes:
-        holders: For each object, the body of the robot whose fingers grip it, or 0.
+    `holders` has, for each object, the body of the robot whose fingers grip it, or 0.
     """
 
     def __init__(self, client: Client, scene: Scene, arm: int, bodies: dict[str, int], links: dict[str, int]) -> None:

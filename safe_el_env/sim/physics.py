@@ -51,8 +51,7 @@ class Physics:
         carries: Whether it will be given a payload.
         looks: What to draw for each link, or None to draw nothing.
 
-    Attributes:
-        objects: The free objects. It is false if there are none.
+    `objects` has the free objects. It is false if there are none.
     """
 
     def __init__(
@@ -264,8 +263,7 @@ class Physics:
     def contact_points(self, among: Iterable[Pair]) -> Array:
         """Return where some pairs, or a gripped object, touch what they must not. If none does, where the arm bounced.
 
-        Args:
-            among: Pairs of names. Each has one point at most.
+        `among` has pairs of names. Each has one point at most.
         """
         points = self.objects.meeting_points()
         for body, link, other in (self._checked[frozenset(pair)] for pair in sorted(among)):

@@ -27,13 +27,10 @@ def learning_table(results: Sequence[Result]) -> list[list[str]]:
     table = [["method", "seeds", "violating steps in training", "test: success", "test: violating episodes"]]
     for name, runs in _by_method(results).items():
         logs, tests = [run["log"] for run in runs if run["log"]], [run["test"] for run in runs]
-        table.append([
-            name,
-            str(len(logs) or "-"),
-            _spread([log["violating_steps"] for log in logs], ",.0f"),
-            _spread([test["success_rate"] for test in tests], ".1%"),
-            _spread([test["violating_episodes"] / test["episodes"] for test in tests], ".1%"),
-        ])  # fmt: skip
+        in_training = _spread([log["violating_steps"] for log in logs], ",.0f")
+        success = _spread([test["success_rate"] for test in tests], ".1%")
+        violating = _spread([test["violating_episodes"] / test["episodes"] for test in tests], ".1%")
+        table.append([name, str(len(logs) or "-"), in_training, success, violating])
     return table
 
 

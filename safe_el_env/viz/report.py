@@ -70,9 +70,8 @@ def _plots(runs: Sequence[Run], rows: Sequence[Row]) -> list[str]:
 
 def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
     job, runs, seeds = summary["job"], summary["runs"], summary["seeds"]
-    unsafe = sorted(
-        (row for row in rows if row["cost"] or row["error"]), key=lambda row: (not row["error"], row["law"] == "none")
-    )
+    unsafe = [row for row in rows if row["cost"] or row["error"]]
+    unsafe.sort(key=lambda row: (not row["error"], row["law"] == "none"))
     listed = [(row["law"], row["seed"], row["cost"], row["error"]) for row in unsafe[:20]]
     settings = [
         *job["options"].items(),

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from pathlib import Path
 
 import mujoco
 import numpy as np
@@ -207,6 +208,14 @@ def test_the_user_may_know_better():
         drive(shield, AT_THE_VASE, 2, ramp=1)
         nearest[margin] = data.qpos[0]
     assert nearest[0.01] + 0.1 < nearest[0.06] < -0.1 and "at 10 rad/s^2, as stated" in str(shield)
+
+
+@pytest.mark.parametrize(("timestep", "is_warned"), [(0.002, False), (0.004, True)])
+def test_servos_that_are_too_stiff_for_the_timestep_are_named(recwarn, timestep, is_warned):
+    text = (Path(__file__).parents[2] / "examples" / "mujoco_cell.xml").read_text(encoding="utf-8")
+    model = mujoco.MjModel.from_xml_string(text.replace("<option ", f'<option timestep="{timestep}" '))
+    MujocoShield(model, mujoco.MjData(model))
+    assert any("wrist are too stiff" in str(each.message) for each in recwarn) == is_warned
 
 
 def test_a_state_that_is_set_needs_a_reset():

@@ -71,7 +71,9 @@ def demand(cell, run, move, what, streams, speed=math.inf):
 
     A stream arrives exactly. A law may steer a `position`, and take its time over the end of it.
     """
-    start, began, duration = cell.q, cell.time, _duration(cell, move, speed)
+    start, duration = cell.q, _duration(cell, move, speed)
+    run(cell.dt, lambda: {"follow": start})  # or the shaper would first run down a command that was blocked
+    began = cell.time
 
     def command():
         share = (1 - math.cos(math.pi * min((cell.time + cell.dt - began) / duration, 1))) / 2

@@ -82,14 +82,21 @@ class Promise:
             self.may_brake[0] = True
         self.may_brake = [each and step.brakes for each in self.may_brake]
         nearest = min(each[version] for each in samples)
+        # A link that brakes through a thing keeps the allowance of that overlap until it is outside the margin.
+        least, records, has_overlapped = self.least, self.records, self.has_overlapped
+        has_overlapped &= samples[-1][version] < self.terms.margin + self.terms.standout
         if self.may_brake[0]:
             self._take_version(version, step.after, samples[-1])
+            if has_overlapped:
+                self.least, self.has_overlapped = min(self.least, least), True
         elif nearest < self.least:
             self._check_as_last_sent(nearest)
         elif not (self.is_finger or self.has_overlapped):  # those may go back part of the way that they came
             self.least = max(self.least, self.terms.least(samples[-1][version]))
         if self.may_brake[1]:
             self._start(step.after, samples[-1])
+            if has_overlapped:
+                self.records = np.minimum(self.records, records).tolist()
         elif nearest < self.terms.margin:
             self._check_some_version(samples)
             TALLY["steps inside a margin"] += 1

@@ -92,3 +92,13 @@ def draw_out(q, sides, room, margin=0.005):
 @pytest.mark.parametrize("sides", [[0.03, 0.1, 0.1], [0.03, 0.15, 0.22], [0.05, 0.2, 0.25]])
 def test_a_book_comes_out_from_between_its_neighbours_with_a_centimetre_beyond_the_margin(q, sides):
     assert draw_out(q, sides, room=0.01) > 0.15
+
+
+@pytest.mark.parametrize(("length", "is_lost"), [(0.042, False), (0.2, True)])
+def test_a_held_obstacle_that_grows_in_motion_is_a_new_load(tmp_path, length, is_lost):
+    tool = {"name": "bit", "box": [0.04] * 3, "position": [0.05, 0, 0], "held_by": "tool"}
+    shield = gantry(tmp_path, [wall(0.3), tool], [-0.4, 0, 0], law="none", max_acceleration=1)
+    while shield.step(velocity=[0.5, 0, 0]).position[0] < 0.04:
+        pass
+    shield.set_obstacles([wall(0.3), tool | {"box": [length, 0.04, 0.04]}])
+    assert (shield.step(velocity=[0.5, 0, 0]).status == "lost") == is_lost

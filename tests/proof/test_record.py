@@ -9,6 +9,7 @@ from tests.gantry import RADIUS, drive, gantry, sheet, wall
 POST = 0.04  # the radius of a ball or an upright drum at the origin
 UNEVEN = 0.002  # how much further the cover of the gantry's ball stands out on one side than on another
 FAR_OFF = {"box": [0.1, 0.1, 0.1], "position": [0, 0, 2]}
+SMALL_WALL = {"name": "wall", "box": [0.1, 0.2, 0.2], "position": [0.3, 0, 0]}
 ALONG, ACROSS = np.array([[1, 1, 0], [1, -1, 0]]) / np.sqrt(2)
 
 
@@ -157,3 +158,49 @@ def test_sliding_inside_the_margin_of_a_table_that_never_changes_keeps_nothing_e
     drive(shield, 10, velocity=[0.05, 0, 0])
     shield.set_obstacles([table, wall(0.25)])
     assert 0.01 < 0.25 - RADIUS - drive(shield, 100, velocity=[0.1, 0, 0])[-1, 0] < 0.02
+
+
+def zigzag(shield, reach, keys=lambda step: {}, between=lambda step: None):
+    """Return the least true gap of what reaches ahead of q. Each version is within 7.5 mm of a wall at x = 0.25."""
+    path = [drive(shield, 60, velocity=[0.02, 0, 0])[-1]]
+    for step in range(500):
+        side = 1 if step // 10 % 2 else -1
+        shield.set_obstacles([SMALL_WALL | {"rpy": [0, 0, 0.04 * side], "position": [0.297, 0, 0]} | keys(step)])
+        between(step)
+        path.append(shield.step(velocity=np.array([0.0025, -0.08 * side, 0]) * (step % 10 < 7)).position)
+    assert path[0][0] > 0.22 - reach and drive(shield, 30, velocity=[-0.03, 0, 0])[-1, 0] < path[-1][0] - 0.01
+    return 0.25 - reach - np.max(path, axis=0)[0]
+
+
+def test_errors_do_not_add_up_if_a_thing_is_sent_now_with_a_max_speed_and_now_without(tmp_path):
+    shield = gantry(tmp_path, [SMALL_WALL], [0.21, 0, 0], law="none", margin=0.01)
+    assert zigzag(shield, RADIUS, lambda step: {"max_speed": 0.001} if step % 10 == 8 else {}) > 0.01 - 0.0075
+
+
+def test_errors_do_not_add_up_for_a_load_that_is_put_down_and_picked_up_again(tmp_path):
+    def slip(step):
+        if step % 10 == 9:
+            shield.detach("load")
+            shield.attach("load", "tool")
+
+    load = {"name": "load", "box": [0.06] * 3, "position": [0.2, 0, 0]}
+    shield = gantry(tmp_path, [SMALL_WALL, load], [0.12, 0, 0], law="none", margin=0.01)
+    shield.attach("load", "tool")
+    assert zigzag(shield, 0.11, between=slip) > 0.01 - 0.0075
+
+
+def test_a_change_of_touch_costs_twice_the_error_at_most(tmp_path):
+    shield = gantry(tmp_path, [SMALL_WALL], [0.21, 0, 0], law="none", margin=0.01)
+    assert zigzag(shield, RADIUS, lambda step: {"touch": step == 99}) > 0.01 - 3 * 0.0075
+
+
+def test_an_earlier_version_under_another_name_does_not_hold_the_arm_that_has_picked_it_up(tmp_path):
+    def scene(name, shift):
+        block = {"name": name, "box": [0.02] * 3, "position": [RADIUS + 0.025 + shift, 0, 0]}
+        return [block, {"box": [1, 1, 0.1], "position": [0, 0, shift - 0.065 - RADIUS]}]
+
+    shield = gantry(tmp_path, scene("track 7", 0), law="none", margin=0.02)
+    drive(shield, 3, velocity=[-0.005, 0, 0.005])
+    shield.set_obstacles(scene("track 8", 0.001))
+    shield.attach("track 8", "tool")
+    assert drive(shield, 30, velocity=[0.1, 0, 0])[-1, 0] > 0.08

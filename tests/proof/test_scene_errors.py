@@ -51,7 +51,7 @@ def work_along_a_tilting_wall(shield):
 
 def test_a_wall_that_tilts_anew_cannot_be_worked_into_unless_earlier_versions_are_forgotten(tmp_path, monkeypatch):
     assert work_along_a_tilting_wall(gantry(tmp_path, margin=MARGIN, law="none")) >= MARGIN - ERROR
-    monkeypatch.setattr("safe_el_env.proof.record.Record._renewed", lambda *_: [])
+    monkeypatch.setattr("safe_el_env.proof.record.Record._extended", lambda *_: [])
     assert work_along_a_tilting_wall(gantry(tmp_path, margin=MARGIN, law="none")) < 0
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import trimesh
 
 from tests.gantry import DT, RADIUS, drive, gantry, wall
 
@@ -79,3 +80,27 @@ def test_the_arm_backs_all_the_way_out_from_a_parked_cart(tmp_path, age, is_rese
     assert path[-1] == pytest.approx([-0.45, 0, 0])
     wait = DT * np.flatnonzero(path[:, 0])[0]
     assert 0.5 - 2 * DT <= wait <= 0.5 + 200 * noise + age + 3 * DT
+
+
+def in_the_world_frame(x):
+    return {"name": "cart", "mesh": trimesh.creation.box([0.1] * 3).apply_translation([x, 0, 0]), "max_speed": 0.3}
+
+
+@pytest.mark.parametrize("speed", [0.0, 0.05])
+def test_a_list_with_a_new_shape_at_the_same_pose_is_a_sighting(tmp_path, speed):
+    shield = gantry(tmp_path)
+    for step in range(80):
+        shield.set_obstacles([in_the_world_frame(0.5 + speed * DT * step)])
+        shield.step(velocity=[0, 0, 0])
+    assert moves(shield) == (speed > 0)
+
+
+@pytest.mark.parametrize("speed", [0.0001, 0.02])
+def test_a_thing_that_moves_by_changing_its_shape_does_not_stand_still(tmp_path, speed):
+    shield, travel = gantry(tmp_path), 0.0
+    for step in range(40):
+        cart = in_the_world_frame(0.05 + RADIUS + 0.003)
+        cart["mesh"].apply_translation([0, speed * DT * step, 0])
+        shield.set_obstacles([cart])
+        travel = -shield.step(velocity=[-0.03, 0, 0]).position[0]
+    assert (travel > 0) == (speed < 0.01)

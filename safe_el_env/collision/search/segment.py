@@ -68,8 +68,7 @@ def _bend(geometry: Geometry, pair: Any, chain: Array, move: Array) -> tuple[flo
     Taking the joints from a's end, `travel` bounds how fast those so far move the point. A further
     revolute joint, turning by `turn` at a distance of at most `lever`, adds turn^2 lever + 2 turn travel.
 
-    Returns:
-        The bound at the origin of a's body, and what each metre from there adds to it.
+    It is given as the bound at the origin of a's body, and what each metre from there adds to it.
     """
     origin = vec(geometry.frames[pair.body_a].origin)
     travel = acceleration = travel_a_metre = acceleration_a_metre = 0.0

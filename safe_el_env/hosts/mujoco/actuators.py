@@ -17,6 +17,7 @@ SHARE = 0.7  # of the deceleration that the actuators give, what a stop may use;
 DRAG_SPEED = 0.25  # friction and damping are counted as at this share of the speed, since they fade in a stop
 LEAST, MOST = 0.5, 60.0  # rad/s^2; the bounds on the deceleration of a stop
 BAD_CONTROL = 1e10  # MuJoCo takes all controls for 0 if one is beyond this
+STIFFEST = 1.4  # of a joint's inertia, the most that a limited servo's damping times the tick is known to work at
 _POSES = 200
 # A joint has the actuators from `first` to before `last`, and gets from `low` to `high` of them in all.
 #   implicit  is the damping that the integrator takes at the new velocity, times the tick
@@ -33,8 +34,7 @@ ACTUATOR = record_type(
 class Actuators(NamedTuple):
     """The arms' joints and actuators, and views of MuJoCo's own arrays.
 
-    Attributes:
-        product: MuJoCo's inertia matrix times some velocities, which the caller of a kernel has written.
+    `product` is MuJoCo's inertia matrix times some velocities, which the caller of a kernel has written.
     """
 
     joints: Array
@@ -173,15 +173,21 @@ def read_actuators(model: Model, data: Any, joints: list[int], solved: Any) -> A
     return Actuators(np.array(rows, dtype=JOINT), table, float(model.opt.timestep), *views, np.zeros(model.nv))
 
 
+def too_stiff(model: Model, motors: Actuators) -> list[str]:
+    """Return the joints whose response within a tick jumps by more than steering can follow when they saturate."""
+    joints, is_limited = motors.joints, np.isfinite(motors.actuators["force_range"]).any(axis=1)
+    ratios = (joints["implicit"] - motors.dt * joints["damping"]) * model.dof_invweight0[joints["dof"]]
+    stiff = joints["dof"][(ratios > STIFFEST) & (is_limited[joints["first"]] | np.isfinite(joints["high"]))]
+    return [name_of(model, "joint", joint) for joint in model.dof_jntid[stiff]]
+
+
 def usual_deceleration(model: Model, joints: list[int], solved: Any) -> float:
     """Return the deceleration that the actuators exceed in a quarter of sampled poses and directions."""
     mujoco, rng, data = library(), np.random.default_rng(0), library().MjData(model)
     motors, found = read_actuators(model, data, joints, solved), []
     positions, dofs = motors.joints["position"], motors.joints["dof"]
-    ranges, braking = (
-        np.array([joint_range(model, joint) for joint in joints]),
-        bind(deceleration, (motors,), data.qvel),
-    )
+    ranges = np.array([joint_range(model, joint) for joint in joints])
+    braking = bind(deceleration, (motors,), data.qvel)
     lower, upper = np.nan_to_num(ranges, neginf=-np.pi, posinf=np.pi).T
     for q in rng.uniform(lower, upper, size=(_POSES, len(joints))):
         data.qpos[positions], data.qvel[dofs] = q, rng.normal(size=len(joints)) / math.sqrt(len(joints))

@@ -9,7 +9,7 @@ from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.base.errors import SceneError
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.formats.mjcf_model import Model, library, name_of, word
-from safe_el_env.hosts.mujoco.actuators import read_actuators, usual_deceleration
+from safe_el_env.hosts.mujoco.actuators import read_actuators, too_stiff, usual_deceleration
 from safe_el_env.hosts.mujoco.anatomy import WHERE, find_anatomy
 from safe_el_env.hosts.mujoco.arms import arm_scene, fingerprint
 from safe_el_env.hosts.mujoco.contacts import ContactJudge, seated_pairs
@@ -20,10 +20,12 @@ from safe_el_env.hosts.mujoco.ticks import LONGEST_STOP
 from safe_el_env.laws.choice import LawSource, choose, parse_law
 from safe_el_env.laws.settings import RESHAPING
 from safe_el_env.laws.setup import Setup
+from safe_el_env.scene.file import add_note
 from safe_el_env.shield.step import FREE, STATUSES, Stepper
 from safe_el_env.shield.watch import EXACT
 
 LOOK = 0.01  # s between two looks at what is avoided or carried
+TOO_STIFF = "are too stiff for the shield, which may be lost and collide; lower kv or the timestep, or raise armature"
 Names = str | Iterable[str]
 
 
@@ -121,6 +123,8 @@ class MujocoShield:
             self._refuse_what_cannot_be_taken_back()
             motors, setup = read_actuators(model, data, anatomy.joints, solved), self._setup()
             setup.robot.check_within_limits(data.qpos[motors.joints["position"]], "the state", 0.1)
+            if stiff := ", ".join(too_stiff(model, motors)):
+                add_note(setup.scene, f"{WHERE}: the servos of {stiff} {TOO_STIFF}")
             stepper = Stepper(setup, choose(setup, options.law, True), motors.dt, EXACT)
             self._things.start(model, solved, anatomy, seated, stepper)
             self._steering = Steering(model, data, motors, stepper, self._things.landing, options.max_acceleration)
@@ -130,10 +134,8 @@ class MujocoShield:
     def _check(self, model: Model, data: Any) -> None:
         mujoco = self._mujoco
         if not (isinstance(model, mujoco.MjModel) and isinstance(data, mujoco.MjData)):
-            kinds = " and ".join(type(each).__name__ for each in (model, data))
-            raise TypeError(
-                f"expected a mujoco.MjModel and its MjData, not {kinds}; for an environment, use ShieldedEnv"
-            )
+            got = " and ".join(type(each).__name__ for each in (model, data))
+            raise TypeError(f"expected a mujoco.MjModel and its MjData, not {got}; for an environment, use ShieldedEnv")
         if (len(data.qpos), len(data.ctrl), len(data.geom_xpos)) != (model.nq, model.nu, model.ngeom):
             raise ValueError("the data were made for another model")
 
@@ -159,9 +161,7 @@ class MujocoShield:
     def step(self) -> Outcome:
         """Take one step of the physics, in place of `mujoco.mj_step(model, data)`."""
         if not self.is_current():
-            raise RuntimeError(
-                "an arm's position or velocity has been set since the last step; call reset() after that"
-            )
+            raise RuntimeError("an arm's position or velocity has been set since the last step; call reset() after it")
         return outcome(*self.tick(self._mujoco.mj_step, self._mujoco.mj_step2))
 
     def tick(self, step: Step, finish: Step) -> tuple[bool, int]:

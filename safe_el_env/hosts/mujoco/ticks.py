@@ -71,10 +71,7 @@ def is_where_it_was(motors: Actuators, memory: Memory) -> bool:
 
 
 @entry
-def offer(
-    motors: Actuators, memory: Memory, landing: Landing, ramp: Ramp, state: State,
-    may_take: bool,
-) -> bool:  # fmt: skip
+def offer(motors: Actuators, memory: Memory, landing: Landing, ramp: Ramp, state: State, may_take: bool) -> bool:
     """Return whether the guard takes the tick that MuJoCo has just tried. If not, make its velocity the command."""
     end, v, braking = memory.target, memory.reached, _braking(motors, memory, state)
     _read(motors, end, v)
