@@ -197,7 +197,7 @@ def test_a_change_of_touch_costs_twice_the_error_at_most(tmp_path):
 def test_an_earlier_version_under_another_name_does_not_hold_the_arm_that_has_picked_it_up(tmp_path):
     def scene(name, shift):
         block = {"name": name, "box": [0.02] * 3, "position": [RADIUS + 0.025 + shift, 0, 0]}
-        return [block, {"box": [1, 1, 0.1], "position": [0, 0, shift - 0.065 - RADIUS]}]
+        return [block, {"box": [1, 1, 0.1], "position": [0, 0, shift - 0.058 - RADIUS]}]
 
     shield = gantry(tmp_path, scene("track 7", 0), law="none", margin=0.02)
     drive(shield, 3, velocity=[-0.005, 0, 0.005])
