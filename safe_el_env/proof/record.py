@@ -64,7 +64,8 @@ def _could_be_among(thing: ObstacleTree, present: list[Placed], margin: float) -
 
 def is_version(thing: ObstacleTree, of: ObstacleTree, margin: float) -> bool:
     """It must lie in the other's place, and more exactly so if it has another name."""
-    return _could_be_among(thing, [placed(of)], margin if thing.name == of.name else KNOWN * margin / 2)
+    error = margin if thing.name == of.name else KNOWN * margin / 2
+    return thing.name != CLOUD and _could_be_among(thing, [placed(of)], error)
 
 
 def _what_is_left(thing: ObstacleTree, present: list[Placed], margin: float) -> ObstacleTree | None:

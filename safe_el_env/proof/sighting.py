@@ -131,7 +131,7 @@ def _note_standing(mover: Mover, rotation: Mat, position: Vec, age: float) -> No
     sighting.scatter = min(max(sighting.scatter, JUMPS * jump), 2 * mover.uncertainty)
     sighting.still_for += sighting.age - age
     if _travel_from(mover.points, sighting.rest, rotation, position) > NOISE + sighting.scatter:
-        sighting.still_for = sighting.scatter = 0.0
+        sighting.still_for, sighting.scatter = min(sighting.age - age, 0.0), 0.0  # it was elsewhere at the last one
         _store_pose(sighting.rest, rotation, position)
 
 

@@ -73,6 +73,8 @@ def demand(cell, run, move, what, streams, speed=math.inf):
     """
     start, duration = cell.q, _duration(cell, move, speed)
     run(cell.dt, lambda: {"follow": start})  # or the shaper would first run down a command that was blocked
+    if (cell.q != start).any():  # it does that anyway if the shield was stopping, and the move is no longer known open
+        return
     began = cell.time
 
     def command():

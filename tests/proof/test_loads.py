@@ -102,3 +102,13 @@ def test_a_held_obstacle_that_grows_in_motion_is_a_new_load(tmp_path, length, is
         pass
     shield.set_obstacles([wall(0.3), tool | {"box": [length, 0.04, 0.04]}])
     assert (shield.step(velocity=[0.5, 0, 0]).status == "lost") == is_lost
+
+
+def test_a_load_is_taken_while_a_cloud_is_on_record(tmp_path):
+    shield = gantry(tmp_path, [BAR | {"position": [-0.15, 0, 0]}], law="none", margin=0.02)
+    for x in (0.1, 0.065):
+        shield.set_points(sheet(x), padding=0.01)
+        shield.set_points(sheet(x - 0.012), padding=0.01)
+    assert shield._guard.earlier
+    shield.attach("crowbar", "tool")
+    assert drive(shield, 30, velocity=[-0.05, 0, 0])[-1, 0] < -0.03

@@ -104,3 +104,12 @@ def test_a_thing_that_moves_by_changing_its_shape_does_not_stand_still(tmp_path,
         shield.set_obstacles([cart])
         travel = -shield.step(velocity=[-0.03, 0, 0]).position[0]
     assert (travel > 0) == (speed < 0.01)
+
+
+@pytest.mark.parametrize(("steps", "backs_out"), [(10, False), (20, True)])
+def test_an_old_pose_does_not_date_a_stand_from_before_the_last_sighting_elsewhere(tmp_path, steps, backs_out):
+    cart = wall(RADIUS + 0.003, name="cart", max_speed=0.3)
+    shield, here = gantry(tmp_path, [cart]), np.array(cart["position"])
+    drive(shield, 2, lambda: shield.move("cart", here + np.array([0, 0.005, 0])), velocity=[0, 0, 0])
+    shield.move("cart", here, age=0.4)
+    assert (drive(shield, steps, lambda: shield.move("cart", here), velocity=[-0.03, 0, 0])[-1, 0] < 0) == backs_out
