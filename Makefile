@@ -25,7 +25,7 @@ test-slow: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m slow
 
 test-long: $(VENV)/.extra-test
-	SAFE_EL_STEPS=1000000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -rP tests/proof/test_any_order.py
+	SAFE_EL_STEPS=1000000 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -rP --show-capture=stdout tests/proof/test_any_order.py
 
 test-manual: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m manual

@@ -127,9 +127,9 @@ class World:
 
     def _look_for_put_down(self) -> None:
         """The fingers may open through what was put down only while it lies there."""
-        if self._put_down:
-            thing = self._thing(self._guard.let_go) if self._guard.let_go in self._things else None
-            if not (thing and is_version(thing, self._put_down, self._margin)):
+        if then := self._put_down:
+            now = self._thing(self._guard.let_go) if self._guard.let_go in self._things else None
+            if not (now and is_version(now, then, self._margin) and is_version(then, now, self._margin)):
                 self._put_down = None
                 self._guard.let_go_of("")
 

@@ -151,6 +151,12 @@ def test_the_fingers_open_from_a_load_that_is_sent_again_where_it_was_put_down(c
     assert grasp(shield, 30, 0.005, measures, position=[*DOWN, OPEN])[0][-1, 7] == OPEN
 
 
+def test_the_fingers_do_not_open_through_a_small_thing_that_takes_the_name_and_place_of_a_large_load(cell):
+    shield = put_down(cell(), {"name": "cube", "box": [0.03, 0.09, 0.03], "position": TIP}, False)
+    shield.set_obstacles([{"name": "cube", "box": [0.01] * 3, "position": TIP + np.array([0, 0.04, 0])}])
+    assert grasp(shield, 10, 0.005, False, position=[*DOWN, OPEN])[0][-1, 7] < OPEN / 2
+
+
 @pytest.mark.parametrize("how", ["listed", "tracked"])
 def test_the_fingers_do_not_open_through_what_bears_the_name_of_that_load_elsewhere(cell, how):
     def widest(name):
