@@ -69,6 +69,7 @@ class Terms(NamedTuple):
         standout: The most by which the covers are nearer than the solids.
         slack: How much nearer the solids can come while the covers do not.
         thickness: What they can lose beside that once they overlap, as small spheres are never deep in a thin thing.
+        radius: That of its balls. From deeper than that, a ball's centre is inside, and its cover tells no more depth.
         touch_from: If the bead may touch the thing, the distance from which its core is surely outside.
     """
 
@@ -76,13 +77,15 @@ class Terms(NamedTuple):
     standout: float
     slack: float
     thickness: float
+    radius: float
     touch_from: float | None
 
     def least(self, was):
         """Return how near the pair may come from a distance."""
         if self.touch_from is not None:
             return self.margin - MARGIN - DEPTH - LEVEL if was > self.touch_from else -math.inf
-        return min(self.margin, was - self.slack - self.thickness * (was < 0) - LEVEL)
+        unseen = self.thickness * (was < 0) + self.radius * (was < -self.radius)
+        return min(self.margin, was - self.slack - unseen - LEVEL)
 
 
 class World:
@@ -160,13 +163,14 @@ class World:
     def terms(self, pair):
         thing = self.things.get(pair.other)
         uncertainty, standout = (thing.uncertainty, thing.standout) if thing else (0.0, 0.0)
-        slack, thickness = standout, 0.0
+        slack, thickness, radius = standout, 0.0, 0.0
         for name in {pair.bead, pair.other} & self.beads.keys():
             bead, growth = self.beads[name], self.growth.get(name, 0.0)
             is_capsule = len(bead.points) > 1
             standout += STANDOUT + growth
             slack += (CAPSULE_SLACK if is_capsule else BALL_SLACK) * (2 if bead.body == 1 else 1) + growth
             thickness += bead.radius * is_capsule
+            radius += bead.radius * (not is_capsule)
         may_touch = thing and thing.touch and self.beads[pair.bead].body in self.arm.hand_bodies()
         touch_from = uncertainty + thing.standout + self.growth.get(pair.bead, 0.0) if may_touch else None
-        return Terms(MARGIN + uncertainty, standout, slack, thickness, touch_from)
+        return Terms(MARGIN + uncertainty, standout, slack, thickness, radius, touch_from)
