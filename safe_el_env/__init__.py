@@ -13,6 +13,7 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.shielded import ShieldedEnv
+from safe_el_env.envs.vector.make import make_vec
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
@@ -25,7 +26,7 @@ from safe_el_env.viz.joint_space import JointSpaceView
 __all__ = [
     "Balls", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters", "SafetyFilter",
     "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",
-    "VelocityFilter", "WaypointPolicy", "evaluate",
+    "VelocityFilter", "WaypointPolicy", "evaluate", "make_vec",
 ]  # fmt: skip
 
 # Gymnasium calls an id out of date once it has a later version. Ours stay supported.

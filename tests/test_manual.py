@@ -88,6 +88,7 @@ def test_a_sac_model_evaluates(tmp_path):
 PAGES = {
     "README.md": "violations: 0\nsteered",
     "docs/own-robot.md": "violations: 0",
+    "docs/environments.md": "violations: 0",
     "docs/api.md": "violations: 0",
     "docs/own-law.md": "violations: 0",
     "docs/shield.md": "steered",

@@ -1,11 +1,14 @@
 """Imports point one way, and the kernel cache behaves."""
 
 import ast
+import contextlib
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -55,10 +58,37 @@ def test_workers_can_start_on_a_cold_cache_at_once_and_the_package_is_not_writte
     assert float(cold[0][0]) == float(cold[1][0]) == float(warm[0]) == float(nowhere[0])
     assert b"compiling" in cold[0][1] + cold[1][1]
     assert warm[1] == b""
-    for index in (tmp_path / "cache").rglob("*.nbi"):
+    for index in (tmp_path / "cache").rglob("*.nbc"):
         index.write_bytes(index.read_bytes()[:50])
     assert start(tmp_path / "cache").communicate()[0] == warm[0]
-    assert not list((ROOT / "safe_el_env").rglob("*.nbi"))
+    assert not list((ROOT / "safe_el_env").rglob("*.nbc"))
+
+
+@pytest.mark.slow
+def test_a_first_run_has_a_helper_that_compiles_and_ends_with_it(tmp_path):
+    script = (
+        "from safe_el_env.shield import head_start; head_start.usable_cores = lambda: 2; import time\n"
+        "with head_start.head_start(): time.sleep(300)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"SAFE_EL_CACHE": str(tmp_path)}) as run:
+        try:
+            for _ in range(2000):
+                if len(list(tmp_path.rglob("shield.step._take_step-*.lock"))) == 2:  # the run's own, and the entry's
+                    break
+                time.sleep(0.05)
+            else:
+                pytest.fail("no helper began on the slowest entry")
+            (helper,) = psutil.Process(run.pid).children()
+        finally:
+            run.kill()
+    for _ in range(400):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if helper.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.05)
+                continue
+        break
+    assert not list(tmp_path.rglob("shield.step._take_step-*.nbc"))
+    assert not helper.is_running() or helper.status() == psutil.STATUS_ZOMBIE
 
 
 @pytest.mark.slow

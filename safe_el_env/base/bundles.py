@@ -12,14 +12,12 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import extending, types
 from numba.core.typing.templates import AttributeTemplate
 
 from safe_el_env.base.arrays import Array, plain_number
+from safe_el_env.base.calls import PLAIN_PYTHON, WORD, AddressModel, Bound, CallType, read_value, size_in_words, skip
 from safe_el_env.base.files import digest
-
-_WORD = ir.IntType(64)
 
 
 class BundleType(types.Type):
@@ -29,7 +27,7 @@ class BundleType(types.Type):
         self.fields, start = dict[str, tuple[Any, int]](), 0
         for field, kind in field_types.items():
             self.fields[field] = kind, start
-            start += 1 + 2 * kind.ndim if isinstance(kind, types.Array) else 1
+            start += size_in_words(kind)
         super().__init__(f"{name}_{digest(*field_types.items())}")
 
 
@@ -45,7 +43,7 @@ def _bundle_type(named_tuple: Any, field_types: tuple[Any, ...]) -> BundleType:
 
 def type_of(value: Any) -> Any:
     """Return a value's type in a kernel. `numba.typeof` would work out a record's type anew every time."""
-    if isinstance(value, Bundle):
+    if isinstance(value, Bundle | Call):
         return value.numba_type
     if isinstance(value, np.ndarray):
         return _array_type(value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable)
@@ -55,11 +53,50 @@ def type_of(value: Any) -> Any:
 def _words(value: Any) -> bytes:
     if isinstance(value, np.ndarray):
         return struct.pack(f"Q{2 * value.ndim}q", value.ctypes.data, *value.shape, *value.strides)
-    if isinstance(value, Bundle) or type_of(value) == types.int64:
+    if isinstance(value, Bundle | Call) or type_of(value) == types.int64:
         return struct.pack("q", value)
     if type_of(value) == types.float64:
         return struct.pack("d", value)
-    raise TypeError(f"a bundle holds arrays, named tuples, and numbers of 64 bits, not {value!r}")
+    raise TypeError(f"a bundle holds arrays, named tuples, bound entries and numbers of 64 bits, not {value!r}")
+
+
+def is_compiled(function: Any) -> bool:
+    """Return whether a kernel can call a function."""
+    return function is skip or (isinstance(function, Bound) and function.compiled is not None)
+
+
+@functools.cache
+def _call_type(signature: Any, fixed: int) -> CallType:
+    """Any bundle is a mere address here, so that one caller serves all the entries that take the same from it."""
+    leading = tuple(types.voidptr if isinstance(kind, BundleType) else kind for kind in signature.args[:fixed])
+    return CallType(leading, tuple(signature.args[fixed:]), signature.return_type)
+
+
+class Call(int):
+    """The address of a table from which a kernel calls a bound entry, or `skip`."""
+
+    numba_type: CallType = CallType((), (), None)
+    _function: Any
+
+    def __new__(cls, function: Any) -> "Call":
+        if is_compiled(function) and function is not skip:
+            table = _table([function.address, *function.args])
+            self = super().__new__(cls, table.ctypes.data)
+            self.numba_type = _call_type(function.compiled.signature, len(function.args))
+            vars(self).update(_table=table, _function=function)
+            return self
+        if not (function is skip or PLAIN_PYTHON):
+            raise TypeError(f"a kernel cannot call {function!r}")
+        self = super().__new__(cls, 0)
+        self._function = function
+        return self
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def _table(values: list[Any]) -> Array:
+    return np.frombuffer(b"".join(map(_words, values)), dtype=np.int64).copy()
 
 
 class Bundle(int):
@@ -70,8 +107,8 @@ class Bundle(int):
     _source: Any
 
     def __new__(cls, named_tuple: Any) -> "Bundle":
-        values = [bundled(value) for value in named_tuple]
-        table = np.frombuffer(b"".join(map(_words, values)), dtype=np.int64).copy()
+        values = [Call(value) if callable(value) else bundled(value) for value in named_tuple]
+        table = _table(values)
         self = super().__new__(cls, table.ctypes.data)
         self.numba_type = _bundle_type(named_tuple.__class__, tuple(map(type_of, values)))
         vars(self).update(zip(named_tuple._fields, values), _table=table, _source=named_tuple)
@@ -97,15 +134,12 @@ def refill(bundle: Any, named_tuple: Any) -> None:
     vars(bundle).update(vars(new), _table=bundle._table)
 
 
-@extending.register_model(BundleType)
-class _Address(extending.models.PrimitiveModel):
-    def __init__(self, manager: Any, bundle_type: BundleType) -> None:
-        super().__init__(manager, bundle_type, _WORD.as_pointer())
+extending.register_model(BundleType)(AddressModel)
 
 
 @extending.unbox(BundleType)
 def _unbox(bundle_type: BundleType, bundle: Any, c: Any) -> Any:
-    return extending.NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(bundle), _WORD.as_pointer()))
+    return extending.NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(bundle), WORD.as_pointer()))
 
 
 @extending.infer_getattr
@@ -119,17 +153,4 @@ class _Fields(AttributeTemplate):
 @extending.lower_getattr_generic(BundleType)
 def _read_field(context: Any, builder: Any, bundle_type: BundleType, table: Any, field: str) -> Any:
     kind, start = bundle_type.fields[field]
-
-    def read(offset: int, as_type: Any = _WORD) -> Any:
-        word = builder.load(builder.bitcast(builder.gep(table, [_WORD(start + offset)]), as_type.as_pointer()))
-        word.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
-        return word
-
-    if not isinstance(kind, types.Array):
-        return read(0, context.get_value_type(kind))
-    array = context.make_array(kind)(context, builder)
-    shape, strides = ([read(first + axis) for axis in range(kind.ndim)] for first in (1, 1 + kind.ndim))
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    data = read(0, array.data.type)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
-    return array._getvalue()
+    return read_value(context, builder, table, start, kind)

@@ -6,26 +6,23 @@ reference counting, which would otherwise cost more than the arithmetic.
 
 import contextlib
 import functools
-import hashlib
 import importlib
 import os
-import pickle
 import threading
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import llvmlite
 import numba
-from numba.core import caching, event
+from numba.core import event
 
-from safe_el_env.base.bundles import bundled, type_of
-from safe_el_env.base.files import atomic, cache_folder, code_digest, digest, log
+from safe_el_env.base.bundles import bundled, is_compiled, type_of
+from safe_el_env.base.calls import PLAIN_PYTHON, Bound
+from safe_el_env.base.files import cache_folder, log
+from safe_el_env.base.kernel_cache import KernelCache, kernel_folder
+from safe_el_env.base.machine_code import PartCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-PLAIN_PYTHON = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 _njit: Any = numba.njit
-_SEAL_SIZE = hashlib.sha256().digest_size
 _one_at_a_time = threading.RLock()
 _OPTIONS: dict[str, Any] = {
     "_nrt": False,
@@ -34,107 +31,38 @@ _OPTIONS: dict[str, Any] = {
     "forceinline": False,  # left out, it is inherited from the first caller, and whole solvers are inlined
     "fastmath": {"contract", "nsz"},
 }
-# The kernels of a layer can call or read its own source, and that of those before it.
-_LAYERS = ("base", "shapes", "robot", "drives", "sim", "collision", "laws", "proof", "paper", "shield", "hosts", "envs")
+_PART: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": PartCompiler}
+Request = tuple[Any, tuple[Any, ...]]  # an entry, and the types of its arguments
+_put_off: list[list[Request]] = []
+entries: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(**_PART)(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a short function into each of its callers."""
-    return _njit(no_cpython_wrapper=True, **(_OPTIONS | {"forceinline": True}))(function)
+    return _njit(**(_PART | {"forceinline": True}))(function)
 
 
-def spliced(function: Function) -> Function:
-    """Compile a function only as a part of its caller. On its own, all that it calls would be optimised again."""
-    return _njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)
+def entry(function: Function, **options: Any) -> Function:
+    """Compile a function that Python calls, and cache it on disk. Of several processes, only one compiles it."""
+    compiled = _njit(**(_OPTIONS | options))(function)
+    if PLAIN_PYTHON:
+        return compiled
+    cache = compiled._cache = KernelCache(function, kernel_folder(function.__module__.split(".")[1]))
+    compile_now = compiled.compile
 
+    def compile_in_turn(types: Any) -> Any:
+        if tuple(types) in compiled.overloads or cache.has(types, compiled.targetctx):
+            return compile_now(types)
+        with cache.turn(types, compiled.targetctx):
+            return compile_now(types)
 
-@functools.cache
-def _kernel_folder(layer: str) -> str | None:
-    sources = [f"{each}/**/*" for each in _LAYERS[: _LAYERS.index(layer) + 1]]
-    folder = cache_folder() / "kernels" / code_digest("scene/model", *sources)
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    return str(folder) if os.access(folder, os.W_OK) else None
-
-
-class _SealedFiles(caching.IndexDataCacheFile):
-    """A kernel's index and data files, each after a checksum. Damaged machine code would crash, not raise.
-
-    The checksum also covers where the file belongs, so a sound file in another's place counts as absent too.
-    """
-
-    def _seal(self, name: str, content: bytes) -> bytes:
-        layer = Path(self._cache_path).parent.name
-        place = digest(layer, name, self._source_stamp, numba.__version__, llvmlite.__version__)
-        return hashlib.sha256(place.encode() + content).digest()
-
-    def _load_data(self, name: str) -> Any:
-        try:
-            stored = Path(self._cache_path, name).read_bytes()
-        except OSError:
-            return None
-        seal, content = stored[:_SEAL_SIZE], stored[_SEAL_SIZE:]
-        return pickle.loads(content) if seal == self._seal(name, content) else None
-
-    def _save_data(self, name: str, data: Any) -> None:
-        content = self._dump(data)
-        with atomic(Path(self._cache_path, name)) as draft:
-            draft.write_bytes(self._seal(name, content) + content)
-
-    def _load_index(self) -> Any:
-        return self._load_data(self._index_name) or {}
-
-    def _save_index(self, overloads: Any) -> None:
-        self._save_data(self._index_name, overloads)
-
-    def save(self, key: Any, data: Any) -> None:
-        """Store the key too: two processes that start at once can give one file name to different signatures."""
-        super().save(key, (key, data))
-
-    def load(self, key: Any) -> Any:
-        stored = super().load(key)
-        return stored[1] if stored and stored[0] == key else None
-
-
-class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a sound file that this process cannot use: forget it, and compile again
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # such as a full disk; the kernel still runs
-            super().save_overload(sig, data)
-
-
-def entry(function: Function, nogil: bool = False) -> Function:
-    """Compile a function that Python calls, and cache it on disk.
-
-    Numba notices a change to the function's own file only, so the folder is named after all
-    the source that it can call. It lies outside the package, which may be read-only.
-    """
-    compiled = _njit(nogil=nogil, **_OPTIONS)(function)
-    folder = _kernel_folder(function.__module__.split(".")[1])
-    if folder and not PLAIN_PYTHON:  # else each process compiles for itself
-        config: Any = numba.config
-        theirs, config.CACHE_DIR = config.CACHE_DIR, folder
-        try:
-            compiled._cache = _Cache(function)
-        finally:
-            config.CACHE_DIR = theirs
+    compiled.compile, compiled.compile_now = compile_in_turn, compile_now
+    entries.append(compiled)
     return compiled
 
 
@@ -143,13 +71,9 @@ def threaded_entry(function: Function) -> Function:
     return entry(function, nogil=True)
 
 
-class _Bound(functools.partial[Any]):
-    """An entry with its leading arguments fixed. Copies and pickles bind again, as machine code cannot be sent."""
-
-    origin: tuple[str, str, tuple[Any, ...]]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _bind_by_name, (*self.origin, self.args)
+def unfused_entry(function: Function) -> Function:
+    """Like `entry`, but each product is rounded before it is added, as in NumPy."""
+    return entry(function, fastmath=False)
 
 
 def _bind_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tuple[Any, ...]) -> Callable[..., Any]:
@@ -172,15 +96,55 @@ def bind(function: Any, leading: tuple[Any, ...], *trailing: Any) -> Callable[..
     A call then skips Numba's check of types, so its arguments must have exactly those of the examples in `trailing`.
     """
     fixed = [bundled(each) for each in leading]
-    compiled = _uninterrupted(function) if PLAIN_PYTHON else function.compile(tuple(map(type_of, (*fixed, *trailing))))
-    bound = _Bound(compiled, *fixed)
-    bound.origin = function.__module__, function.__name__, trailing
+    types, compiled = tuple(map(type_of, (*fixed, *trailing))), None
+    if PLAIN_PYTHON:
+        bound = Bound(_uninterrupted(function), *fixed)
+    elif _put_off:
+        _put_off[-1].append((function, types))
+        bound = Bound(lambda *arguments: function.compile(types)(*arguments), *fixed)
+    else:
+        bound, compiled = Bound(function.compile(types), *fixed), function.overloads[types]
+    bound.origin, bound.compiled = (_bind_by_name, (function.__module__, function.__name__, trailing)), compiled
     return bound
+
+
+def _join_by_name(module: str, name: str, trailing: tuple[Any, ...], leading: tuple[Any]) -> Callable[..., Any]:
+    return join(getattr(importlib.import_module(module), name), leading[0], *trailing)
+
+
+def join(function: Any, parts: Any, *trailing: Any) -> Callable[..., Any]:
+    """Bind an entry that does nothing but call the functions in a named tuple, with the tuple's arrays.
+
+    If some of them are written in Python, it runs as Python too. Those that are compiled give the same results either
+    way, to the last bit.
+    """
+    if not PLAIN_PYTHON and all(map(is_compiled, filter(callable, parts))):
+        return bind(function, (parts,), *trailing)
+    bound = Bound(getattr(function, "py_func", function), parts)
+    bound.origin, bound.compiled = (_join_by_name, (function.__module__, function.__name__, trailing)), None
+    return bound
+
+
+@contextlib.contextmanager
+def putting_off() -> Iterator[list[Request]]:
+    """Within this, `bind` compiles nothing until it is called. The list gets what it would have compiled."""
+    _put_off.append([])
+    try:
+        yield _put_off[-1]
+    finally:
+        _put_off.pop()
+
+
+def can_cache() -> bool:
+    folder = cache_folder() / "kernels"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
 
 
 @functools.cache
 def _announce() -> None:
-    then = "they are then cached" if _kernel_folder("robot") else "set SAFE_EL_CACHE to a writable folder to cache them"
+    then = "they are then cached" if can_cache() else "set SAFE_EL_CACHE to a writable folder to cache them"
     log.warning("safe-el: compiling kernels, which can take a minute; %s.", then)
 
 

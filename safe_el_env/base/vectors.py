@@ -124,6 +124,32 @@ def inner(a: Array, b: Array) -> float:
 
 
 @inlined
+def _add_square(total: float, error: float, x: float, sign: float) -> tuple[float, float]:
+    """Add sign x^2 to a larger total, in three products that are exact, and add to `error` what the sums round off."""
+    high = np.float64(np.float32(x))
+    for product in (high * high, 2 * high * (x - high), (x - high) ** 2):
+        rounded = total + sign * product
+        total, error = rounded, error + ((total - rounded) + sign * product)
+    return total, error
+
+
+@kernel
+def length(a: Array) -> float:
+    """Return the norm of a vector of any length, rounded as `math.hypot` rounds it, so that old episodes replay."""
+    largest = 0.0
+    for x in a:
+        largest = max(largest, abs(x))
+    if largest < 1e-300:
+        return largest
+    scale, total, error = math.ldexp(1.0, -math.frexp(largest)[1]), 1.0, 0.0
+    for x in a:
+        total, error = _add_square(total, error, scale * x, 1.0)
+    root = math.sqrt(total - 1.0 + error)
+    total, error = _add_square(total, error, root, -1.0)
+    return (root + (total - 1.0 + error) / (2 * root)) / scale
+
+
+@inlined
 def is_finite(a: Array) -> bool:
     finite = True
     for j in range(len(a)):

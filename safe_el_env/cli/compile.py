@@ -1,6 +1,7 @@
 """`safe-el compile`: use each feature once, so that no later run waits for a compiler."""
 
 import importlib.util
+import itertools
 import logging
 import warnings
 from argparse import Namespace
@@ -9,9 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.files import cache_folder, log
 from safe_el_env.drives.parameters import Parameters
+from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import arm_of
+from safe_el_env.envs.vector.make import make_vec
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
@@ -66,6 +70,15 @@ def _use_the_shield() -> None:
     _play("SafeEL/Dodge-v0")
 
 
+def _use_the_actions() -> None:
+    """Fly with every kind of action, bare and behind a law alone, and in a vector."""
+    for action, law in zip(ACTIONS, itertools.cycle(("none", "smooth"))):
+        _play("SafeEL/SixDof-v1", law, action=action)
+    _play("SafeEL/Dodge-v0", "none")
+    _play("SafeEL/PickPlace-v0", "none")
+    make_vec("SafeEL/SixDof-v1", 2).close()
+
+
 def _use_mujoco() -> None:
     if importlib.util.find_spec("mujoco"):
         model = library().MjModel.from_xml_string(_MUJOCO_ARM)
@@ -91,7 +104,7 @@ def _quietly(use: Callable[[], None]) -> None:
 
 def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
-    with local_executor(2) as pool:
-        list(pool.map(_quietly, (_use_the_shield, _use_the_laws, _use_the_rest)))
-        list(pool.map(_quietly, (_pick_and_place, _use_mujoco)))  # last, as they need the shield's kernels too
+    uses = _use_the_shield, _use_the_laws, _use_the_rest, _pick_and_place, _use_the_actions, _use_mujoco
+    with local_executor(min(max(usable_cores(), 2), len(uses))) as pool:  # each kernel is compiled by one of them
+        list(pool.map(_quietly, uses))
     print(f"The kernels are in {cache_folder() / 'kernels'}")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from safe_el_env.envs.actions import ACTIONS
-from safe_el_env.envs.arm import INNER_LOOPS
+from safe_el_env.envs.arm import INNER_LOOPS, PHYSICS
 from safe_el_env.envs.mismatch import Amount, ModelErrors
 
 ERROR_FLAGS = [f"--{name.replace('_', '-')}" for name in ModelErrors._fields]
@@ -32,12 +32,13 @@ def add_environment_flags(add: Callable[..., Any]) -> None:
     add("--max-episode-steps", type=int, metavar="N")
     add("--substeps", type=int, metavar="N")
     add("--inner-loop", choices=INNER_LOOPS)
+    add("--physics", choices=PHYSICS, help="pybullet takes every tick in PyBullet, and none in free flight")
     for flag in ERROR_FLAGS:
         add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
 
 
 def environment_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("action", "max_episode_steps", "substeps", "inner_loop", *ModelErrors._fields)
+    names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", *ModelErrors._fields)
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 

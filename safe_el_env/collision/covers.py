@@ -82,10 +82,13 @@ class Covers:
         frames = self.kinematics.new_frames(len(self.poses)), self.kinematics.new_frames()
         unknown = np.full(len(self.pairs), -np.inf)
         overlaps = np.zeros((len(self.pairs), searches.MOST_OVERLAPS), dtype=OVERLAP)
+        by_body = self.pairs["body_b"].argsort(kind="stable")
+        loose_bodies = len(self.kinematics.joints) + np.arange(len(self.poses) + 1)
+        starts = self.pairs["body_b"][by_body].searchsorted(loose_bodies)
         return Geometry(
             self.kinematics.joints, self.nodes, self.trees, self.pairs, self.levers, self.poses, self.sightings,
-            self.probes, self.solids, self.meshes, self.fingers, overlaps, *frames, unknown, unknown.copy(),
-            new_stack(), new_stack(),
+            self.probes, self.solids, self.meshes, self.fingers, by_body, starts, overlaps, *frames, unknown,
+            unknown.copy(), new_stack(), new_stack(),
         )  # fmt: skip
 
     def frames(self, q: Array) -> Array:
@@ -124,6 +127,11 @@ class Covers:
         pairs["b"] = root
         bind(_point_gaps, (replace(self, pairs=pairs).geometry(), np.array(points, order="C"), gaps))()
         return gaps
+
+    def thing_at(self, k: int, leaf: int) -> str:
+        """Return the name of what a leaf on the far side of pair k belongs to, even if that pair has many things."""
+        start = self.trees[np.searchsorted(self.trees, leaf, side="right") - 1]
+        return next((name for name, root in self.roots.items() if root == start), self.names[k][1])
 
     def leaves(self, root: int) -> Iterator[int]:
         """Yield the leaves of a tree."""

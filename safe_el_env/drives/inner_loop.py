@@ -27,12 +27,17 @@ FOLLOW_RATE = 20.0  # 1/s: how fast a mimic joint that was pushed aside rejoins 
 GRIP = 0.6  # the share of its effort with which a finger squeezes; the rest keeps it level with its leader
 
 
-@entry
+@inlined
 def _reference(drives: Array, q: Array, velocity: Array, reference: Array) -> None:
     for j in range(len(q)):
         drive = drives[j]
         lag = drive.ratio * q[drive.leader] + drive.offset - q[j]
         reference[j] = drive.ratio * velocity[drive.source] + FOLLOW_RATE * lag
+
+
+@entry
+def _servo_targets(drives: Array, state: Array, velocity: Array, out: Array) -> None:
+    _reference(drives, state[0], velocity, out)
 
 
 class Model(NamedTuple):
@@ -149,6 +154,7 @@ class InnerLoop:
 
     Attributes:
         torque: Given contiguous float64 (state, v*, out), writes torques within their limits to out.
+        servo_targets: Likewise writes the velocities for a robot's own servo, which then replaces `torque`.
         is_pressing: One flag, which its user sets while the hand may be in contact.
     """
 
@@ -165,11 +171,8 @@ class InnerLoop:
             memory=np.zeros(n, dtype=MEMORY), observer_gain=OBSERVER_GAIN * observer, is_pressing=self.is_pressing,
         )  # fmt: skip
         self.torque = bind(_torque, (self._model, gain, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
+        self.servo_targets = bind(_servo_targets, (self._drives,), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def reset(self) -> None:
         """Forget the estimate. With no mass remembered, the first tick leaves it at zero."""
         self._model.memory[:], self._model.mass[:], self.is_pressing[0] = 0, 0.0, False
-
-    def servo_targets(self, state: Array, velocity: Array, out: Array) -> None:
-        """Write to `out` the velocities for a robot's own servo, which then replaces `torque`."""
-        _reference(self._drives, state[0], velocity, out)

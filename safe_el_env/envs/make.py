@@ -1,5 +1,6 @@
 """What `gym.make` calls for every id."""
 
+import contextlib
 from dataclasses import replace
 
 import gymnasium as gym
@@ -15,6 +16,7 @@ from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene, Task
+from safe_el_env.shield.head_start import head_start
 
 # A contact holds the hand up to 5 mm from its setpoint, and a folded arm's other links further. The margin covers that.
 MARGIN_WITH_CONTACT = 0.012
@@ -53,7 +55,7 @@ def make_env(
     inner_loop: str = "torque", substeps: int = SUBSTEPS, terminate_on_violation: bool = False,
     render_mode: str | None = None, show_covers: bool = False, payload: Amount = 0.0, mass_error: Amount = 0.0,
     friction_error: Amount = 0.0, torque_disturbance: Amount = 0.0, position_noise: Amount = 0.0,
-    velocity_noise: Amount = 0.0,
+    velocity_noise: Amount = 0.0, physics: str = "auto",
 ) -> gym.Env[Array, Array]:  # fmt: skip
     """Build an environment. docs/environments.md describes the arguments."""
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
@@ -63,12 +65,15 @@ def make_env(
     setup = Setup(loaded, given, margin=MARGIN_WITH_CONTACT if loaded.has_contact else DEFAULT_MARGIN)
     if action is None:
         action = "tip_velocity" if loaded.task.placing else "joint_velocity"
-    choose(setup, law, shield)  # refuse before any slow work
-    env = ArmEnv(
-        setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
-        inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action,
-    )  # fmt: skip
-    return OwnFilter(env, law, correction_penalty, solver, shield) if safety_filter else env
+    is_shielded = choose(setup, law, shield).shield and safety_filter  # which refuses before any slow work
+    with head_start("safe_el_env.envs.rehearsal") if is_shielded else contextlib.nullcontext():
+        arm = ArmEnv(
+            setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
+            inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action, physics=physics,
+        )  # fmt: skip
+        env = OwnFilter(arm, law, correction_penalty, solver, shield) if safety_filter else arm
+        _ = arm.stepping  # so that no episode waits for a kernel
+    return env
 
 
 make_env.metadata = METADATA  # type: ignore[attr-defined]  # gym.make reads the render modes here

@@ -1,5 +1,8 @@
 """The free objects of an environment: where they start, what the policy sees of them, and what the shield is told."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -64,19 +67,32 @@ class ObjectTracker:
         self._weights = [np.array([*[extent(each)] * 3, 1.0]) for each in scene.objects]
         # What the world was last told of each: who holds it, and its pose in that body's frame or else in the world.
         self._holders, self._poses = [0] * len(self._names), [each.shape.pose for each in scene.objects]
+        # Where each was when it was last compared with that, and how far it could go from there and not have moved.
+        self._unmoved: dict[int, tuple[Sequence[float], Sequence[float], float]] = {}
 
-    def _has_moved(self, k: int, pose: Array, distance: float) -> bool:
-        return bool(np.abs((pose - self._poses[k]) * self._weights[k]).max() > distance)
+    def _change(self, k: int, pose: Array) -> float:
+        return float(np.abs((pose - self._poses[k]) * self._weights[k]).max())
 
     def _move(self, k: int, pose: Array) -> None:
         self._poses[k] = pose
+        self._unmoved.pop(k, None)
         self._world.put(self._names[k], pose)
+
+    def _may_have_moved(self, k: int) -> bool:
+        """Twice a quaternion's change bounds that of any unit vector, and no lever is longer than the extent."""
+        if k not in self._unmoved:
+            return True
+        (position, turn), (was_at, was_turned, spare) = self._physics.objects.placing(k), self._unmoved[k]
+        return math.dist(position, was_at) + 2 * self._weights[k].item(0) * math.dist(turn, was_turned) >= spare
 
     def follow_free(self, distance: float = MOVED) -> None:
         """Tell of those that are not gripped, if they have moved by over a distance."""
         for k, holder in enumerate(self._holders):
-            if not holder and self._has_moved(k, pose := self._physics.objects.pose(k), distance):
-                self._move(k, pose)
+            if not holder and self._may_have_moved(k):
+                if (change := self._change(k, pose := self._physics.objects.pose(k))) > distance:
+                    self._move(k, pose)
+                else:
+                    self._unmoved[k] = *self._physics.objects.placing(k), 0.99 * (distance - change)
 
     def follow_grips(self, q: Array) -> None:
         """Tell of each that has been gripped, has slipped or was dropped, with the arm at q."""
@@ -93,11 +109,12 @@ class ObjectTracker:
                 self._move(k, bodies.pose(k))
                 world.attach(name, self._setup.robot.finger_base(holder), q)
                 self._holders[k], self._poses[k] = holder, in_hand
-            elif self._has_moved(k, in_hand, SLIPPED):
+            elif self._change(k, in_hand) > SLIPPED:
                 world.slip(name, in_hand)
                 self._poses[k] = in_hand
 
     def begin(self, q: Array) -> None:
         """Take in everything anew."""
         self.follow_grips(q)
+        self._unmoved.clear()
         self.follow_free(-1.0)

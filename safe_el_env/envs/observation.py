@@ -1,13 +1,16 @@
 """What the policy observes. docs/environments.md has the layout."""
 
+import functools
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry
-from safe_el_env.base.vectors import fill, inner, store, times
+from safe_el_env.base.calls import skip
+from safe_el_env.base.jit import bind, entry, join
+from safe_el_env.base.vectors import fill, inner, store, times, wrap
 from safe_el_env.collision.search.geometry import Geometry, leaf_gradient, most_change, nearest, place
 from safe_el_env.envs.objects import Objects
 from safe_el_env.envs.scenery import Scenery
@@ -17,7 +20,6 @@ from safe_el_env.laws.setup import Setup
 from safe_el_env.sim.physics import MAX_JOINT_SPEED
 
 SENSING = 0.12  # of the reach: how far a body feels what is near it
-_NOTHING = np.zeros(0)
 
 
 @entry
@@ -47,62 +49,96 @@ def _sense(geometry: Geometry, within: float, last: Array, q: Array, out: Array)
         last[j] = q[j]
 
 
+class Layout(NamedTuple):
+    """The parts of an observation beside the arm's state, and the bounds of the whole."""
+
+    low: Array
+    high: Array
+    tolerance: float
+    is_endless: Array
+    goal: Array
+    error: Array
+    sensed: Array
+    scenery: Array
+    objects: Array
+
+
 @entry
-def _fill(
-    low: Array, high: Array, tolerance: float, q: Array, qd: Array, command: Array, goal: Array, error: Array,
-    sensed: Array, scenery: Array, out: Array,
-) -> None:  # fmt: skip
+def _fill(layout: Layout, q: Array, qd: Array, command: Array, out: Array) -> None:
+    goal, error, sensed, scenery, objects = layout.goal, layout.error, layout.sensed, layout.scenery, layout.objects
     n, m = len(q), len(goal)
     for j in range(n):
-        out[j], out[n + j], out[2 * n + j] = q[j], math.cos(q[j]), math.sin(q[j])
+        angle = wrap(q[j]) if layout.is_endless[j] else q[j]
+        out[j], out[n + j], out[2 * n + j] = angle, math.cos(angle), math.sin(angle)
         out[3 * n + j], out[4 * n + j] = qd[j], command[j]
     for j in range(m):
         out[5 * n + j], out[5 * n + m + j] = goal[j], error[j]
     if len(sensed):
-        distance = max(math.sqrt(inner(error, error)), tolerance)
+        distance = max(math.sqrt(inner(error, error)), layout.tolerance)
         for j in range(m):
             out[5 * n + 2 * m + j] = error[j] / distance
         for j in range(len(sensed)):
             out[5 * n + 3 * m + j] = sensed[j]
     for j in range(len(scenery)):
-        out[len(out) - len(scenery) + j] = scenery[j]
+        out[len(out) - len(objects) - len(scenery) + j] = scenery[j]
+    for j in range(len(objects)):
+        out[len(out) - len(objects) + j] = objects[j]
     for j in range(len(out)):
-        out[j] = min(max(out[j], low[j]), high[j])
+        out[j] = min(max(out[j], layout.low[j]), layout.high[j])
+
+
+class Senses(NamedTuple):
+    sense: Any
+    write_error: Any
+    write_scenery: Any
+    write_objects: Any
+    fill: Any
+    layout: Layout
+
+
+@entry
+def _observe(senses: Senses, q: Array, qd: Array, command: Array, out: Array) -> None:
+    senses.sense(q, senses.layout.sensed)
+    senses.write_error(q, senses.layout.error)
+    senses.write_scenery(senses.layout.scenery)
+    senses.write_objects(q, senses.layout.objects)
+    senses.fill(q, qd, command, out)
+
+
+def _write_objects(objects: Objects, task: Reach | PickPlace, q: Array, out: Array) -> None:
+    np.concatenate([objects.observe(), task.observe(q)], out=out)
 
 
 class Observer:
     """Puts observations together.
 
-    `about_the_goal` is the part that depends on the goal. It begins with the goal, and then the way to it.
+    Attributes:
+        observe: Given (q, qd, command, out), writes one.
+        about_the_goal: The part that depends on the goal. It begins with the goal, and then the way to it.
     """
 
     def __init__(self, setup: Setup, task: Reach | PickPlace, scenery: Scenery, objects: Objects | None) -> None:
-        self._robot, self._task, self._scenery, self._objects = setup.robot, task, scenery, objects
         (low, high), reach = setup.robot.span(), setup.kinematics.reach[1]
         n, ones, senses = len(low), np.ones(len(low)), setup.scene.format >= 2
-        self._endless = np.isinf(setup.robot.lower).any()
         here, things = task.goal_range, np.r_[scenery.bounds, objects.bounds if objects else [], task.bounds]
-        self._sensed = np.zeros(3 * (len(setup.robot.bodies) - 1) * senses)
+        sensed = np.zeros(3 * (len(setup.robot.bodies) - 1) * senses)
         motion = np.r_[ones, ones, ones * MAX_JOINT_SPEED, ones * setup.parameters.command_limit]
-        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(self._sensed)), things]
+        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(sensed)), things]
         self.space = spaces.Box(
             np.r_[low - OVERSHOOT, -motion, here[0], -rest].astype(np.float32),
             np.r_[high + OVERSHOOT, motion, here[1], rest].astype(np.float32),
         )
         self.about_the_goal = slice(5 * n, 5 * n + (2 + senses) * len(here[0]))
-        self._fill = bind(_fill, (self.space.low, self.space.high, task.tolerance), *[ones] * 7, self.space.low)
-        self._sense = None
+        of_scenery, of_objects = np.zeros(len(scenery.bounds)), np.zeros(len(things) - len(scenery.bounds))
+        layout = Layout(
+            self.space.low, self.space.high, float(task.tolerance), np.isinf(setup.robot.lower), task.seen_goal,
+            0 * task.seen_goal, sensed, of_scenery, of_objects,
+        )  # fmt: skip
+        sense, examples = skip, (ones, ones, ones, self.space.low)
         if senses:  # not the arm itself, which q tells of, and whose wrist would hide all else
             around = setup.covers.only(np.flatnonzero(setup.covers.pairs["is_self"] == 0))
-            self._sense = bind(_sense, (around.geometry(), SENSING * reach, 0 * ones), ones, ones)
-
-    def observe(self, q: Array, qd: Array, command: Array, error: Array) -> Array:
-        if self._sense:
-            self._sense(q, self._sensed)
-        wrapped = self._robot.difference(q, 0 * q) if self._endless else q
-        scenery = self._scenery.observe() if self._scenery.is_random else _NOTHING
-        if self._objects:
-            scenery = np.concatenate([scenery, self._objects.observe(), self._task.observe(q)])
-        observation = np.empty(len(self.space.low), dtype=np.float32)
-        self._fill(wrapped, qd, command, self._task.seen_goal, error, self._sensed, scenery, observation)
-        return observation
+            sense = bind(_sense, (around.geometry(), SENSING * reach, 0 * ones), ones, ones)
+        write_objects = functools.partial(_write_objects, objects, task) if objects else skip
+        fill_in = bind(_fill, (layout,), *examples)
+        parts = Senses(sense, task.write_error, scenery.observe, write_objects, fill_in, layout)
+        self.observe = join(_observe, parts, *examples)

@@ -9,8 +9,8 @@ from safe_el_env.base.arrays import Array, finite_number, plain_number
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
 from safe_el_env.envs.options import plain_options
-from safe_el_env.envs.ticks import Report, merged
-from safe_el_env.hosts.torque_loop import new_controller
+from safe_el_env.envs.ticks import Report, add_filter_info, merged
+from safe_el_env.hosts.torque_loop import TorqueLoop, new_controller
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.settings import LAWS
 from safe_el_env.paper.cascade import FilterLaw
@@ -58,20 +58,14 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
     def _annotate(self, info: Info) -> float:
         """Add what the filter did in the arm's latest steps, and return the sum of their corrections."""
         arm, reports = self._arm, self._reports
-        report = reports[0] if len(reports) == 1 else merged(reports or [self._at_rest()])
-        info["intervened"], info["correction"] = report.intervened, report.correction
-        info["applied_action"] = arm.actions.applied(report.mean_velocity, arm.ticks.q[-1])
-        info["gap"], info["tracking_error"] = report.gap, report.tracking_error
-        info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
-        if self._choice.shield:
-            info["braking"], info["braking_ticks"] = report.braking_ticks > 0, report.braking_ticks
-            info["lost"], info["lost_ticks"] = report.lost_ticks > 0, report.lost_ticks
+        report = merged(reports) if len(reports) > 1 else reports[0] if reports else self._at_rest()
+        add_filter_info(info, report, arm.actions.applied(report.mean_velocity, arm.ticks.q[-1]), self._choice.shield)
         return report.correction * len(reports)
 
     def _at_rest(self) -> Report:
         q = self._arm.ticks.q[-1]
-        if self._choice.shield:
-            return Report(mean_velocity=0 * q, gap=self._cascade.counts()[0])
+        if isinstance(self._cascade, TorqueLoop):
+            return Report(mean_velocity=0 * q, gap=self._cascade.guard.gap())
         result = self.velocity_filter(q, 0 * q)
         return Report(mean_velocity=0 * q, gap=result.gap, infeasible_ticks=int(not result.feasible))
 
@@ -102,6 +96,10 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
 class OwnFilter(SafetyFilter):
     """The filter that `gym.make` adds. Its arguments are in the spec already, where they can be overridden."""
+
+    @property
+    def penalty(self) -> float:
+        return self._penalty
 
     @property
     def spec(self) -> gym.envs.registration.EnvSpec | None:  # type: ignore[override]

@@ -71,6 +71,18 @@ def _show(layout: Layout, tick: int) -> None:
         store(pose.velocity, times(sub(ahead, here), 1 / TICK if track.speed else 0.0))
 
 
+@entry
+def _observe(layout: Layout, center: Array, observed: Array, out: Array) -> None:
+    count = 0
+    for k in range(len(layout.tracks)):
+        pose = layout.poses[k]
+        parts = sub(vec(pose.origin), vec(center)), vec(pose.velocity), vec(layout.tracks[k].offset)
+        for i in range(3):
+            if observed[k, i]:
+                store(out[count:], parts[i])
+                count += 3
+
+
 class Scenery:
     """Moves a scene's loose obstacles.
 
@@ -81,7 +93,8 @@ class Scenery:
         is_random: Whether the obstacles differ between episodes.
         advance: Given the length of a tick, moves on by a step.
         show: Given a number of ticks into the step, writes the obstacles' poses then, which the scene's covers share.
-        bounds: The greatest size of each value of `observe`.
+        observe: Writes what the policy sees of them to an array.
+        bounds: The greatest size of each of those values.
     """
 
     def __init__(self, setup: Setup, ticks: int) -> None:
@@ -104,10 +117,11 @@ class Scenery:
 
         # Of each obstacle's position, velocity and offset, only what can change is observed.
         on_path, spread = tracks["speed"] > 0, self._spreads.any(axis=1)
-        self._observed = np.column_stack([on_path | spread, on_path, on_path & spread]).repeat(3, axis=1)
+        observed = np.column_stack([on_path | spread, on_path, on_path & spread])
+        self.observe = bind(_observe, (self.layout, np.array(self._center), observed), np.zeros(1))
         extent = np.reshape([np.abs(path - self._center).max() for path in paths], (-1, 1)) + self._spreads
         speeds = tracks["speed"][:, None].repeat(3, axis=1)
-        self.bounds = 0.01 + np.hstack([extent, speeds, self._spreads])[self._observed]
+        self.bounds = 0.01 + np.hstack([extent, speeds, self._spreads])[observed.repeat(3, axis=1)]
 
     def draw(self, rng: np.random.Generator) -> None:
         """Place the obstacles for a new episode."""
@@ -118,7 +132,3 @@ class Scenery:
         if len(tracks):
             self.advance(0.0)
             self.show(len(self.shifts) - 1)
-
-    def observe(self) -> Array:
-        poses, tracks = self.layout.poses, self.layout.tracks
-        return np.concatenate([poses["origin"] - self._center, poses["velocity"], tracks["offset"]], 1)[self._observed]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import accumulate, assign, inner
 
@@ -60,6 +60,30 @@ class Report(NamedTuple):
     stray: float = 0.0  # only a `ShieldedEnv` measures it
 
 
+# A step as its kernels leave it: the `Report` from `is_first` on, its reward, and the `steps` of the episode so far.
+_KINDS = {bool: "?", int: "i8", float: "f8"}
+SUMMARY = record_type(**{name: _KINDS[type(x)] for name, x in Report._field_defaults.items()}, reward="f8", steps="i8")
+
+
+def arm_info(report: Report, q: Array, qd: Array) -> dict[str, Any]:
+    """Return the `info` of every arm. Given arrays with a row for each of several arms, it returns such arrays."""
+    return {
+        "q": q, "qd": qd, "is_success": report.is_success, "cost": report.cost,
+        "cost_collision": report.cost_collision, "cost_joint_limit": report.cost_joint_limit,
+        "cost_speed": report.cost_speed, "cost_at_fault": report.cost_at_fault,
+    }  # fmt: skip
+
+
+def add_filter_info(info: dict[str, Any], report: Report, applied: Array, is_shielded: bool) -> None:
+    """Likewise add what a filter did."""
+    info["intervened"], info["correction"], info["applied_action"] = report.intervened, report.correction, applied
+    info["gap"], info["tracking_error"] = report.gap, report.tracking_error
+    info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
+    if is_shielded:
+        info["braking"], info["braking_ticks"] = report.braking_ticks > 0, report.braking_ticks
+        info["lost"], info["lost_ticks"] = report.lost_ticks > 0, report.lost_ticks
+
+
 def merged(reports: Sequence[Report]) -> Report:
     """Return one report for several steps. A field that is not named here takes its greatest value."""
     columns = dict(zip(Report._fields, zip(*reports)))
@@ -82,9 +106,9 @@ def _distance(a: Array, b: Array) -> float:
 
 @entry
 def record_step(
-    ticks: Ticks, path: Array, active: Array, max_torque: Array, mean_velocity: Array
-) -> tuple[bool, float, float, float, float]:
-    """Copy the active joints' states out of `path`, and average v*. Return the `Report` from `intervened` on."""
+    ticks: Ticks, path: Array, active: Array, max_torque: Array, summaries: Array, mean_velocity: Array
+) -> None:
+    """Copy the active joints' states out of `path`, and average v*. Write the summary from `intervened` on."""
     count = len(ticks.q)
     corrections = largest = tracking_error = peak_speed = peak_torque = 0.0
     assign(mean_velocity, ticks.velocity[0], 0.0)
@@ -98,4 +122,6 @@ def record_step(
         corrections, largest = corrections + correction, max(largest, correction)
         tracking_error = max(tracking_error, _distance(ticks.qd[t], ticks.velocity[t]))
         peak_speed = max(peak_speed, math.sqrt(inner(ticks.qd[t], ticks.qd[t])))
-    return largest > ROUNDING, corrections / count, tracking_error, peak_speed, peak_torque
+    summary = summaries[0]
+    summary.intervened, summary.correction = largest > ROUNDING, corrections / count
+    summary.tracking_error, summary.peak_speed, summary.peak_torque = tracking_error, peak_speed, peak_torque

@@ -60,7 +60,7 @@ class Runner:
         self._make_policy = policy_factory(job.policy, job.folder, job.statistics, self.arm)
         self._times: list[int] = []
         if law != BARE:
-            self.arm.cascade.outer_loop = self._timed(self.arm.cascade.outer_loop)
+            self.arm.wrap_filter(self._timed)
 
     def _timed(self, solve: Callable[..., Any]) -> Callable[..., Any]:
         times, clock = self._times, time.perf_counter_ns

@@ -22,13 +22,17 @@ from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, 
 from safe_el_env.scene.model import Scene
 
 
-def make(scene: SceneSource, law: LawSource | None, **options: Any) -> gym.Env[Array, Array]:
-    """Make the environment of an id or a scene file. The law "none" gives the bare arm."""
+def make_arguments(scene: SceneSource, law: LawSource | None, **options: Any) -> dict[str, Any]:
+    """Return those of `gym.make` for an id or a scene file. The law "none" gives the bare arm."""
     name = built_in_id(scene)
     whole_number(options.get("max_episode_steps", 1), "max_episode_steps")
     chosen: dict[str, Any] = {"safety_filter": False} if law == BARE and not options.get("shield") else {"law": law}
     source: dict[str, Any] = {} if name in BUILT_IN else {"scene": scene}
-    return gym.make(name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
+    return dict(id=name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
+
+
+def make(scene: SceneSource, law: LawSource | None, **options: Any) -> gym.Env[Array, Array]:
+    return gym.make(**make_arguments(scene, law, **options))
 
 
 def name_laws(laws: Sequence[LawSource], shield: bool | None) -> dict[str, LawSource]:
@@ -88,6 +92,7 @@ class Job:
 
     `folder` is where a user's modules are sought, after Python's own path. `law_objects` has the laws that
     were given as callables, by name; it is not stored. `statistics` is the file of a model's `VecNormalize`.
+    A job that was stored before there was free flight has no `may_fly`, and is replayed in PyBullet.
     """
 
     scene: str
@@ -98,6 +103,7 @@ class Job:
     scene_digest: str = ""
     statistics: str = ""
     law_objects: Mapping[str, LawSource] = dataclasses.field(default_factory=dict)
+    may_fly: bool = False
 
     @classmethod
     def prepare(
@@ -116,7 +122,7 @@ class Job:
         chosen = [job.choice(name).law for name in laws]
         # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
         arm = arm_of(make(job.scene, next((law for law in chosen if law in RESHAPING), BARE), **options))
-        return dataclasses.replace(job, scene_digest=_scene_digest(arm)), arm
+        return dataclasses.replace(job, scene_digest=_scene_digest(arm), may_fly=True), arm
 
     def choice(self, name: str) -> Choice:
         if name in self.law_objects:
@@ -125,7 +131,8 @@ class Job:
 
     def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:
         choice = self.choice(law)
-        env = make(self.scene, choice.law, shield=choice.shield, **self.options, **more)
+        options = self.options if self.may_fly else {"physics": "pybullet"} | self.options
+        env = make(self.scene, choice.law, shield=choice.shield, **options, **more)
         if _scene_digest(arm_of(env)) != self.scene_digest:
             env.close()
             raise ValueError(f"{self.scene}: the scene or its files have changed since the evaluation began")

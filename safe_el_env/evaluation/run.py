@@ -52,7 +52,8 @@ def _play(order: Order, todo: list[Key], executor: Executor, description: str, k
 
 
 def _open_journal(folder: Path, job: Job, user_code: bool) -> Journal:
-    request = {key: x for key, x in job.to_json().items() if key not in ("folder", "policy_digest", "statistics")}
+    not_asked = "folder", "policy_digest", "statistics", "may_fly"
+    request = {key: x for key, x in job.to_json().items() if key not in not_asked}
     # A digest neither shows that user code is the same, nor that it acts differently.
     content = "" if user_code else job.policy_digest
     return Journal(folder, request, {"code": package_digest(), "versions": versions(job), "policy_digest": content})

@@ -9,9 +9,12 @@ import numpy as np
 from safe_el_env.base.errors import SceneError
 from safe_el_env.formats import inertia, mjcf_joints
 from safe_el_env.formats.description import Description, UrdfLink
+from safe_el_env.formats.mjcf_drives import add_transmissions
+from safe_el_env.formats.mjcf_encoding import not_utf8
 from safe_el_env.formats.mjcf_geoms import colliding_bodies, geom_kind, geom_name, geom_shape, solid_geoms, visuals
 from safe_el_env.formats.mjcf_joints import Coupling, body_joints, couplings, driven_joints, effort, joint_kind
-from safe_el_env.formats.mjcf_model import Model, compile_mjcf, joints_of, name_of, pose_of, subtree
+from safe_el_env.formats.mjcf_model import Model, compile_mjcf, joints_of, library, name_of, pose_of, subtree
+from safe_el_env.formats.mjcf_solids import Solids
 
 
 def _inertial(model: Model, body: int) -> inertia.Inertial:
@@ -68,9 +71,23 @@ def _loose_bodies(model: Model, path: Path, notes: list[str]) -> set[int]:
     return loose
 
 
-def read_mjcf(path: Path) -> tuple[Description, set[frozenset[str]]]:
-    """Return a file's robot, with whatever is fixed around it, and the pairs of solid links that it lets touch."""
-    model, notes = compile_mjcf(path), list[str]()
+def _other_margins(model: Model, path: Path) -> list[str]:
+    """Return a note for each margin that is not a geom's own."""
+    margins = {
+        f"the <pair> of {geom_name(model, a)} and {geom_name(model, b)}": margin
+        for a, b, margin in zip(model.pair_geom1, model.pair_geom2, model.pair_margin)
+        if margin > model.geom_margin[[a, b]].sum()
+    }
+    if model.opt.enableflags & int(library().mjtEnableBit.mjENBL_OVERRIDE) and model.opt.o_margin > 0:
+        margins["<option o_margin>"] = model.opt.o_margin
+    return [
+        f"{path}: the margin of {1000 * margin:g} mm in {owner} is not kept; give the shield a margin that is larger"
+        for owner, margin in margins.items()
+    ]
+
+
+def _read(model: Model, path: Path) -> tuple[Description, set[frozenset[str]], Solids]:
+    notes = _other_margins(model, path)
     if model.nflex:
         raise SceneError(f"{path}: has a flex, which cannot be read; remove it")
     loose = _loose_bodies(model, path, notes)
@@ -79,12 +96,26 @@ def read_mjcf(path: Path) -> tuple[Description, set[frozenset[str]]]:
     for geom in [geom for geom in geoms if geom_kind(model, geom) == "plane"]:
         notes.append(f"{path}: the plane {geom_name(model, geom)} is left out; the scene's floor is the plane z = 0")
         geoms.remove(geom)
-    ties = couplings(model, [joint for body in bodies for joint in joints_of(model, body)], str(path))
-    tree = describe(model, path, bodies, geoms, ties, drawn=True)
+    joints = [joint for body in bodies for joint in joints_of(model, body)]
+    for joint in joints:
+        if joint_kind(model, joint) == "slide" and mjcf_joints.joint_range(model, joint) == mjcf_joints.ENDLESS:
+            raise SceneError(f"{path}: the slide joint {name_of(model, 'joint', joint)!r} has no range; give it one")
+    tree = describe(model, path, bodies, geoms, couplings(model, joints, str(path)), drawn=True)
+    add_transmissions(tree, model, joints)
     names = {body: name_of(model, "body", body) for body in bodies}
     solid = [body for body in bodies if tree.links[names[body]].shapes]
     if ghosts := [names[x] for x in bodies if x not in solid and model.body_weldid[x] and tree.links[names[x]].visuals]:
         notes.append(f"{path}: no geom of {', '.join(ghosts)} collides, so nothing is kept from what is drawn there")
     tree.notes += notes
     collide = colliding_bodies(model)
-    return tree, {frozenset((names[a], names[b])) for a, b in itertools.combinations(solid, 2) if not collide[a, b]}
+    disabled = {frozenset((names[a], names[b])) for a, b in itertools.combinations(solid, 2) if not collide[a, b]}
+    return tree, disabled, Solids(model, geoms)
+
+
+def read_mjcf(path: Path) -> tuple[Description, set[frozenset[str]], Solids]:
+    """Return a file's robot with whatever is fixed around it, the pairs of links that it lets touch, and its geoms."""
+    model = compile_mjcf(path)
+    try:
+        return _read(model, path)
+    except UnicodeDecodeError as error:
+        raise not_utf8(path, error) from None

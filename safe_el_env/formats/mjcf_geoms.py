@@ -1,11 +1,14 @@
 """The geoms of a MuJoCo model as solids, and which of them the model lets collide."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.formats.geometry import convex_hull, shape_mesh
-from safe_el_env.formats.mjcf_model import Model, is_disabled, name_of, pose_of, word
+from safe_el_env.formats.geometry import CORNERS, convex_hull, make_pose, shape_mesh
+from safe_el_env.formats.mjcf_model import Model, is_disabled, library, name_of, pose_of, word
 from safe_el_env.formats.shapes import Mesh, Shape, Visual
 
 KINDS = ("sphere", "capsule", "cylinder", "box", "ellipsoid", "mesh")
@@ -42,16 +45,84 @@ def _mesh(model: Model, geom: int) -> Mesh:
     return Mesh(_vertices(model, geom).astype(float), faces.astype(np.int64))
 
 
+def geom_pose(model: Model, geom: int) -> Array:
+    """Return a geom's pose in its body's frame.
+
+    If that was compiled as the body's own frame, or that of its inertia, MuJoCo uses those, whatever is edited later.
+    """
+
+    def local(position: Array, quat: Array, same: int, inertia: Array) -> Array:
+        pose, kind = pose_of(position, quat), word("mjtSameFrame", same)
+        if kind != "none":
+            frame = inertia if kind.startswith("inertia") else np.eye(4)
+            pose[:3, :3], pose[:3, 3] = frame[:3, :3], position if kind.endswith("rot") else frame[:3, 3]
+        return pose
+
+    body, same, inertia = model.geom_bodyid[geom], model.geom_sameframe[geom], np.eye(4)
+    if word("mjtSameFrame", same).startswith("inertia"):
+        inertia = local(model.body_ipos[body], model.body_iquat[body], model.body_sameframe[body], inertia)
+    return local(model.geom_pos[geom], model.geom_quat[geom], same, inertia)
+
+
+def heights(model: Model, geom: int) -> Array:
+    """Return a height field's rows, from 0 to 1."""
+    field = model.geom_dataid[geom]
+    rows, columns = model.hfield_nrow[field], model.hfield_ncol[field]
+    return model.hfield_data[model.hfield_adr[field] :][: rows * columns].reshape(rows, columns)
+
+
+@functools.cache
+def _gap_narrows_margin() -> bool:
+    """Early releases of MuJoCo push from `margin` less `gap`, and later ones from `margin`."""
+    mujoco, ball = library(), '<geom size="1" margin="0.5" gap="0.5"/>'
+    model = mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{ball}<body><joint/>{ball}</body></worldbody></mujoco>")
+    mujoco.mj_fwdPosition(model, data := mujoco.MjData(model))
+    return bool(data.contact.includemargin[0] == 0)
+
+
+def contact_margins(model: Model) -> Array:
+    """Return for each geom how far out it pushes. Two geoms push each other from at most the sum of theirs."""
+    if model.opt.enableflags & int(library().mjtEnableBit.mjENBL_OVERRIDE):
+        return np.full(model.ngeom, max(model.opt.o_margin / 2, 0.0))
+    has_gaps = model.geom_gap.any() or model.pair_gap.any()
+    narrows = has_gaps and _gap_narrows_margin()
+    margins = np.maximum(model.geom_margin - narrows * model.geom_gap, 0.0)
+    for geoms in (model.pair_geom1, model.pair_geom2):
+        np.maximum.at(margins, geoms, (model.pair_margin - narrows * model.pair_gap) / 2)
+    return margins
+
+
 def geom_content(model: Model, geom: int) -> tuple[object, ...]:
     """Return all that decides a geom's solid in its body's frame. It is quicker to get than the solid."""
-    vertices = _vertices(model, geom) if geom_kind(model, geom) == "mesh" else None
-    return geom_kind(model, geom), model.geom_size[geom], model.geom_pos[geom], model.geom_quat[geom], vertices
+    kind = geom_kind(model, geom)
+    detail: object = _vertices(model, geom) if kind == "mesh" else None if kind in KINDS else model.geom_aabb[geom]
+    if kind == "hfield":
+        detail = heights(model, geom), model.hfield_size[model.geom_dataid[geom]]
+    return kind, model.geom_size[geom], geom_pose(model, geom), detail
+
+
+def geom_corners(model: Model, geoms: list[int]) -> Array:
+    """Return the corners of a box around each geom as it was compiled, in its own frame. A plane's are its origin."""
+    boxes = model.geom_aabb[geoms] * (model.geom_rbound[geoms, None] > 0)
+    return boxes[:, None, :3] + CORNERS * boxes[:, None, 3:]
+
+
+def felt_shape(model: Model, geom: int, margin: float) -> Shape:
+    """Return a solid that holds all within `margin` of a geom. One of an odd kind, such as an SDF, gets a box."""
+    if geom_kind(model, geom) in KINDS:
+        shape = geom_shape(model, geom, "")
+    else:
+        center, half = np.split(model.geom_aabb[geom], 2)
+        shape = Shape("box", geom_pose(model, geom) @ make_pose(center), tuple((2 * half).tolist()))
+    if margin and shape.mesh:
+        return replace(shape, mesh=convex_hull((shape.mesh.vertices[:, None] + margin * CORNERS).reshape(-1, 3)))
+    growths = {"box": (2, 2, 2), "cylinder": (1, 2)}.get(shape.kind, (1, 0))
+    return replace(shape, size=tuple(size + growth * margin for size, growth in zip(shape.size, growths)))
 
 
 def geom_shape(model: Model, geom: int, where: str, convex: bool = True) -> Shape:
     """Return a geom in its body's frame. A mesh collides as its hull, and an ellipsoid gets one that encloses it."""
-    kind, size = geom_kind(model, geom), model.geom_size[geom].tolist()
-    pose = pose_of(model.geom_pos[geom], model.geom_quat[geom])
+    kind, size, pose = geom_kind(model, geom), model.geom_size[geom].tolist(), geom_pose(model, geom)
     if kind not in KINDS:
         raise SceneError(
             f"{where}: the geom {geom_name(model, geom)} is of type {kind}, which cannot be read; "
@@ -78,17 +149,29 @@ def visuals(model: Model, body: int, where: str) -> list[Visual]:
     return found
 
 
-def colliding_bodies(model: Model) -> Array:
-    """Return for each two bodies whether MuJoCo tests any of their geoms against each other."""
-    masks = np.zeros((2, model.nbody), dtype=np.int64)
-    np.bitwise_or.at(masks[0], model.geom_bodyid, model.geom_contype)
-    np.bitwise_or.at(masks[1], model.geom_bodyid, model.geom_conaffinity)
-    collide, weld = (masks[0][:, None] & masks[1]) != 0, model.body_weldid
+def _filtered_bodies(model: Model) -> Array:
+    """Return for each two bodies whether MuJoCo passes over them, whatever their geoms' masks."""
+    weld = model.body_weldid
     apart = weld[:, None] == weld
     if not is_disabled(model, "filterparent"):  # which spares a child of the world
         apart |= (weld[model.body_parentid[weld]][:, None] == weld) & (weld != 0)
     apart[model.exclude_signature >> 16, model.exclude_signature & 0xFFFF] = True
-    collide = (collide | collide.T) & ~(apart | apart.T)
-    first, second = model.geom_bodyid[model.pair_geom1], model.geom_bodyid[model.pair_geom2]
-    collide[first, second] = collide[second, first] = True
+    return apart | apart.T
+
+
+def colliding_geoms(model: Model, ours: list[int], theirs: list[int]) -> Array:
+    """Return for each of some geoms, and each of some others, whether MuJoCo tests the two against each other."""
+    kinds, affinities, bodies = model.geom_contype, model.geom_conaffinity, model.geom_bodyid
+    collide = ((kinds[ours, None] & affinities[theirs]) | (affinities[ours, None] & kinds[theirs])) != 0
+    collide &= ~_filtered_bodies(model)[np.ix_(bodies[ours], bodies[theirs])]
+    for first, second in zip(np.r_[model.pair_geom1, model.pair_geom2], np.r_[model.pair_geom2, model.pair_geom1]):
+        collide[np.ix_(np.equal(ours, first), np.equal(theirs, second))] = True
+    return collide
+
+
+def colliding_bodies(model: Model) -> Array:
+    """Return for each two bodies whether MuJoCo tests any of their geoms against each other."""
+    geoms, collide = np.flatnonzero(is_solid(model)).tolist(), np.zeros((model.nbody, model.nbody), dtype=bool)
+    first, second = np.nonzero(colliding_geoms(model, geoms, geoms))
+    collide[model.geom_bodyid[geoms][first], model.geom_bodyid[geoms][second]] = True
     return collide

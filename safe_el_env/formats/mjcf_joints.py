@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,32 +68,40 @@ def _oddity(model: Model, index: int) -> str:
     return next((what for what, applies in found.items() if applies), "")
 
 
-def _enabled_actuators(model: Model, *transmissions: str) -> list[int]:
+def enabled_actuators(model: Model, *transmissions: str) -> list[int]:
     groups, kinds = model.actuator_group.tolist(), [word("mjtTrn", kind) for kind in model.actuator_trntype]
     is_off = [0 <= group < 31 and model.opt.disableactuator >> group & 1 for group in groups]
     return [index for index, kind in enumerate(kinds) if kind in transmissions and not is_off[index]]
 
 
+def control_ranges(model: Model) -> Array:
+    """Return the least and the greatest value to which MuJoCo clamps each control."""
+    is_clamped = (model.actuator_ctrllimited != 0) & (not is_disabled(model, "clampctrl"))
+    return np.where(is_clamped[:, None], model.actuator_ctrlrange, ENDLESS)
+
+
+def output_of(model: Model, actuator: int) -> int:
+    """Return an actuator's place in `actuator_force`. Since MuJoCo 4, it may have several outputs and controls."""
+    return int(model.actuator_outadr[actuator]) if hasattr(model, "actuator_outadr") else actuator
+
+
 def joint_actuators(model: Model) -> list[Actuator]:
-    found = []
-    for index in _enabled_actuators(model, "joint", "jointinparent"):
-        control, output = (  # since MuJoCo 4, an actuator may have several of each
-            int(getattr(model, key)[index]) if hasattr(model, key) else index
-            for key in ("actuator_ctrladr", "actuator_outadr")
-        )
+    found, controls = [], control_ranges(model).tolist()
+    for index in enabled_actuators(model, "joint", "jointinparent"):
+        control = int(model.actuator_ctrladr[index]) if hasattr(model, "actuator_ctrladr") else index
+        output = output_of(model, index)
         bias = model.actuator_biasprm[index, :3] * (word("mjtBias", model.actuator_biastype[index]) == "affine")
-        controls = tuple(model.actuator_ctrlrange[control].tolist()) if model.actuator_ctrllimited[control] else ENDLESS
         forces = tuple(model.actuator_forcerange[index].tolist()) if model.actuator_forcelimited[index] else ENDLESS
         places = name_of(model, "actuator", index), int(model.actuator_trnid[index, 0]), control, output
         gains = float(model.actuator_gear[output, 0]), float(model.actuator_gainprm[index, 0]), tuple(bias.tolist())
-        found.append(Actuator(*places, *gains, controls, forces, _oddity(model, index)))
+        found.append(Actuator(*places, *gains, tuple(controls[control]), forces, _oddity(model, index)))
     return found
 
 
 def driven_joints(model: Model) -> set[int]:
     """Return the joints that an actuator drives, by itself or through a fixed tendon."""
     driven = {each.joint for each in joint_actuators(model)}
-    for tendon in model.actuator_trnid[_enabled_actuators(model, "tendon"), 0]:
+    for tendon in model.actuator_trnid[enabled_actuators(model, "tendon"), 0]:
         wraps = range(model.tendon_adr[tendon], model.tendon_adr[tendon] + model.tendon_num[tendon])
         driven |= {int(model.wrap_objid[k]) for k in wraps if word("mjtWrap", model.wrap_type[k]) == "joint"}
     return driven
@@ -125,8 +133,10 @@ def equality_bodies(model: Model, equality: int) -> list[int]:
     return [int(owners[kinds[k]][model.wrap_objid[k]]) for k in wraps if kinds[k] in owners]
 
 
-def active_equalities(model: Model) -> list[int]:
-    return [] if is_disabled(model, "equality") else np.flatnonzero(model.eq_active0).tolist()
+def active_equalities(model: Model, data: Any = None) -> list[int]:
+    """Return those that hold in some data, or else at the start."""
+    is_active = model.eq_active0 if data is None else data.eq_active
+    return [] if is_disabled(model, "equality") else np.flatnonzero(is_active).tolist()
 
 
 def coupling(model: Model, equality: int) -> Coupling | None:
@@ -165,8 +175,6 @@ def _read_joint(model: Model, joint: int, ends: tuple[str, str], origin: Array, 
         mend = "make it three hinges" if kind == "ball" else "only fixed-base arms are supported, so remove it"
         raise SceneError(f"{where}: {name!r} is a {kind} joint; {mend}")
     (lower, upper), axis, back = joint_range(model, joint), model.jnt_axis[joint].copy(), np.eye(4)
-    if kind == "slide" and math.isinf(lower):
-        raise SceneError(f"{where}: the slide joint {name!r} has no range; give it one")
     reference = model.qpos0[model.jnt_qposadr[joint]]  # the position at which the file draws it
     if kind == "slide":
         back[:3, 3] = -reference * axis

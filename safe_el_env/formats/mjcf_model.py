@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, missing_extra
+from safe_el_env.formats.mjcf_encoding import not_utf8, refuse_wide_text
 from safe_el_env.formats.reading import MAX_TEXT_BYTES, read_bytes
 
 Model = Any  # a mujoco.MjModel
@@ -71,10 +72,12 @@ def subtree(model: Model, body: int) -> list[int]:
 
 def compile_mjcf(path: Path) -> Model:
     """Have MuJoCo read a file, with its includes, defaults and meshes."""
-    if b"\0" in read_bytes(path, MAX_TEXT_BYTES)[:4]:
-        raise SceneError(f"{path}: MuJoCo reads no UTF-16 or UTF-32; save it as UTF-8")
+    read_bytes(path, MAX_TEXT_BYTES)  # for its refusals
+    refuse_wide_text(path)
     mujoco = library()
     try:
         return mujoco.MjModel.from_xml_path(str(path))
+    except UnicodeDecodeError as error:
+        raise not_utf8(path, error) from None
     except (ValueError, mujoco.FatalError) as error:
         raise SceneError(f"{path}: MuJoCo cannot compile it: {' '.join(str(error).split())}") from None

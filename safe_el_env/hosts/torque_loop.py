@@ -9,20 +9,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import bind, entry
+from safe_el_env.base.bundles import bundled
+from safe_el_env.base.calls import skip
+from safe_el_env.base.jit import bind, entry, join
 from safe_el_env.base.vectors import assign, clamp, shorten
 from safe_el_env.drives.bounds import RETURN_RATE
 from safe_el_env.drives.inner_loop import InnerLoop
 from safe_el_env.hosts.pressing import ease, new_press
 from safe_el_env.laws.choice import Choice
 from safe_el_env.laws.setup import Setup
-from safe_el_env.laws.shaper import VELOCITY, Ramp
-from safe_el_env.paper.cascade import Cascade, Law, inner_loop
+from safe_el_env.laws.shaper import Ramp
+from safe_el_env.paper.cascade import COUNTS, Cascade, Law, OuterLoop, inner_loop
 from safe_el_env.proof.state import pause
 from safe_el_env.shield.step import NOT_MEASURED, Step, Stepper
 from safe_el_env.shield.watch import EXACT, ROUGH, WITHIN, stray
-
-INFEASIBLE, BRAKING, LOST = range(3)
 
 
 class Controller(Protocol):
@@ -30,25 +30,19 @@ class Controller(Protocol):
 
     Arrays are contiguous float64. A `state` has the measured positions and velocities of all the moving joints.
 
-    `outer_loop` is the call that filters a tick, which an evaluation times.
+    `filter_tick` is the call that filters a tick. An evaluation wraps it in a timer, before it asks for `outer_loop`.
     """
 
     ramp: Ramp
     inner: InnerLoop
     law: Law | None
-    outer_loop: Any
+    filter_tick: Any
 
     def reset(self, q: Array, qd: Array | float = 0.0) -> None:
         """Start from the arm at (q, qd), with no command."""
 
-    def aim(self, kind: int, target: Array) -> None:
-        """Take the command for the next ticks, and begin their counts."""
-
-    def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
-        """Take a tick. Write v_c and v*, and return the velocity for the inner loop."""
-
-    def counts(self) -> tuple[float, int, int, int]:
-        """Return the least gap, and the infeasible, braking and lost ticks. The shield's gap is its setpoint's."""
+    def outer_loop(self, kind: int, target: Array) -> OuterLoop:
+        """Return the calls that follow commands of a kind."""
 
 
 class Tracking(NamedTuple):
@@ -57,7 +51,8 @@ class Tracking(NamedTuple):
     Attributes:
         alarms: Rows of the least and greatest position, and the greatest velocity, that raise none. They use up most
             of the room between the setpoint's limits and the arm's own. So does `max_speed`.
-        counts: The infeasible, braking and lost ticks.
+        q: The active joints' measured positions.
+        gap: Returns the setpoint's.
     """
 
     alarms: Array
@@ -66,6 +61,26 @@ class Tracking(NamedTuple):
     counts: Array
     before: Array
     measured: Array
+    q: Array
+    gap: Any
+
+
+@entry
+def _begin_counts(tracking: Tracking) -> None:
+    counts = tracking.counts[0]
+    counts.infeasible = counts.braking = counts.lost = 0
+
+
+@entry
+def _counts(tracking: Tracking) -> tuple[float, int, int, int]:
+    counts = tracking.counts[0]
+    return tracking.gap(), counts.infeasible, counts.braking, counts.lost
+
+
+@entry
+def _read(tracking: Tracking, sensed: Array) -> None:
+    for j in range(len(tracking.q)):
+        tracking.q[j] = sensed[0, tracking.active[j]]
 
 
 @entry
@@ -90,9 +105,10 @@ def _track(tracking: Tracking, step: Step, sensed: Array, shaped: Array, safe: A
     lost = not (near and squared_speed <= tracking.max_speed**2 and stray(step.comparison, before, measured) == WITHIN)
     if lost:
         pause(state, 1)
-    tracking.counts[INFEASIBLE] += step.progress[0].infeasible
-    tracking.counts[BRAKING] += step.progress[0].braked
-    tracking.counts[LOST] += lost
+    counts = tracking.counts[0]
+    counts.infeasible += step.progress[0].infeasible
+    counts.braking += step.progress[0].braked
+    counts.lost += lost
     return lost
 
 
@@ -104,54 +120,71 @@ def _track_fingers(step: Step, measured: Array, shaped: Array, reference: Array)
         reference[j] = clamp(step.velocity[j] + RETURN_RATE * (step.start[j] - measured[j]), -fastest, fastest)
 
 
+class Following(NamedTuple):
+    """`fingers` has the measured positions if there is a gripper, and is else `NOT_MEASURED`."""
+
+    read: Any
+    filter_tick: Any
+    track: Any
+    ease: Any
+    track_fingers: Any
+    kind: int
+    target: Array
+    fingers: Array
+    reference: Array
+    is_pressing: Array
+
+
+@entry
+def _steer(parts: Following, state: Array, shaped: Array, safe: Array) -> bool:
+    parts.read(state)
+    parts.filter_tick(parts.kind, parts.target, parts.fingers)
+    is_lost = parts.track(state, shaped, safe, parts.reference)
+    is_pressing = parts.is_pressing[0] = parts.ease(state, parts.reference)
+    parts.track_fingers(parts.fingers, shaped, parts.reference)
+    return is_lost and is_pressing
+
+
 class TorqueLoop:
     """A `Controller` whose shaper and law act on the shield's setpoint, and whose inner loop follows that."""
 
     def __init__(self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> None:
-        robot, presses, self._active = setup.robot, setup.scene.has_contact, setup.dynamics.active
+        robot, presses = setup.robot, setup.scene.has_contact
         self._stepper = stepper = Stepper(setup, choice, dt, EXACT if presses else ROUGH, tracked=True, solver=solver)
         self.guard, self.world, self.ramp, self.law = stepper.guard, stepper.world, stepper.memory.ramp, stepper.law
-        self.inner, self.outer_loop, self._of_the_arm = inner_loop(setup, dt), stepper.step, robot.arm_joints()
-        self._bounds, self._reference, self._counts = self.ramp.brisk, 0 * self.guard.q, np.zeros(3, dtype=np.int64)
+        self.inner, self.filter_tick, self._of_the_arm = inner_loop(setup, dt), stepper.step, robot.arm_joints()
+        self._bounds, self._has_gripper = self.ramp.brisk, bool(robot.gripper)
         bounds, q, sensed = self._bounds, self.guard.q, np.zeros((2, 1))
         ours = np.array([bounds.lower, bounds.upper, bounds.max_velocity])
         alarms = 0.3 * ours + 0.7 * np.array([robot.lower, robot.upper, robot.max_velocity])
-        max_speed = 0.3 * bounds.max_speed + 0.7 * setup.parameters.max_speed
-        tracking = Tracking(alarms, max_speed, self._active, self._counts, 0 * q, 0 * q)
-        self._track = bind(_track, (tracking, stepper.memory), sensed, q, q, q)
-        self._track_fingers = bind(_track_fingers, (stepper.memory,), q, q, q) if robot.gripper else None
+        max_speed, counts = 0.3 * bounds.max_speed + 0.7 * setup.parameters.max_speed, np.zeros(1, dtype=COUNTS)
+        tracking = Tracking(alarms, max_speed, setup.dynamics.active, counts, 0 * q, 0 * q, 0 * q, self.guard.gap)
+        self._tracking: Tracking = bundled(tracking)
+        self._track = bind(_track, (self._tracking, stepper.memory), sensed, q, q, q)
+        self._track_fingers = bind(_track_fingers, (stepper.memory,), q, q, q) if robot.gripper else skip
         leading = self.guard.state, self.guard.reader
-        self._ease = bind(ease, (*leading, new_press(setup)), sensed, q) if presses else None
-        self.aim(VELOCITY, 0 * q)
+        self._ease = bind(ease, (*leading, new_press(setup)), sensed, q) if presses else skip
 
     def reset(self, q: Array, qd: Array | float = 0.0) -> None:
         self._stepper.reset(q, qd * self._of_the_arm)
         self.inner.reset()
 
-    def aim(self, kind: int, target: Array) -> None:
-        self._kind, self._target, self._counts[:] = kind, target, 0
+    def outer_loop(self, kind: int, target: Array) -> OuterLoop:
+        tracking, reference, sensed = self._tracking, 0 * self.guard.q, np.zeros((2, 1))
+        following = Following(
+            bind(_read, (tracking,), sensed), self.filter_tick, self._track, self._ease, self._track_fingers, kind,
+            target, tracking.q if self._has_gripper else NOT_MEASURED, reference, self.inner.is_pressing,
+        )  # fmt: skip
+        steer, counts = join(_steer, following, sensed, reference, reference), bind(_counts, (tracking,))
+        restart = skip if self._ease is skip else self._start_from_the_arm
+        return OuterLoop(bind(_begin_counts, (tracking,)), steer, restart, counts, reference)
 
-    def counts(self) -> tuple[float, int, int, int]:
-        infeasible, braking, lost = self._counts.tolist()
-        return self.guard.gap(), infeasible, braking, lost
-
-    def velocity(self, state: Array, shaped: Array, safe: Array) -> Array:
-        measured = state[0].take(self._active) if self._track_fingers else NOT_MEASURED
-        self.outer_loop(self._kind, self._target, measured)
-        is_lost = self._track(state, shaped, safe, self._reference)
-        if self._ease:
-            is_pressing = self.inner.is_pressing[0] = self._ease(state, self._reference)
-            if is_lost and is_pressing and not self.guard.v.any():
-                self._start_from_the_arm(state[0].take(self._active))
-        if self._track_fingers:
-            self._track_fingers(measured, shaped, self._reference)
-        return self._reference
-
-    def _start_from_the_arm(self, measured: Array) -> None:
-        """A contact may never let the arm come back to the setpoint."""
+    def _start_from_the_arm(self) -> None:
+        """A contact may never let the arm come back to the setpoint. So once that is at rest, it goes to the arm."""
         q, bounds = self.guard.q, self._bounds
-        within = measured.clip(np.minimum(bounds.lower, q), np.maximum(bounds.upper, q))
-        self.world.reset(np.where(self._of_the_arm, within, q))
+        if not self.guard.v.any():
+            within = self._tracking.q.clip(np.minimum(bounds.lower, q), np.maximum(bounds.upper, q))
+            self.world.reset(np.where(self._of_the_arm, within, q))
 
 
 def new_controller(setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> Controller:

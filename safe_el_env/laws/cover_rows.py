@@ -40,7 +40,7 @@ def _key(geometry: Geometry, k: int, i: int, j: int) -> int:
 
 
 @inlined
-def _parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
+def parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
     """Return a row's pair, and its two leaves."""
     leaves = key // len(geometry.pairs)
     return key % len(geometry.pairs), leaves // len(geometry.nodes), leaves % len(geometry.nodes)
@@ -48,7 +48,7 @@ def _parts_of_key(geometry: Geometry, key: int) -> tuple[int, int, int]:
 
 @inlined
 def row_gap(geometry: Geometry, key: int) -> float:
-    k, i, j = _parts_of_key(geometry, key)
+    k, i, j = parts_of_key(geometry, key)
     pair = geometry.pairs[k]
     return node_gap(pair, geometry.nodes[i], geometry.nodes[j], center_in_b(geometry, pair, i))[0]
 
@@ -57,7 +57,7 @@ def row_gap(geometry: Geometry, key: int) -> float:
 def write_row(settings: Any, geometry: Geometry, key: int, rows: Rows, row: int) -> None:
     """Write l = -gradient / lever and b = alpha(gap / lever) - d_r, less the speed at which an obstacle nears."""
     nodes, frames, normal = geometry.nodes, geometry.frames, rows.normals[row]
-    k, i, j = _parts_of_key(geometry, key)
+    k, i, j = parts_of_key(geometry, key)
     pair = geometry.pairs[k]
     gap, away = searches.leaf_gradient(geometry.joints, frames, pair, nodes[i], nodes[j], normal)
     assign(normal, normal, -1 / pair.lever)

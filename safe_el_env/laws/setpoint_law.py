@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import inlined, kernel, spliced
+from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, assign, inner, shorten
 from safe_el_env.collision.search.geometry import Geometry, most_change, place
 from safe_el_env.drives.bounds import Bounds, acceleration_along
@@ -113,7 +113,18 @@ def held_by(warm: WarmLaw) -> tuple[bool, bool]:
     return is_held, at_wrist
 
 
-@spliced
+@inlined
+def holding_row(warm: WarmLaw) -> int:
+    """Return the key of the cover's row that held the last solution back the most, or NO_KEY."""
+    rows, key, most = warm.law.rows, NOUGHT + NO_KEY, -math.inf
+    for i in range(warm.law.listed[0]):
+        if rows.keys[i] != NO_KEY and inner(rows.normals[i], warm.last) > rows.bounds[i] - 1e-9:
+            broken_by = inner(rows.normals[i], warm.law.command) - rows.bounds[i]
+            key, most = (rows.keys[i], broken_by) if broken_by > most else (key, most)
+    return key
+
+
+@inlined
 def _measure_at_tip(warm: WarmLaw, ramp: Ramp, tip: Tip) -> bool:
     """Return whether the change of this command is to be measured at the tip. If so, prepare for that."""
     command = ramp.command[0]
@@ -170,7 +181,7 @@ def forget_rows(warm: WarmLaw) -> None:
     _wait_no_more(warm.law)
 
 
-@spliced
+@inlined
 def propose(warm: WarmLaw, ramp: Ramp, tip: Tip) -> tuple[bool, bool]:
     """Leave a proposal near v_c in `last`. Return whether that is a solution, and whether it measured at the tip."""
     law, v, at_tip = warm.law, warm.last, _measure_at_tip(warm, ramp, tip)
@@ -183,7 +194,7 @@ def propose(warm: WarmLaw, ramp: Ramp, tip: Tip) -> tuple[bool, bool]:
     return _search(warm, _solve(warm, law.listed[0], at_tip), at_tip), at_tip
 
 
-@spliced
+@inlined
 def think_again(warm: WarmLaw, solved: bool, at_tip: bool) -> bool:
     """Search every pair exactly, a few times over."""
     law = warm.law

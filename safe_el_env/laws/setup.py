@@ -37,7 +37,8 @@ class Setup:
         parameters: Used in place of the derived ones.
         max_acceleration: What the parameters are derived for, in place of what the motors give.
         margin: The shield's.
-        has_motors: Whether the model's motors drive the arm. If not, stated limits need not fit them.
+        has_motors: Whether the model's motors drive the arm. If not, stated limits need not fit them, and the
+            covers may be fitted in a hurry: only our environments must keep theirs, which they observe.
 
     Attributes:
         max_acceleration: The shield's bound.
@@ -51,6 +52,7 @@ class Setup:
         if not isinstance(parameters, Parameters | None):
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
         self.scene, self.robot, self._given, self._margin = scene, scene.robot, parameters, margin
+        self._may_hurry = not has_motors
         self.kinematics, self.dynamics = Kinematics(scene.robot), Dynamics(scene.robot)
         if self.robot.has_own_accelerations:
             stated = math.inf if max_acceleration is None else finite_number(max_acceleration, "max_acceleration")
@@ -75,7 +77,7 @@ class Setup:
     @cached_property
     def tight_parts(self) -> Parts:
         """The shield's, in a scene of any format."""
-        return scene_parts(self.scene, tight=True)
+        return scene_parts(self.scene, tight=True, may_hurry=self._may_hurry)
 
     @cached_property
     def margins(self) -> Margins:

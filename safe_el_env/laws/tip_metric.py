@@ -21,7 +21,7 @@ from safe_el_env.laws.constraints import Rows
 from safe_el_env.laws.row_laws import fall_back
 from safe_el_env.laws.settings import SMOOTH
 from safe_el_env.laws.solvers import Scratch, project, relax, worst_row
-from safe_el_env.robot.tip import Tip, close_shortfall
+from safe_el_env.robot.tip import Tip, close_shortfall, factor_gram
 
 STIFF = 100.0  # how much more a turn that was not commanded weighs, beside the tip's `length`
 FREE = 0.3  # likewise, a free motion of the joints
@@ -79,12 +79,13 @@ def _tie_turn_to_move(metric: Metric, jacobian: Array, move: Vec, turn: Vec) -> 
 def factor_metric(metric: Metric, tip: Tip, command: Array, size: int, holds_wrist: bool) -> None:
     """Find F from the Jacobian in `tip`, for joint velocities that were made of a twist of 3 or 6 numbers."""
     matrix, free, jacobian = metric.factor, metric.free, tip.jacobian
+    factor_gram(tip, size, tip.damping)
     for j in range(len(command)):
         fill(matrix[j], 0.0)
         fill(free[j], 0.0)
         free[j, j], matrix[j, j] = 1.0, (1e-4 * tip.length) ** 2
         for _ in range(3):
-            close_shortfall(tip, metric.nothing[:size], tip.damping, free[j])
+            close_shortfall(tip, metric.nothing[:size], free[j])
     for j in range(len(command)):
         _add_square(matrix, free[j], FREE * tip.length)
     for axis in range(3):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, inlined, kernel, spliced
+from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import NO, NOUGHT, YES
 from safe_el_env.collision.build.fingers import opens_upwards, overtravel
 from safe_el_env.collision.search import geometry as searches
@@ -50,7 +50,7 @@ def _meet_objects_in(state: State, grip: Any, where: int) -> None:
     cover_slices(state.geometry.pairs, state.geometry.fingers, grip.joint, where, where, YES)
 
 
-@spliced
+@inlined
 def _publish(state: State) -> None:
     state.status[0].edition += 1
     look_afresh(state)
@@ -98,7 +98,7 @@ def _can_enter(geometry: Geometry, grip: Any, beside: int, new: int) -> bool:
     return True
 
 
-@spliced
+@inlined
 def _extend(state: State, grip: Any, goal: int) -> None:
     """Prove the slices on the way to a goal, as far as they come no nearer, and leave the arm's stop clear."""
     geometry, first, last, low, high = state.geometry, grip.proved[0], grip.proved[1], grip.covered[0], grip.covered[1]
@@ -116,7 +116,7 @@ def _extend(state: State, grip: Any, goal: int) -> None:
     grip.proved[0], grip.proved[1] = first, last
 
 
-@spliced
+@inlined
 def _follow_fingers(state: State, k: int, measured: Array) -> None:
     """A finger is between where it was measured and its recent setpoints. Unmeasured, it may not have closed."""
     geometry, grip = state.geometry, state.grips[k]

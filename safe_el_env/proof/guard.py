@@ -1,6 +1,7 @@
 """The guard owns the shield's state, and the covers against which its ticks are checked."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -63,6 +64,8 @@ class Guard:
     ) -> None:  # fmt: skip
         self.q, self.v, self._status = np.zeros(len(bounds.lower)), np.zeros(len(bounds.lower)), np.zeros(1, STATUS)
         self.parts, self.margins, self.earlier = replace(parts), margins, Earlier()  # with poses of its own
+        self._play: Callable[[Pair], float] | None = None
+        self._walls: dict[Pair, Array] = {}
         self._arm, self._folded, self._status["mode"] = margins.arm, set[Pair](), UNSTARTED
         self.checker, self._shared = Checker(self._all_covers(merged=True)), dict[bool, tuple[int, Covers]]()
         self._grips = new_grips(robot, self.covers.fingers)
@@ -99,8 +102,11 @@ class Guard:
         self._status["paused_for"] = 1
 
     def _all_covers(self, merged: bool) -> Covers:
-        covers = self.parts.covers(merged, with_harmless=True, arm=self._arm, earlier=self.earlier)
+        arm = self._arm.with_walls(self._walls) if self._walls else self._arm
+        covers = self.parts.covers(merged, with_harmless=True, arm=arm, earlier=self.earlier)
         covers = self.margins.apply(covers, self._arm)
+        if self._play:
+            covers.pairs["margin"] += list(map(self._play, covers.names))
         covers.pairs["holds"] = covers.pairs["max_speed"] == 0
         covers.pairs["standout"][[names in self._folded for names in covers.names]] = -math.inf
         return covers
@@ -156,6 +162,18 @@ class Guard:
             self.earlier = earlier
             self._assemble()
             self._begin_anew(False)
+
+    def widen(self, play: Callable[[Pair], float]) -> None:
+        """Add to the margin of each pair of names, for an arm that is not quite the one that was covered."""
+        self._play = play
+        self._assemble()
+        self._begin_anew(False)
+
+    def confine(self, walls: dict[Pair, Array]) -> None:
+        """Keep some close pairs within walls in their scaled joints, in place of outside their balls."""
+        self._walls = walls
+        self._assemble()
+        self._begin_anew(False)
 
     def let_go_of(self, name: str) -> None:
         """Let the fingers open through a thing that is about to be put down. The name "" ends that."""

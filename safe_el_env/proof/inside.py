@@ -41,9 +41,9 @@ def shrink_allowance(geometry: Geometry, pair: Any) -> None:
 @inlined
 def is_within(geometry: Geometry, row: int, seconds: float) -> bool:
     """Return whether the loose obstacle of a row could come within the arm's margin in some time."""
-    for k in range(len(geometry.pairs)):
+    for k in geometry.loose_pairs[geometry.loose_starts[row] : geometry.loose_starts[row + 1]]:
         pair, near = geometry.pairs[k], geometry.pairs[k].max_speed * seconds
-        if pair.body_b == len(geometry.joints) + row and nearest(geometry, pair, near, near)[0] < near:
+        if nearest(geometry, pair, near, near)[0] < near:
             return True
     return False
 
@@ -56,9 +56,9 @@ def decide_backing_out(geometry: Geometry, row: int, reach: float, at_rest: bool
     sighting.oldest = max(sighting.oldest * sighting.backing_out, sighting.age)
     seconds = sighting.oldest + reach if sighting.backing_out else 0.0
     sighting.backing_out = stands and (at_rest or sighting.backing_out != 0) and is_within(geometry, row, seconds)
-    for k in range(len(geometry.pairs)):
+    for k in geometry.loose_pairs[geometry.loose_starts[row] : geometry.loose_starts[row + 1]]:
         pair = geometry.pairs[k]
-        if pair.body_b == len(geometry.joints) + row and pair.max_speed > 0 and pair.holds != sighting.backing_out:
+        if pair.max_speed > 0 and pair.holds != sighting.backing_out:
             pair.holds, pair.depth = sighting.backing_out, 0.0
             if pair.holds:
                 allow_overlap(geometry, k)

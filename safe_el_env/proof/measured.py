@@ -9,10 +9,12 @@ import math
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import YES, accumulate, assign, fill, inner, is_finite
-from safe_el_env.collision.search.geometry import most_change
+from safe_el_env.base.vectors import NO, YES, accumulate, assign, fill, inner, is_finite
+from safe_el_env.collision.search.geometry import most_change, nearest, place
 from safe_el_env.proof.state import State, copy_snapshot, must_brake
 from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
+
+DISTANT = 2.0  # things are distant if every joint could go this many times as far as its stop, either way
 
 
 @inlined
@@ -31,13 +33,45 @@ def _slow_at(state: State, v: Array, deceleration: float) -> None:
     _bound_each_joint(state, deceleration * (fastest / speed if speed else 1.0))
 
 
+@inlined
+def _aim_at(state: State, end: Array, deceleration: float) -> bool:
+    """Try the velocity that leads to `end` in a tick. Return whether it is fit to be checked."""
+    for j in range(len(end)):
+        state.tried[j] = (end[j] - state.q[j]) / state.dt
+    return not must_brake(state) and is_finite(state.tried) and deceleration > 0
+
+
+@kernel
+def is_all_distant(state: State, end: Array, deceleration: float) -> bool:
+    """Return whether a tick to `end` and its stop keep every gap by the levers alone, however they are bent."""
+    if not _aim_at(state, end, deceleration):
+        return False
+    geometry, v = state.geometry, state.tried
+    duration = DISTANT * (state.dt + math.sqrt(inner(v, v)) / (2 * deceleration))
+    place(geometry, state.q)
+    for k in range(len(geometry.pairs)):
+        needed = duration * most_change(geometry, k, v)
+        if geometry.clear[k] < needed and nearest(geometry, geometry.pairs[k], needed, needed)[0] < needed:
+            return False
+    return True
+
+
+@kernel
+def take_distant_tick(state: State, end: Array, deceleration: float) -> bool:
+    """Go to `end` in a tick if all is distant, even beyond a joint's limit. Else do nothing."""
+    if not is_all_distant(state, end, deceleration):
+        return False
+    _slow_at(state, state.tried, deceleration)
+    take_tick(state, YES)
+    assign(state.q, end, 1.0)
+    return True
+
+
 @kernel
 def take_measured_tick(state: State, end: Array, deceleration: float) -> bool:
     """Go to `end` in a tick, if a stop from there is clear. Else do nothing."""
     v, before = state.tried, state.bounds.accelerations[0]
-    for j in range(len(v)):
-        v[j] = (end[j] - state.q[j]) / state.dt
-    if must_brake(state) or not (is_finite(v) and deceleration > 0):
+    if not _aim_at(state, end, deceleration):
         return False
     _slow_at(state, v, deceleration)
     if not can_stop(state, state.limits, v, 0.0):
@@ -69,3 +103,24 @@ def rejoin(state: State, q: Array, v: Array, deceleration: float) -> bool:
     copy_snapshot(state.now, state.start)
     _bound_each_joint(state, before)
     return False
+
+
+@kernel
+def start_moving(state: State, deceleration: float, hardest: float) -> None:
+    """Give a stop to a setpoint that was reset in motion. If the usual one is not clear, it gets the hardest."""
+    _slow_at(state, state.v, deceleration)
+    if not is_stop_clear(state):
+        _slow_at(state, state.v, hardest)
+
+
+@inlined
+def mark(state: State) -> None:
+    """Remember the state before a tick, for `brake_instead`. Steps of one tick do not use `state.end`."""
+    copy_snapshot(state.end, state.now)
+
+
+@kernel
+def brake_instead(state: State) -> None:
+    """Take back the tick since `mark`, and brake in it. The deceleration is still that of the stop before it."""
+    copy_snapshot(state.now, state.end)
+    take_tick(state, NO)

@@ -8,12 +8,12 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import NO, ZERO, Mat, Vec, add, compose, mat, norm, rotate, store, sub, times, turn, vec
-from safe_el_env.collision.search.geometry import place
 from safe_el_env.formats.geometry import CORNERS, convex_hull, spiral
 from safe_el_env.formats.shapes import Shape
 from safe_el_env.proof.inside import decide_backing_out, is_within
 from safe_el_env.proof.state import State
 from safe_el_env.proof.tick import look_afresh
+from safe_el_env.robot.kinematics import place_bodies
 
 NOISE = 0.001  # m; how far a pose may be off before that counts as motion, beside its uncertainty
 SMOOTHING = 0.5  # s; the longest time over which a noisy or late pose's velocity is estimated
@@ -160,7 +160,7 @@ def track(
     A pose that has the arm inside its margin concerns the record. Unless it `is_recorded`, return NEAR, and do nothing.
     """
     geometry, is_first = state.geometry, state.status[0].ticks == 0
-    place(geometry, state.q)
+    place_bodies(geometry.joints, state.q, geometry.frames)
     _set_frame(geometry.frames[len(geometry.joints) + mover.k], _stated_rotation(mover, turned), vec(position))
     if not is_recorded and (mover.sightings[mover.k].backing_out or is_within(geometry, mover.k, 0.0)):
         return NEAR

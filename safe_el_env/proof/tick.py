@@ -3,7 +3,7 @@
 import math
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import entry, inlined, kernel, spliced
+from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, clamp, excess, inner, is_finite, shorten
 from safe_el_env.collision.search.geometry import ALL_CENTERS, engulfed_gap, forget, most_change, place
 from safe_el_env.collision.search.segment import clear_share
@@ -123,7 +123,7 @@ def _move_fingers(state: State) -> None:
         state.q[grip.joint] = state.before[grip.joint] = state.sent[row, k] = grip.next
 
 
-@spliced
+@inlined
 def _is_chord_of_step_clear(state: State) -> bool:
     """A step's ticks may curve, and a robot goes straight. If that line is not clear, the step is taken back."""
     copy_snapshot(state.end, state.now)

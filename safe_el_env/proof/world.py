@@ -62,7 +62,7 @@ class World:
         self.record = Record(guard)
         self._things = {each.name: each for each in guard.parts.obstacles}
         self._things |= {each.name: obstacle_tree(each, tight=True) for each in scene.objects}
-        self._objects = {each.name: Load(each) for each in scene.objects}  # they are picked up again and again
+        self._objects = {x.name: Load(x, is_thorough=True) for x in scene.objects}  # they are picked up again and again
         self._ignored: Pairs = scene.ignore_pairs
         self._carried: dict[str, _Carried] = {}
         self._movers: dict[str, Callable[..., int]] = {}
@@ -86,7 +86,7 @@ class World:
         self._guard.reset(q, v, is_new_start)
 
     def _row(self, name: str) -> int:
-        return [each.name for each in self._guard.parts.loose].index(name)
+        return self._guard.parts.loose_rows[name]
 
     def _thing(self, name: str) -> ObstacleTree:
         """Return a thing by its name, at its present pose."""
@@ -176,6 +176,14 @@ class World:
         frame.rotation, frame.origin = pose[:3, :3], pose[:3, 3]
         self._guard.look_afresh()
 
+    def set_play(self, play: Callable[[tuple[str, str]], float]) -> None:
+        """Say how far the true links of each pair of names may be from where their covers have them."""
+        self._guard.widen(play)
+
+    def set_walls(self, walls: dict[tuple[str, str], Array]) -> None:
+        """Give close pairs that start among their balls a way out, between walls. With none, the balls are back."""
+        self._guard.confine(walls)
+
     def set_things(self, things: Iterable[ObstacleTree], ignored: Pairs) -> None:
         """Replace the obstacles by things that are covered already, and the pairs of names that may touch."""
         objects = {name: each for name, each in self._things.items() if each.is_free}
@@ -188,7 +196,7 @@ class World:
         """Replace the obstacles. Return the names of those among them that the arm holds, and did not before."""
         held = {each.name: each for each in obstacles if each.held_by}
         taken = [*(link.name for link in self._scene.robot.links), *self._carried.keys() - held.keys(), *self._objects]
-        check_names(obstacles, taken, "set_obstacles")
+        check_names(obstacles, [*taken, *self._scene.fixtures], "set_obstacles")
         carried, things, meshes = {name: self._held(each) for name, each in held.items()}, [], {}
         for each in (x if x.spread is None else replace(x, spread=None) for x in obstacles if not x.held_by):
             facts = each.name, each.hollow, each.max_speed, each.uncertainty, each.touch
@@ -198,6 +206,7 @@ class World:
         new_loads, still_carried = [x for x in held if self._is_new(x, carried[x].cover)], self._carried.keys() - held
         self._meshes, self._carried = meshes, self._carried | carried
         self._unnamed = (self._unnamed & still_carried) | {each.name for each in obstacles if not each.is_named}
+        things += [self._things[name] for name in self._scene.fixtures if name in self._things]
         self.set_things(things, self._ignored)
         return new_loads
 
@@ -240,6 +249,11 @@ class World:
     def _held(self, obstacle: Obstacle) -> _Carried:
         body, frame = holder_frame(self._scene.robot, obstacle, f"{obstacle.name}: held_by")
         return self._load(obstacle, body, frame @ obstacle.shape.pose)
+
+    def cover_objects(self) -> None:
+        """Fit the covers with which the scene's objects will be carried, so that no `attach` waits for them."""
+        for load in self._objects.values():
+            _ = load.tree, load.core if self._guard.parts.touchable else None
 
     def hold(self, obstacles: Iterable[Obstacle]) -> None:
         """Carry obstacles that say what they are `held_by`."""

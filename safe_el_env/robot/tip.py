@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, kernel
-from safe_el_env.base.vectors import accumulate, add, cross, fill, inner, solve_definite, vec
+from safe_el_env.base.vectors import accumulate, add, cross, factor_definite, fill, inner, substitute, vec
 from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
 
 DAMPING = 0.04  # of the reach: a direction in which the tip moves less than this for a radian is given up
@@ -68,14 +68,21 @@ def fill_jacobian(tip: Tip, q: Array) -> None:
 
 
 @kernel
-def close_shortfall(tip: Tip, wanted: Array, damping: float, v: Array) -> None:
-    """v += J^T (J J^T + damping^2 I)^-1 (wanted - J v)."""
+def factor_gram(tip: Tip, rows: int, damping: float) -> None:
+    """Factor J J^T + damping^2 I, for the first rows of the Jacobian."""
+    for i in range(rows):
+        for k in range(i + 1):
+            tip.gram[i, k] = inner(tip.jacobian[i], tip.jacobian[k]) + damping**2 * (i == k)
+    factor_definite(tip.gram, rows)
+
+
+@kernel
+def close_shortfall(tip: Tip, wanted: Array, v: Array) -> None:
+    """v += J^T (J J^T + damping^2 I)^-1 (wanted - J v), after `factor_gram`."""
     rows, jacobian = len(wanted), tip.jacobian
     for i in range(rows):
         tip.shortfall[i] = wanted[i] * (1.0 if i < 3 else tip.length) - inner(jacobian[i], v)
-        for k in range(i + 1):
-            tip.gram[i, k] = inner(jacobian[i], jacobian[k]) + damping**2 * (i == k)
-    solve_definite(tip.gram, tip.shortfall[:rows])
+    substitute(tip.gram, tip.shortfall[:rows])
     for i in range(rows):
         accumulate(v, jacobian[i], tip.shortfall[i])
 
@@ -95,8 +102,9 @@ def joint_velocity(tip: Tip, q: Array, wanted: Array, centring: float, v: Array)
     pace = centring * CENTRING * math.sqrt(squared) * TURN_LENGTH / tip.length
     for j in range(len(v)):
         v[j] = -pace * ((q[j] - tip.middle[j]) / tip.half_range[j]) ** 3
+    factor_gram(tip, len(wanted), tip.damping)
     for _ in range(3):
-        close_shortfall(tip, wanted, tip.damping, v)
+        close_shortfall(tip, wanted, v)
 
 
 @entry

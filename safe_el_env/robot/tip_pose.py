@@ -7,7 +7,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import Mat, Vec, assign, compose, dot, fill, inner, mat, norm, store, sub, times, vec
 from safe_el_env.robot.kinematics import place_bodies, world_point
-from safe_el_env.robot.tip import Tip, close_shortfall, fill_jacobian, joint_velocity
+from safe_el_env.robot.tip import Tip, close_shortfall, factor_gram, fill_jacobian, joint_velocity
 
 ITERATIONS, LONGEST_MOVE = 12, 1.0  # of Newton's method, and the most that one of them moves the joints
 EXACT = 1e-10  # m and rad
@@ -74,7 +74,8 @@ def solve_pose(tip: Tip, q: Array, pose: Array, twist: Array, move: Array, out: 
             joint_velocity(tip, q, twist, 1.0, move)
         else:
             fill(move, 0.0)
-            close_shortfall(tip, twist, LIGHT_DAMPING * tip.damping, move)
+            factor_gram(tip, len(twist), LIGHT_DAMPING * tip.damping)
+            close_shortfall(tip, twist, move)
         vectors.shorten(move, LONGEST_MOVE)
         vectors.accumulate(out, move, 1.0)
     return False

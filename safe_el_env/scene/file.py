@@ -12,12 +12,14 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, SceneWarning, unknown
 from safe_el_env.formats.description import Description
 from safe_el_env.formats.mjcf import read_mjcf
+from safe_el_env.formats.mjcf_solids import Solids
 from safe_el_env.formats.reading import DATA, locate
 from safe_el_env.formats.srdf import disabled_pairs
 from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
 from safe_el_env.scene.carried import with_carried
+from safe_el_env.scene.fixtures import Fixtures, split_off_fixtures
 from safe_el_env.scene.hand import with_hand
 from safe_el_env.scene.limits import apply_stated_limits
 from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, Task
@@ -76,8 +78,8 @@ def scene_path(source: SceneSource) -> Path:
 
 def _read_descriptions(
     table: Table, base: Path, package_dirs: list[Path], soft_limits: bool
-) -> tuple[Description, set[frozenset[str]]]:
-    """Return the URDF or MJCF, and the pairs that the MJCF or the SRDF disables."""
+) -> tuple[Description, set[frozenset[str]], Solids | None]:
+    """Return the URDF or MJCF, the pairs that the MJCF or the SRDF disables, and an MJCF's geoms."""
     values = table.table("xacro_args", None).values
     arguments = {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in values.items()}
     unused = set(arguments)
@@ -91,8 +93,9 @@ def _read_descriptions(
 
     if table.values.keys() >= {"urdf", "mjcf"}:
         raise SceneError(f"{table.where}: give urdf or mjcf, not both")
+    solids = None
     if "mjcf" in table.values:
-        urdf, disabled = read_mjcf(find("mjcf"))
+        urdf, disabled, solids = read_mjcf(find("mjcf"))
     else:
         urdf, disabled = Urdf(*read("urdf"), package_dirs, soft_limits, table.text("glb_up", ("y", "z")) or "z"), set()
     if "srdf" in table.values:
@@ -103,7 +106,7 @@ def _read_descriptions(
     for folder in package_dirs:
         if not os.path.isdir(folder):
             urdf.notes.append(f"{table.where}: package_dirs: {folder} is not a folder, so it has no effect")
-    return urdf, disabled
+    return urdf, disabled, solids
 
 
 def _robot(table: Table, urdf: Description, tip: str | None) -> Robot:
@@ -112,6 +115,7 @@ def _robot(table: Table, urdf: Description, tip: str | None) -> Robot:
         urdf, read_pose(table), table.texts("active_joints"), table.texts("joint_order"),
         {joint: locked.number(joint) for joint in locked.values},
         {joint: torques.number(joint, above=0.0) for joint in torques.values}, tip, table.where,
+        has_fixtures="mjcf" in table.values,
     )  # fmt: skip
     if "joint_order" not in table.values and (how := surprise(robot, table.texts("active_joints"))):
         urdf.notes.append(
@@ -196,23 +200,27 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
         for name in table.texts("package_dirs") or []
     ]
-    urdf, disabled = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
+    urdf, disabled, solids = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
     apply_stated_limits(table, urdf, path.parent, package_dirs)
     everything, objects = (_things(top, kind, path, package_dirs, urdf.notes) for kind in ("obstacle", "object"))
     held, things = [x for x in everything if x.held_by], [x for x in everything if not x.held_by]
     tip = table.text("tip")
     robot = _robot(table, urdf, next((each.held_by for each in held if each.name == tip), tip))
-    obstacles.check_names([*everything, *objects], [link.name for link in robot.links], str(path))
+    robot, fixtures = split_off_fixtures(robot, urdf, solids) if solids else (robot, Fixtures())
+    taken = [*(each.name for each in robot.links), *(each.name for each in fixtures.obstacles), *fixtures.parts]
+    obstacles.check_names([*everything, *objects], taken, str(path))
+    things += fixtures.obstacles
     robot = with_carried(robot, held, tip, str(path))
     known = [*(link.name for link in robot.links), FLOOR, *(thing.name for thing in (*things, *objects))]
+    known += [body for body in fixtures.parts if body not in known]
 
     def may_come_later(name: str) -> bool:
         """Only a shield is given more obstacles, so elsewhere a name that is nearly right is a slip."""
         return name not in robot.frames and (for_shield or not difflib.get_close_matches(name, known, cutoff=0.8))
 
-    ignored = read_pairs(table, "ignore_pairs", known, may_come_later)
-    checked = read_pairs(table, "check_pairs", known, lambda name: False)
-    srdf_pairs = frozenset(disabled - ignored - checked)
+    ignored = fixtures.spread(read_pairs(table, "ignore_pairs", known, may_come_later))
+    checked = fixtures.spread(read_pairs(table, "check_pairs", known, lambda name: False))
+    srdf_pairs = frozenset((fixtures.spread(disabled) | fixtures.excused) - ignored - checked)
     scene = Scene(
         path=path,
         robot=robot,
@@ -236,6 +244,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         package_dirs=tuple(package_dirs),
         touch_floor=top.flag("touch_floor", False),
         objects=objects,
+        fixtures=tuple(each.name for each in fixtures.obstacles),
     )
     if scene.touch_floor and not scene.floor:
         top.refuse("touch_floor", "false while there is no floor")

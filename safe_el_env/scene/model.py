@@ -144,7 +144,7 @@ class Robot:
 
     def arm_joints(self) -> Array:
         """Return for each active joint whether it is not the gripper's."""
-        return ~np.isin(np.arange(len(self.joint_names)), self.gripper)
+        return np.array([joint not in self.gripper for joint in range(len(self.joint_names))], dtype=bool)
 
     def forks_near_tip(self) -> list[int]:
         """Return which of the last three bodies up to the tip carry several others, from the base's end."""
@@ -212,7 +212,8 @@ class Scene:
 
     `srdf_pairs` are those of `ignore_pairs` that only the SRDF lists. `rotor_inertia` has only the
     joints for which it is stated. `held` are the obstacles that the arm carries: they are among the robot's
-    links, and not among `obstacles`. Nor are the free `objects`.
+    links, and not among `obstacles`. Nor are the free `objects`. `fixtures` names those of `obstacles`
+    that come from the robot's own file, and that stay when the others are replaced.
     """
 
     path: Path
@@ -237,6 +238,7 @@ class Scene:
     steers_at_tip: bool = False
     touch_floor: bool = False
     objects: list[Obstacle] = field(default_factory=list)
+    fixtures: tuple[str, ...] = ()
 
     @property
     def touchable(self) -> list[str]:

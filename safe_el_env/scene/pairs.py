@@ -18,10 +18,14 @@ def all_pairs(scene: Scene) -> Iterator[tuple[Pair, str | None]]:
     links = sorted(robot.links, key=lambda link: -link.body)  # the links that move most come first
     world = [*(obstacle.name for obstacle in scene.obstacles), *([FLOOR] if scene.floor else [])]
     hand, touchable = robot.hand_bodies(), scene.touchable
-    for link, name in itertools.product([link for link in links if link.body], world):
-        allowed = MAY_TOUCH if link.body in hand and name in touchable else None
-        yield (link.name, name), BY_USER if frozenset((link.name, name)) in scene.ignore_pairs else allowed
     by_file = f"disabled in the {scene.pairs_source}"
+    for link, name in itertools.product([link for link in links if link.body], world):
+        key = frozenset((link.name, name))
+        allowed = MAY_TOUCH if link.body in hand and name in touchable else None
+        if key in scene.srdf_pairs:  # only a fixture can be
+            yield (link.name, name), NEIGHBOURS if key in robot.neighbours else by_file
+        else:
+            yield (link.name, name), BY_USER if key in scene.ignore_pairs else allowed
     for a, b in itertools.combinations(links, 2):
         key = frozenset((a.name, b.name))
         adjacent = NEIGHBOURS if key in robot.neighbours and key not in scene.check_pairs else None

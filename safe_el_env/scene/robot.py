@@ -40,7 +40,7 @@ def _tree(urdf: Description) -> tuple[str, list[UrdfJoint]]:
     return roots[0], order
 
 
-def _leader(urdf: Description, joint: UrdfJoint) -> tuple[str, float, float]:
+def leader_of(urdf: Description, joint: UrdfJoint) -> tuple[str, float, float]:
     """Return (leader, ratio, offset), such that the joint's position is ratio * leader + offset."""
     ratio, offset, seen = 1.0, 0.0, {joint.name}
     while joint.mimic:
@@ -103,7 +103,7 @@ def _last_link(urdf: Description, order: list[UrdfJoint], names: list[str], held
     """Return the link furthest from the root, unless it is fixed or locks part it from an arm with more joints."""
     chains: dict[str, list[str]] = {link: [] for link in urdf.links}
     for joint in order:
-        chains[joint.child] = [*chains[joint.parent], _leader(urdf, joint)[0]]
+        chains[joint.child] = [*chains[joint.parent], leader_of(urdf, joint)[0]]
 
     def freedom(link: str) -> int:
         return len(set(chains[link]).intersection(names))
@@ -150,17 +150,25 @@ def _note_idle_choices(
         if name in held:
             urdf.notes.append(f"{where}: active_joints: {name!r} stays at {held[name]:g}, as its limits are equal")
     for name, wanted in locked.items():
-        leader, ratio, offset = _leader(urdf, urdf.joints[name])
+        leader, ratio, offset = leader_of(urdf, urdf.joints[name])
         position = ratio * held.get(leader, 0.0) + offset
         if abs(position - wanted) > 1e-9:
             urdf.notes.append(f"{where}: locked: {name!r} follows {leader!r}, so it is at {position:g}, not {wanted:g}")
 
 
+def check_part_count(urdf: Description, links: list[Link], bodies: list[Body]) -> None:
+    if len(links) + len(bodies) - len({link.body for link in links}) > MAX_PARTS:
+        raise SceneError(f"{urdf.path}: has over {MAX_PARTS} moving or solid links; merge some")
+
+
 def build_robot(
     urdf: Description, mount: Array, active: list[str] | None, joint_order: list[str] | None, locked: dict[str, float],
-    max_torque: dict[str, float], tip: str | None, where: str,
+    max_torque: dict[str, float], tip: str | None, where: str, has_fixtures: bool = False,
 ) -> Robot:  # fmt: skip
-    """Merge the links that fixed and locked joints join, and place the robot at `mount`."""
+    """Merge the links that fixed and locked joints join, and place the robot at `mount`.
+
+    If it `has_fixtures`, its fixed links are yet to be divided, and do not count towards `MAX_PARTS`.
+    """
     root, order = _tree(urdf)
     held = _choose(urdf, active, locked, where)
     names = [name for name, j in urdf.joints.items() if j.kind != "fixed" and not j.mimic and name not in held]
@@ -168,13 +176,13 @@ def build_robot(
     for name in max_torque:
         if name not in urdf.joints:
             raise SceneError(f"{where}: max_torque: {unknown('joint', name, urdf.joints)}")
-        if _leader(urdf, urdf.joints[name])[0] not in names:
+        if leader_of(urdf, urdf.joints[name])[0] not in names:
             urdf.notes.append(f"{where}: max_torque: {name!r} is fixed or locked, so its limit has no effect")
     _note_idle_choices(urdf, held, active or [], locked, where)
     bodies, frames = [Body()], {root: (0, mount)}
     for joint in order:
         parent, pose = frames[joint.parent]
-        leader, ratio, offset = _leader(urdf, joint)
+        leader, ratio, offset = leader_of(urdf, joint)
         if leader not in names or ratio == 0:
             position = ratio * held.get(leader, 0.0) + offset
             frames[joint.child] = parent, pose @ joint.origin @ _motion(joint, position)
@@ -199,8 +207,7 @@ def build_robot(
             links.append(Link(name, body, shapes, visuals))
     if not any(link.body for link in links):
         raise SceneError(f"{urdf.path}: no moving link has geometry to protect; add <collision> elements")
-    if len(links) + len(bodies) - len({link.body for link in links}) > MAX_PARTS:
-        raise SceneError(f"{urdf.path}: has over {MAX_PARTS} moving or solid links; merge some")
+    check_part_count(urdf, [link for link in links if link.body or not has_fixtures], bodies)
     tip, point = _tip(urdf, tip, _last_link(urdf, order, names, held), where)
     lower, upper, velocity = active_limits(urdf, names, bodies)
     tip_body, pose = frames[tip]

@@ -31,5 +31,5 @@ def idle_pairs(scene: Scene, where: str) -> Iterator[str]:
     for a, b in sorted(map(sorted, scene.ignore_pairs)):
         for name in sorted({a, b} - known):
             yield f"{where}: ignore_pairs: nothing is named {name!r}, so it waits for set_obstacles to add that"
-        if {a, b} <= known - bodies.keys():
+        if {a, b} <= known - bodies.keys() - set(scene.fixtures):
             yield f"{where}: ignore_pairs: neither {a!r} nor {b!r} is a link, so it has no effect unless one is carried"

@@ -12,6 +12,7 @@ from safe_el_env.base.arrays import Array, JointValues, finite_number, joint_vec
 from safe_el_env.base.errors import SceneError
 from safe_el_env.base.files import log
 from safe_el_env.base.jit import bind
+from safe_el_env.collision.build.carried import ready_kernels
 from safe_el_env.collision.build.fingers import overtravel
 from safe_el_env.collision.build.margins import DEFAULT_MARGIN
 from safe_el_env.collision.build.parts import EARLIER
@@ -30,6 +31,7 @@ from safe_el_env.scene.file import SceneSource, add_note, load_scene
 from safe_el_env.scene.model import BEYOND_LIMITS, Scene
 from safe_el_env.scene.poses import rigid_pose, stated_pose
 from safe_el_env.scene.sent import SentObstacles
+from safe_el_env.shield.head_start import head_start
 from safe_el_env.shield.notes import note_degrees, note_invented_efforts, note_millimetres
 from safe_el_env.shield.step import FOLLOW, FOLLOW_TIP, FREE, NOT_MEASURED, STATUSES, STEERED, Stepper
 from safe_el_env.shield.watch import PATIENT
@@ -103,7 +105,9 @@ class Shield:
         self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
         self._choice = choose(setup, "smooth" if law is None else law, True)
         ticks = math.ceil(dt / TICK * (1 - ROUNDING))
-        self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay)
+        with head_start():
+            self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay)
+            ready_kernels()
         self._guard, self._world, self._watch = stepper.guard, stepper.world, stepper.watch
         self.joint_names, bounds = list(setup.robot.joint_names), stepper.memory.ramp.brisk
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
@@ -113,6 +117,7 @@ class Shield:
         if setup.scene.held or setup.scene.objects:
             self._refuse_a_raster()
             self._world.hold(setup.scene.held)
+            self._world.cover_objects()
         if max_acceleration is None and not setup.robot.has_own_accelerations:
             note_invented_efforts(setup.scene, self.max_acceleration)
 
@@ -227,7 +232,10 @@ class Shield:
             )
 
     def set_obstacles(self, obstacles: Iterable[Mapping[str, Any]]) -> None:
-        """Replace the obstacles by dicts with the keys of a scene file. The cloud, free objects and loads stay."""
+        """Replace the obstacles by dicts with the keys of a scene file.
+
+        The cloud, free objects, loads and an MJCF's own fixed geoms stay.
+        """
         self._refuse_a_raster()
         notes: list[str] = []
         for name in self._world.set_obstacles(self._sent.read(obstacles, notes)):

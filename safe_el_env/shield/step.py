@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
-from safe_el_env.base.jit import bind, entry, inlined, kernel, spliced
+from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import accumulate, assign, inner
 from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
 from safe_el_env.laws import setpoint_law, shaper
@@ -78,7 +78,7 @@ class Step(NamedTuple):
     velocity: Array
 
 
-@spliced
+@inlined
 def _begin(step: Step, kind: int, target: Array, measured: Array) -> bool:
     """Decide on the fingers, and aim the shaper. Return whether a stream was taken whole instead."""
     state, ramp, progress, is_taken = step.state, step.ramp, step.progress[0], False
@@ -114,7 +114,7 @@ def _begin_try(step: Step) -> None:
     progress.tries += 1
 
 
-@spliced
+@inlined
 def _ask_compiled_law(step: Step) -> tuple[bool, bool]:
     """Return whether the guard accepts its proposal, and whether it measured at the tip."""
     state, warm, progress = step.state, step.warm, step.progress[0]
@@ -131,7 +131,7 @@ def _ask_compiled_law(step: Step) -> tuple[bool, bool]:
     return accepted, at_tip
 
 
-@spliced
+@inlined
 def _finish_tick(step: Step) -> None:
     state, progress, shaped, proposed = step.state, step.progress[0], step.shaped, step.proposed
     if step.law == COMPILED:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import inlined, kernel, spliced
+from safe_el_env.base.jit import inlined, kernel
 from safe_el_env.base.vectors import assign, clamp, excess, inner, mat, shorten
 from safe_el_env.drives.bounds import acceleration_along
 from safe_el_env.laws.shaper import Ramp
@@ -77,7 +77,7 @@ def _limit_feed(ramp: Ramp) -> None:
     shorten(ramp.feed, ramp.brisk.max_speed)
 
 
-@spliced
+@inlined
 def follow(stream: Stream, ramp: Ramp, state: State, command: Array) -> bool:
     """Return whether the guard takes the command. A continuous joint's is moved by whole turns, to go the short way."""
     goes_on, limits, duration = _goes_on(stream, state, False), state.limits, state.ticks_a_step * state.dt
@@ -97,7 +97,7 @@ def follow(stream: Stream, ramp: Ramp, state: State, command: Array) -> bool:
     return is_taken
 
 
-@spliced
+@inlined
 def follow_tip(stream: Stream, ramp: Ramp, tip: Tip, state: State, flat_pose: Array) -> bool:
     """Like `follow`. While a cover holds the tip back, it is chased by the error's twist, which keeps it in line."""
     pose, is_held = stream.pose, stream.memory[0].is_held

@@ -13,7 +13,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import Mat, Vec, add, dot, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.base.vectors import Mat, Vec, add, dot, inner, norm, rotate, sub, times, unrotate, vec
 from safe_el_env.formats.geometry import CORNERS, shape_mesh, transform
 from safe_el_env.formats.shapes import Shape
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, place_bodies, relative_pose
@@ -35,8 +35,8 @@ PART = record_type(
     kind="i8", body="i8", obstacle="i8", start="i8", stop="i8", disc="f8", skin="f8", ends=("f8", (2, 3)),
     radius="f8", mesh="i8", closed="i8",
 )  # fmt: skip
-# `clear` bounds the distance of two parts from below. It is 0 while they touch.
-PAIR = record_type(a="i8", b="i8", clear="f8")
+# `clear` bounds the distance of two parts from below. It is 0 while they touch. An obstacle on a path `passes` through.
+PAIR = record_type(a="i8", b="i8", clear="f8", passes="i8")
 
 
 class Pieces(NamedTuple):
@@ -50,6 +50,7 @@ class Pieces(NamedTuple):
     pairs: Array
     levers: Array
     positions: Array
+    moves: Array
     stack: Array
 
 
@@ -108,34 +109,55 @@ def _touches_within_tick(scene: Pieces, pair: Any, path: Array, shifts: Array, t
     return False
 
 
-@entry
-def _follow(scene: Pieces, path: Array, shifts: Array, began: Array) -> bool:
-    """Return whether anything touches along the path. Sets `began[t, i]` if a contact with obstacle i begins."""
-    touched = False
+@inlined
+def _touches_in_tick(scene: Pieces, path: Array, shifts: Array, began: Array, tick: int) -> bool:
+    touched, moves = False, scene.moves
+    for j in range(len(moves)):
+        moves[j] = abs(path[tick + 1, 0, j] - path[tick, 0, j])
     for k in range(len(scene.pairs)):
         pair = scene.pairs[k]
         obstacle = scene.parts[pair.b].obstacle
-        for tick in range(len(path) - 1):
-            motion = norm(sub(vec(shifts[tick + 1, obstacle]), vec(shifts[tick, obstacle])))
-            for j in range(len(scene.positions)):
-                motion += scene.levers[k, j] * abs(path[tick + 1, 0, j] - path[tick, 0, j])
-            if pair.clear > 0:
-                if not _touches_within_tick(scene, pair, path, shifts, tick, motion):
-                    continue
-                began[tick, obstacle] = True
-            touched = True
-            pair.clear = _measure_within_tick(scene, pair, path, shifts, tick, 1.0)
+        shift = sub(vec(shifts[tick + 1, obstacle]), vec(shifts[tick, obstacle]))
+        motion = (norm(shift) if dot(shift, shift) > 0 else 0.0) + inner(scene.levers[k], moves)
+        if pair.clear > motion:
+            pair.clear -= motion
+            continue
+        if pair.clear > 0:
+            if not _touches_within_tick(scene, pair, path, shifts, tick, motion):
+                continue
+            began[tick, obstacle] = True
+        touched = True
+        pair.clear = _measure_within_tick(scene, pair, path, shifts, tick, 1.0)
     return touched
 
 
 @entry
-def _measure(scene: Pieces, pairs: Array, positions: Array, shifts: Array, slack: float) -> None:
-    """Measure some pairs anew."""
+def _follow(scene: Pieces, path: Array, shifts: Array, began: Array, room: float) -> tuple[bool, bool]:
+    touched, has_room, is_placed = False, True, False
+    for tick in range(len(path) - 1):
+        touched |= _touches_in_tick(scene, path, shifts, began, tick)
+    for k in range(len(scene.pairs)):
+        pair = scene.pairs[k]
+        if has_room and pair.clear < room and not pair.passes:
+            if not is_placed:
+                place_bodies(scene.joints, path[len(path) - 1, 0], scene.frames)
+            moved, is_placed = vec(shifts[len(path) - 1, scene.parts[pair.b].obstacle]), True
+            pair.clear = max(pair.clear, _distance(scene, pair, moved, SLACK)) if pair.clear > 0 else 0.0
+            has_room = pair.clear >= room
+    return touched, has_room
+
+
+@entry
+def _measure(scene: Pieces, pairs: Array, positions: Array, shifts: Array, slack: float) -> bool:
+    """Measure some pairs anew. Return whether any of them touches."""
     place_bodies(scene.joints, positions, scene.frames)
+    touches = False
     for k in range(len(pairs)):
         pair = pairs[k]
         pair.clear = 0.0
         pair.clear = max(_distance(scene, pair, vec(shifts[scene.parts[pair.b].obstacle]), slack), 0.0)
+        touches |= pair.clear <= 0
+    return touches
 
 
 def _core(shape: Shape) -> tuple[Array, float, float]:
@@ -163,7 +185,10 @@ class Contacts:
 
     Obstacles are moved by `shifts`, which has a row for each and a last row of zeros for all else.
 
-    `left_out` says why each pair of names may touch.
+    Attributes:
+        left_out: Why each pair of names may touch.
+        follow_to_room: Given the arguments of `follow` and a distance, returns its result, and whether all that can
+            push the arm is that far from it in the last state.
     """
 
     _parts: Pieces
@@ -172,6 +197,7 @@ class Contacts:
         self._scene, self._kinematics = scene, Kinematics(each_joint_free(scene.robot))
         self._still = np.zeros((len(scene.obstacles) + 1, 3))
         self._build_parts()
+        self._measure = bind(_measure, (self._parts,), self._parts.pairs, np.zeros(1), self._still, 0.0)
         self.left_out = {pair: why for pair, why in all_pairs(scene) if why}
         others = [pair for pair, why in all_pairs(scene) if not why]
         self.left_out |= dict.fromkeys(self._always_touching(others), TOUCHING)
@@ -179,7 +205,7 @@ class Contacts:
         levers = np.reshape([self._levers(pair) for pair in pairs], (-1, len(scene.robot.bodies) - 1))
         self._parts = self._parts._replace(pairs=pairs, levers=levers)
         examples = np.zeros((2, 2, 1)), np.zeros((2, 1, 3)), np.zeros((1, 1), dtype=bool)
-        self._follow = bind(_follow, (self._parts,), *examples)
+        self.follow_to_room = bind(_follow, (self._parts,), *examples, 0.0)
 
     def _build_parts(self) -> None:
         scene, nothing = self._scene, len(self._scene.obstacles)
@@ -205,13 +231,14 @@ class Contacts:
         self._parts = Pieces(
             self._kinematics.joints, self._kinematics.new_frames(), parts, np.vstack(vertices), join_solids(meshes),
             np.zeros(0, dtype=PAIR), np.zeros((0, 0)), np.zeros(len(scene.robot.bodies) - 1),
-            np.empty(STACK, dtype=np.int64),
+            np.zeros(len(scene.robot.bodies) - 1), np.empty(STACK, dtype=np.int64),
         )  # fmt: skip
 
     def _pairs(self, names: Pair) -> Array:
         """Return the pairs of parts that a pair of names stands for."""
+        passes = any(each.name == names[1] and each.path is not None for each in self._scene.obstacles)
         sides = (np.flatnonzero(self._names == name) for name in names)
-        return np.array([(a, b, 0.0) for a, b in itertools.product(*sides)], dtype=PAIR)
+        return np.array([(a, b, 0.0, passes) for a, b in itertools.product(*sides)], dtype=PAIR)
 
     def _levers(self, pair: Any) -> Array:
         a, b = self._parts.parts[pair.a], self._parts.parts[pair.b]
@@ -226,15 +253,15 @@ class Contacts:
         hull_skins = np.where((parts["skin"] == SKIN) & (parts["stop"] - parts["start"] > 2), SKIN, 0.0)
 
         def touch(pairs: Array, positions: Array) -> bool:
-            _measure(self._parts, pairs, positions, self._still, 0.0)
+            self._measure(pairs, np.array(positions), self._still, 0.0)
             return bool((pairs["clear"] + hull_skins[pairs["a"]] + hull_skins[pairs["b"]] <= TOUCH).any())
 
         candidates = {pair: self._pairs(pair) for pair in named if may_always_touch(self._scene, pair)}
         return [pair for pair, pairs in candidates.items() if all(touch(pairs, positions) for positions in poses)]
 
-    def start(self, positions: Array, shifts: Array) -> None:
-        """Forget the last motion, and begin another."""
-        _measure(self._parts, self._parts.pairs, positions, shifts, SLACK)
+    def start(self, positions: Array, shifts: Array) -> bool:
+        """Forget the last motion, and begin another. Return whether anything touches."""
+        return self._measure(self._parts.pairs, np.array(positions, dtype=float), shifts, SLACK)
 
     @property
     def names(self) -> list[Pair]:
@@ -249,7 +276,8 @@ class Contacts:
     def distances(self, positions: Array, shifts: Array | None = None) -> Array:
         """Return the distance of each pair of solids, from 0 to at least FAR, and within 0.05 mm."""
         pairs = self._parts.pairs.copy()
-        _measure(self._parts, pairs, positions, self._still if shifts is None else shifts, 0.0)
+        moved = self._still if shifts is None else np.array(shifts, dtype=float, order="C")
+        self._measure(pairs, np.array(positions, dtype=float), moved, 0.0)
         return pairs["clear"]
 
     def follow(self, path: Array, shifts: Array, began: Array) -> bool:
@@ -260,4 +288,4 @@ class Contacts:
             shifts: The obstacles' shifts in each state.
             began: Set, for each tick and row of the shifts, if a contact with it begins.
         """
-        return bool(self._follow(path, shifts, began))
+        return bool(self.follow_to_room(path, shifts, began, 0.0)[0])

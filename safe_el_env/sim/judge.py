@@ -1,11 +1,11 @@
 """The judge of safety. It sees the true motion and the true solids, and nothing of the filter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
-from safe_el_env.base.jit import bind, entry
+from safe_el_env.base.jit import bind, entry, inlined
 from safe_el_env.scene.model import Scene
 from safe_el_env.scene.pairs import Pair
 from safe_el_env.sim.contacts import Contacts
@@ -13,6 +13,9 @@ from safe_el_env.sim.contacts import Contacts
 ROUNDING = 1e-9
 AT_REST = 0.05  # rad/s; an arm whose active joints are slower than this is not moving
 LIMITS = record_type(lower="f8", upper="f8", max_velocity="f8", active="i8", is_finger="i8")
+# The first ticks of the present step have been `followed`, and something was `touched` in them. At the end of the last
+# step, the arm was `touching` something, and its fingers were `jolted`.
+MEMORY = record_type(followed="i8", touched="?", touching="?", jolted="?")
 
 
 class Verdict(NamedTuple):
@@ -24,7 +27,19 @@ class Verdict(NamedTuple):
     at_fault: bool = False
 
 
-@entry
+class Rules(NamedTuple):
+    """What the judge goes by. `travels` says for each row of the `shifts` whether its obstacle is on a path."""
+
+    follow: Any
+    limits: Array
+    max_speed: float
+    shifts: Array
+    travels: Array
+    began: Array
+    memory: Array
+
+
+@inlined
 def _break_limits(limits: Array, max_speed: float, path: Array, with_fingers: bool) -> tuple[bool, bool]:
     """Return whether any state after the first breaks a position limit, and whether any breaks a speed limit."""
     within = slow = True
@@ -39,6 +54,57 @@ def _break_limits(limits: Array, max_speed: float, path: Array, with_fingers: bo
             squared_speed += limit.active * velocity**2
         slow &= squared_speed <= max_speed**2
     return not within, not slow
+
+
+@entry
+def _has_room(rules: Rules, path: Array, tick: int, room: float) -> bool:
+    memory, first = rules.memory[0], rules.memory[0].followed
+    touched, has_room = rules.follow(path[first : tick + 1], rules.shifts[first : tick + 1], rules.began[first:], room)
+    memory.followed, memory.touched = tick, memory.touched or touched
+    return has_room
+
+
+@inlined
+def _is_moving(limits: Array, state: Array) -> bool:
+    squared_speed = 0.0
+    for j in range(len(limits)):
+        squared_speed += limits[j].active * state[1, j] ** 2
+    return squared_speed > AT_REST**2
+
+
+@inlined
+def _is_at_fault(rules: Rules, path: Array) -> bool:
+    """Only the arm's own motion can bring it to something that stands still."""
+    at_fault = False
+    for tick in range(len(path) - 1):
+        is_moving = _is_moving(rules.limits, path[tick]) or _is_moving(rules.limits, path[tick + 1])
+        for row in range(len(rules.travels)):
+            at_fault |= rules.began[tick, row] and (is_moving or not rules.travels[row])
+            rules.began[tick, row] = False
+    return at_fault
+
+
+@inlined
+def _fingers_beyond_limits(limits: Array, state: Array) -> float:
+    beyond = 0.0
+    for j in range(len(limits)):
+        if limits[j].is_finger:
+            beyond = max(beyond, limits[j].lower - state[0, j], state[0, j] - limits[j].upper)
+    return beyond
+
+
+@entry
+def _review(rules: Rules, path: Array, pushed: bool, run_into: bool, handles: bool) -> tuple[bool, bool, bool, bool]:
+    memory, limits, last = rules.memory[0], rules.limits, len(path) - 1
+    _has_room(rules, path, last, 0.0)
+    at_fault = _is_at_fault(rules, path) if memory.touched else pushed and not memory.touching
+    at_fault |= run_into and not memory.touching and _is_moving(limits, path[last])
+    are_returning = _fingers_beyond_limits(limits, path[last]) < _fingers_beyond_limits(limits, path[0])
+    memory.touching = memory.touched or pushed or run_into
+    memory.jolted = handles or (memory.jolted and are_returning)
+    memory.followed, memory.touched = 0, False
+    joint_limit, speed = _break_limits(limits, rules.max_speed, path, not memory.jolted)
+    return memory.touching, joint_limit, speed, at_fault
 
 
 def _limits(scene: Scene) -> Array:
@@ -57,55 +123,41 @@ class Judge:
     """Judges every moving joint, through each tick and at its end.
 
     `shifts` has where the obstacles are in each step, as `Contacts` takes them. Their owner keeps them up to date.
-    `left_out` says why each pair of names may touch.
+
+    A `path` has the state before a step's first tick and after each, with positions and velocities as rows.
+
+    Attributes:
+        left_out: Why each pair of names may touch.
+        has_room: Given (path, tick, distance), follows the step as far as that tick. It returns whether all that can
+            push the arm is then at least that far away.
+        decide: Is `review` as kernels call it, with every argument, and with a plain tuple as its result.
     """
 
     def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:
-        self._contacts, self._shifts, limits = Contacts(scene), shifts, _limits(scene)
-        self.left_out, self._active, self._touching = self._contacts.left_out, limits["active"] > 0, False
-        self._limits, self._is_finger, self._is_jolted = limits, limits["is_finger"] > 0, False
-        self._break_limits = bind(_break_limits, (limits, max_speed), np.zeros((2, 2, 1)), True)
+        self._contacts, self._shifts, self._memory = Contacts(scene), shifts, np.zeros(1, dtype=MEMORY)
+        self.left_out, path = self._contacts.left_out, np.zeros((2, 2, 1))
         self._began = np.zeros((len(shifts) - 1, len(scene.obstacles) + 1), dtype=bool)
-        self._travels = np.array([each.path is not None for each in scene.obstacles] + [False])
+        travels = np.array([each.path is not None for each in scene.obstacles] + [False])
+        follow = self._contacts.follow_to_room
+        rules = Rules(follow, _limits(scene), float(max_speed), shifts, travels, self._began, self._memory)
+        self.has_room = bind(_has_room, (rules,), path, 0, 0.0)
+        self.decide = bind(_review, (rules,), path, False, False, False)
 
     def start(self, positions: Array) -> None:
         """Begin an episode, with the moving joints at `positions`."""
-        self._contacts.start(positions, self._shifts[-1])
-        self._touching, self._is_jolted = bool(self._contacts.within(0.0)), False
+        self._memory[0], self._began[:] = (0, False, self._contacts.start(positions, self._shifts[-1]), False), False
 
     def within(self, distance: float) -> set[Pair]:
         """Return the pairs of names that may now be within a distance."""
         return self._contacts.within(distance)
 
-    def _is_at_fault(self, path: Array) -> bool:
-        """Only the arm's own motion can bring it to something that stands still."""
-        if not np.count_nonzero(self._began):
-            return False
-        moving = np.linalg.norm(path[:, 1, self._active], axis=1) > AT_REST
-        at_fault = (self._began & ((moving[:-1] | moving[1:])[:, None] | ~self._travels)).any()
-        self._began[:] = False
-        return bool(at_fault)
-
-    def _fingers_are_returning(self, path: Array) -> bool:
-        limits, ends = self._limits[self._is_finger], path[[0, -1], 0][:, self._is_finger]
-        before, after = np.maximum(limits["lower"] - ends, ends - limits["upper"]).max(axis=1, initial=0.0)
-        return bool(after < before)
-
     def review(self, path: Array, pushed: bool, run_into: bool = False, handles: bool = False) -> Verdict:
         """Judge a step.
 
         Args:
-            path: The state before its first tick and after each, with positions and velocities as rows.
             pushed: Whether the physics reported a contact.
             run_into: Whether an obstacle on a path now touches a gripped object.
             handles: Whether the hand has touched what it may. That can jolt the fingers, so their limits do not count
                 then, nor while a finger that it pushed beyond a limit is on its way back.
         """
-        touched = self._contacts.follow(path, self._shifts, self._began)
-        at_fault = self._is_at_fault(path) if touched else pushed and not self._touching
-        if run_into and not self._touching:
-            at_fault |= bool(np.linalg.norm(path[-1, 1, self._active]) > AT_REST)
-        self._touching = touched or pushed or run_into
-        self._is_jolted = handles or (self._is_jolted and self._fingers_are_returning(path))
-        joint_limit, speed = self._break_limits(path, not self._is_jolted)
-        return Verdict(self._touching, joint_limit, speed, at_fault)
+        return Verdict(*self.decide(path, pushed, run_into, handles))

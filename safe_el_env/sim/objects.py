@@ -86,9 +86,13 @@ class FreeObjects:
             bullet.resetBaseVelocity(body, state[7:10], state[10:], connection)
             bullet.setCollisionFilterGroupMask(body, -1, 1, -1, connection)  # this drops its cached contacts
 
+    def placing(self, k: int) -> tuple[Point, Sequence[float]]:
+        """Return the position and the quaternion of an object's inertia, which is far quicker than its `pose`."""
+        return bullet.getBasePositionAndOrientation(self.ids[k], self._client.id)
+
     def pose(self, k: int) -> Array:
         """Return an object's present pose."""
-        return _matrix(*bullet.getBasePositionAndOrientation(self.ids[k], self._client.id)) @ self._from_inertia[k]
+        return _matrix(*self.placing(k)) @ self._from_inertia[k]
 
     def velocities(self, k: int) -> Array:
         """Return the velocity of an object's centre of mass at the end of the last step, and its angular velocity."""

@@ -51,7 +51,9 @@ class Physics:
         carries: Whether it will be given a payload.
         looks: What to draw for each link, or None to draw nothing.
 
-    `objects` has the free objects. It is false if there are none.
+    Attributes:
+        objects: The free objects. It is false if there are none.
+        episode: Whose masses and obstacles it has, for its users to note. Several arms in free flight may share it.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Physics:
         self._recipe = scene, dict(left_out), dt, servo, carries, looks
         self._last_hit: list[Point] = []
         self._hit: list[Point] = []
+        self.episode: object = None
         self._drawn, self._remembers_contact, self._jolted_for = looks is not None, False, -1
         if servo:
             client.setPhysicsEngineParameter(numSolverIterations=SERVO_ITERATIONS)
@@ -194,13 +197,18 @@ class Physics:
 
     def place(self, q: Array, qd: Array | None = None) -> None:
         """Put the arm at q, by default at rest, with its motors off and no memory of earlier contacts."""
-        for joint, position, velocity in zip(self.joints, q, 0 * q if qd is None else qd):
-            self.client.resetJointState(self.arm, joint, position, velocity)
+        self.move_to(q, 0 * q if qd is None else qd)
         nothing = [0.0] * len(self.joints)
         self.client.setJointMotorControlArray(self.arm, self.joints, bullet.VELOCITY_CONTROL, forces=nothing)
         self.client.setPhysicsEngineParameter(contactBreakingThreshold=CONTACT_DRIFT)
         self._drop_contacts()
         self._jolted_for = -1
+
+    def move_to(self, q: Array, qd: Array) -> None:
+        """Give the arm a state that it has come to in free flight."""
+        for joint, position, velocity in zip(self.joints, q.tolist(), qd.tolist()):
+            bullet.resetJointState(self.arm, joint, position, velocity, self._connection.id)
+        self._last_hit = []
 
     def _drop_contacts(self) -> None:
         set_mask = self.client.setCollisionFilterGroupMask

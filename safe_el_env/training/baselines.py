@@ -29,7 +29,7 @@ def tested(scene: str, policy: str, law: str, episodes: int, options: dict[str, 
         return run_evaluation(scene, policy, [law], episodes, FIRST_TEST_SEED, 1, None, None, options)[0]["runs"][0]
 
 
-def train_and_test(run: Run, episodes: int, folder: Path, scene_digest: str = "") -> Result:
+def train_and_test(run: Run, episodes: int, folder: Path, scene_digest: str = "", threads: int = 1) -> Result:
     """Return a run's log and test. If the folder holds the same run, finished, return that."""
     path = folder / f"{run.method}-{run.seed}.json"
     request = dataclasses.asdict(run) | {"options": plain_options(run.options), "seconds": repr(run.seconds)}
@@ -39,7 +39,7 @@ def train_and_test(run: Run, episodes: int, folder: Path, scene_digest: str = ""
         if stored.get("request") != request:
             raise ValueError(f"{path} holds a run with other settings or code; choose a new folder")
         return stored
-    log = train(run, path.with_suffix(".zip"))
+    log = train(run, path.with_suffix(".zip"), threads)
     test = tested(run.scene, str(path.with_suffix(".zip")), METHODS[run.method].law, episodes, run.options)
     result = {"format": 1, "request": request, "method": run.method, "log": log, "test": test}
     write_text(path, json.dumps(result) + "\n")
@@ -53,8 +53,10 @@ def run_baselines(runs: Sequence[Run], episodes: int, workers: int, folder: Path
     job, arm = Job.prepare(scene, "goal", options)
     arm.close()
     scripted = {"method": SCRIPTED, "log": None, "test": tested(scene, "goal", "smooth+shield", episodes, options)}
-    with local_executor(min(workers, len(runs))) as pool, progress("training", len(runs), "run") as bar:
-        futures = [pool.submit(train_and_test, run, episodes, folder, job.scene_digest) for run in runs]
+    processes = min(workers, len(runs))
+    threads = workers // processes  # with fewer runs than workers, the rest step their arms
+    with local_executor(processes) as pool, progress("training", len(runs), "run") as bar:
+        futures = [pool.submit(train_and_test, run, episodes, folder, job.scene_digest, threads) for run in runs]
         try:
             for future in as_completed(futures):
                 future.result()

@@ -1,11 +1,6 @@
 """The baselines: what each does about violations while it learns."""
 
-from typing import Any, NamedTuple
-
-import gymnasium as gym
-
-from safe_el_env.base.arrays import Array
-from safe_el_env.envs.arm import Step
+from typing import NamedTuple
 
 
 class Method(NamedTuple):
@@ -38,13 +33,3 @@ class Price:
         """Take a step of dual ascent on the Lagrange multiplier, given a rollout's share of violating steps."""
         if self._adapts:
             self.value = max(self.value + MULTIPLIER_RATE * (cost_rate - COST_LIMIT), 0.0)
-
-
-class Priced(gym.Wrapper[Array, Array, Array, Array]):
-    def __init__(self, env: gym.Env[Array, Array], price: Price) -> None:
-        super().__init__(env)
-        self._price = price
-
-    def step(self, action: Any) -> Step:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, float(reward) - self._price.value * info["cost"], terminated, truncated, info

@@ -1,6 +1,5 @@
 """One run of PPO, with every violation on the way counted."""
 
-import functools
 import math
 import time
 import warnings
@@ -8,13 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-
-from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneWarning, missing_extra
 from safe_el_env.base.files import atomic
-from safe_el_env.evaluation.job import make
-from safe_el_env.training.methods import METHODS, Price, Priced
+from safe_el_env.envs.vector.make import make_vec
+from safe_el_env.evaluation.job import make_arguments
+from safe_el_env.training.methods import METHODS, Price
 
 ENVIRONMENTS, ROLLOUT = 16, 2048
 FIRST_TEST_SEED = 1_000_000  # training uses none from here on
@@ -66,24 +63,27 @@ def require_stable_baselines() -> None:
         raise ValueError(missing_extra("training", "sb3")) from None
 
 
-def _environment(run: Run, price: Price) -> gym.Env[Array, Array]:
+def _environments(run: Run, threads: int) -> Any:
     method = METHODS[run.method]
+    arguments = make_arguments(run.scene, method.law, correction_penalty=method.correction_penalty, **run.options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-        return Priced(make(run.scene, method.law, correction_penalty=method.correction_penalty, **run.options), price)
+        return make_vec(num_envs=ENVIRONMENTS, threads=threads, api="sb3", **arguments)
 
 
-def train(run: Run, path: Path) -> dict[str, Any]:
+def train(run: Run, path: Path, threads: int = 1) -> dict[str, Any]:
     """Train, and save the model to `path` and its `VecNormalize` statistics beside it. Return the log."""
     require_stable_baselines()
     import torch
     from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from safe_el_env.training.priced import Priced
 
     torch.set_num_threads(1)
     price, gamma = Price(METHODS[run.method]), 0.97
     log = _Log(run, price)
-    envs = VecNormalize(DummyVecEnv([functools.partial(_environment, run, price)] * ENVIRONMENTS), gamma=gamma)
+    envs = VecNormalize(Priced(_environments(run, threads), price), gamma=gamma)
     model = PPO(
         "MlpPolicy", envs, n_steps=ROLLOUT // ENVIRONMENTS, batch_size=256, n_epochs=6, gamma=gamma, gae_lambda=0.85,
         learning_rate=lambda _: 1e-3 * max(1 - log.share_done(), 0.03), seed=ENVIRONMENTS * run.seed, device="cpu",

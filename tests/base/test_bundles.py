@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from safe_el_env.base.arrays import record_type
-from safe_el_env.base.bundles import Bundle, type_of
-from safe_el_env.base.jit import bind
+from safe_el_env.base.bundles import Bundle, is_compiled, type_of
+from safe_el_env.base.calls import skip
+from safe_el_env.base.jit import bind, join
 
 
 class Inner(NamedTuple):
@@ -74,3 +75,37 @@ def test_fields_of_other_types_make_another_type_and_unsupported_ones_are_refuse
     assert type_of(Bundle(example(GRID))) != type_of(Bundle(example(GRID.astype(np.float32))))
     with pytest.raises(TypeError, match="a bundle holds"):
         Bundle(example(GRID)._replace(row="two"))
+
+
+class Parts(NamedTuple):
+    weigh: object
+    unused: object
+    amounts: np.ndarray
+
+
+@numba.njit
+def weigh_each(parts, first):
+    total = 0
+    for k in range(first, len(parts.amounts)):
+        total += parts.weigh(parts.amounts[k]) + parts.unused(k, parts.amounts)
+    return total
+
+
+@pytest.mark.parametrize("in_python", [False, True])
+def test_joined_calls_do_the_same_compiled_and_in_python_and_in_a_copy(in_python):
+    outer, plain = example(GRID), example(GRID)
+    bound = bind(weigh, (outer,), 1.0)
+    joined = join(weigh_each, Parts(bound.__call__ if in_python else bound, skip, np.arange(3.0)), 0)
+    assert is_compiled(joined) != in_python
+    assert joined(1) == weigh.py_func(plain, 1.0) + weigh.py_func(plain, 2.0) == 14
+    assert outer.out == pytest.approx(plain.out)
+    if not in_python:
+        twin, again = pickle.loads(pickle.dumps((outer, joined)))
+        again(0)
+        assert outer.out == pytest.approx(plain.out)
+        assert (twin.out != outer.out).all()
+
+
+def test_a_kernel_is_not_given_a_function_that_is_written_in_python():
+    with pytest.raises(TypeError, match="a kernel cannot call"):
+        bind(weigh_each, (Parts(abs, skip, np.arange(3.0)),), 0)

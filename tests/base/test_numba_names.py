@@ -1,4 +1,4 @@
-"""The names outside Numba's public interface that `base/jit.py` and `base/bundles.py` use.
+"""The names outside Numba's public interface that `base/` uses.
 
 Before raising the bound on Numba, run this file: each name that has moved fails under its own name.
 """
@@ -9,11 +9,14 @@ import numba
 import pytest
 
 MEMBERS = {
-    "numba": ["config.CACHE_DIR", "config.DISABLE_JIT"],
-    "numba.core.caching:FunctionCache": ["load_overload", "save_overload", "flush", "cache_path"],
-    "numba.core.caching:IndexDataCacheFile": [
-        "load", "save", "_load_index", "_save_index", "_load_data", "_save_data", "_dump",
+    "numba": ["config.DISABLE_JIT"],
+    "numba.core.compiler": ["CompileResult._reduce", "CompileResult._rebuild", "Compiler.compile_extra"],
+    "numba.core.codegen:JITCodeLibrary": [
+        "codegen", "_optimize_final_module", "_finalize_final_module", "_ensure_finalized", "get_pointer_to_function",
     ],
+    "numba.core.codegen": ["JITCPUCodegen.magic_tuple"],
+    "numba.core.callconv:CPUCallConv": ["get_function_type", "call_function", "return_status_propagate"],
+    "numba.core.serialize": ["dumps"],
     "numba.core.event": ["register", "Listener", "Event"],
     "numba.core.cpu:CPUTargetOptions": ["_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline"],
     "numba.core.typing.templates": ["AttributeTemplate.resolve"],
@@ -25,11 +28,8 @@ MEMBERS = {
     "numba.extending": ["models.PrimitiveModel", "infer_getattr", "lower_getattr_generic", "NativeValue"],
     "llvmlite.ir": ["IntType.as_pointer", "LoadInstr.set_metadata", "Module.add_metadata"],
 }  # fmt: skip
-# These exist only on objects, so they are sought from a cached function.
-ATTRIBUTES = [
-    "_cache", "_cache._impl.filename_base", "_cache._impl.locator.get_source_stamp", "_cache._cache_file",
-    "_cache._cache_file._cache_path", "_cache._cache_file._index_name", "_cache._cache_file._source_stamp",
-]  # fmt: skip
+# These exist only on objects, so they are sought from a compiled function.
+ATTRIBUTES = ["_cache.load_overload", "_cache.save_overload", "targetctx.refresh", "targetctx.codegen", "overloads"]
 
 
 def require(owner, path, where):
@@ -48,7 +48,5 @@ def test_a_private_name_is_where_it_was(owner, path):
 
 
 @pytest.mark.parametrize("path", ATTRIBUTES)
-def test_a_private_attribute_is_where_it_was(path, tmp_path, monkeypatch):
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    require(numba.njit(cache=True)(nothing), path, "a dispatcher")
+def test_a_private_attribute_is_where_it_was(path):
+    require(numba.njit(nothing), path, "a dispatcher")

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from safe_el_env import Shield
 from safe_el_env.collision.build import close_pairs, obstacles, spheres
 from safe_el_env.collision.build.arm import ArmBuilder, cover_arm
-from safe_el_env.collision.build.hulls import Hulls
+from safe_el_env.collision.build.hulls import Hulls, tetrahedra
 from safe_el_env.collision.nodes import TRIANGLE
 from safe_el_env.paper.reference import separations
 from safe_el_env.scene.file import load_scene
@@ -30,8 +30,9 @@ def turret(folder, side, gap, axis="0 0 1"):
 
 
 def assert_encloses(cover, hulls):
-    weights = np.random.default_rng(0).dirichlet([0.2] * 4, (len(hulls.tetrahedra()), 100))
-    points = np.vstack([*(weights @ hulls.tetrahedra()), hulls.surface, *(mesh.vertices for mesh in hulls.meshes)])
+    pieces = np.vstack([*map(tetrahedra, hulls.meshes)])
+    weights = np.random.default_rng(0).dirichlet([0.2] * 4, (len(pieces), 100))
+    points = np.vstack([*(weights @ pieces), hulls.surface, *(mesh.vertices for mesh in hulls.meshes)])
     assert ((cdist(points, cover[:, :3]) - cover[:, 3]).min(axis=1) < 0).all()
 
 

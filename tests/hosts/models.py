@@ -24,6 +24,8 @@ LOOPS = """<equality><connect body1="left_bar" body2="left_pad" anchor="0 0 0.04
 <contact><exclude body1="left_bar" body2="left_pad"/><exclude body1="right_bar" body2="right_pad"/></contact>"""
 WALL = '<body name="wall" pos="-0.1 0.3 0.4"><geom type="box" size="0.5 0.03 0.4"/></body>'
 VASE = '<body name="vase" pos="0.24 -0.24 0.2"><freejoint/><geom type="box" size="0.04 0.04 0.2" mass="0.4"/></body>'
+AT_THE_WALL, AT_THE_VASE = (1.5, 0.6, 0.9, 0, 0), (-1.5, *HOME[1:])
+CUBE = '<body name="cube" pos="0.334 0 0.015"><freejoint/><geom type="box" size="0.14 0.015 0.015" mass="0.1"/></body>'
 
 
 def arm(prefix="", place='pos="0 0 0"', fingers=SLIDES):
@@ -98,6 +100,26 @@ def is_forbidden(pair):
     if any(in_hand):
         return any(in_arm) or "vase" in pair or any(part == "base" for _, part in parts)
     return any(in_arm) and "cube" not in pair
+
+
+def drive(shield, target, seconds, fingers=0.0, ramp=0.0):
+    """Move the servos' targets, over `ramp` seconds. Return the outcomes, and all that touched."""
+    model, data, outcomes, touched = shield.model, shield.data, [], set()
+    start, dt = data.ctrl[:5].copy(), model.opt.timestep
+    for tick in range(round(seconds / dt)):
+        data.ctrl[:5] = start + min((tick + 1) * dt / max(ramp, dt), 1) * (target - start)
+        data.ctrl[5:7] = fingers
+        outcomes.append(shield.step())
+        touched |= touching(model, data)
+    return outcomes, touched
+
+
+def reaching(x, z):
+    """Return the joints that put the fingertips' middle at (x, 0, z), pointing down."""
+    height = z + 0.155 - 0.17
+    elbow = np.arccos((x**2 + height**2 - 0.35**2 - 0.3**2) / (2 * 0.35 * 0.3))
+    lift = np.arctan2(x, height) - np.arctan2(0.3 * np.sin(elbow), 0.35 + 0.3 * np.cos(elbow))
+    return np.array([0, lift, elbow, np.pi - lift - elbow, 0])
 
 
 def thrash(model, data, step, seed, seconds=3.0):

@@ -2,7 +2,6 @@
 
 import copy
 import re
-from pathlib import Path
 
 import mujoco
 import numpy as np
@@ -10,6 +9,9 @@ import pytest
 
 from safe_el_env import MujocoShield, SceneError
 from tests.hosts.models import (
+    AT_THE_VASE,
+    AT_THE_WALL,
+    CUBE,
     HOME,
     LINKAGE,
     LOOPS,
@@ -17,11 +19,12 @@ from tests.hosts.models import (
     WALL,
     actuators,
     arm,
+    drive,
     go_home,
     is_forbidden,
     load,
+    reaching,
     thrash,
-    touching,
     xml,
 )
 
@@ -35,32 +38,10 @@ MODELS = {
     "a gripper with loops": xml(arms=arm(fingers=LINKAGE), more=LOOPS),
     "two arms": xml(VASE, TWO_ARMS, actuators("a_") + actuators("b_")),
 }
-AT_THE_WALL, AT_THE_VASE = (1.5, 0.6, 0.9, 0, 0), (-1.5, *HOME[1:])
-CUBE = '<body name="cube" pos="0.334 0 0.015"><freejoint/><geom type="box" size="0.14 0.015 0.015" mass="0.1"/></body>'
 
 
 def bare_step(model, data):
     return lambda: mujoco.mj_step(model, data) or {"cost": 0.0}
-
-
-def drive(shield, target, seconds, fingers=0.0, ramp=0.0):
-    """Move the servos' targets, over `ramp` seconds. Return the outcomes, and all that touched."""
-    model, data, outcomes, touched = shield.model, shield.data, [], set()
-    start, dt = data.ctrl[:5].copy(), model.opt.timestep
-    for tick in range(round(seconds / dt)):
-        data.ctrl[:5] = start + min((tick + 1) * dt / max(ramp, dt), 1) * (target - start)
-        data.ctrl[5:7] = fingers
-        outcomes.append(shield.step())
-        touched |= touching(model, data)
-    return outcomes, touched
-
-
-def reaching(x, z):
-    """Return the joints that put the fingertips' middle at (x, 0, z), pointing down."""
-    height = z + 0.155 - 0.17
-    elbow = np.arccos((x**2 + height**2 - 0.35**2 - 0.3**2) / (2 * 0.35 * 0.3))
-    lift = np.arctan2(x, height) - np.arctan2(0.3 * np.sin(elbow), 0.35 + 0.3 * np.cos(elbow))
-    return np.array([0, lift, elbow, np.pi - lift - elbow, 0])
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -180,8 +161,7 @@ def test_a_push_that_the_motors_cannot_resist_is_reported_as_lost():
     assert shield.stray > 0.01
 
 
-def test_controls_that_are_not_numbers_do_not_get_round_it(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log of its warnings
+def test_controls_that_are_not_numbers_do_not_get_round_it(quiet):
     for is_active in (False, True):
         model, data = load(MODELS["motors"])
         shield, data.ctrl[:] = MujocoShield(model, data, active=is_active), np.nan
@@ -208,14 +188,6 @@ def test_the_user_may_know_better():
         drive(shield, AT_THE_VASE, 2, ramp=1)
         nearest[margin] = data.qpos[0]
     assert nearest[0.01] + 0.1 < nearest[0.06] < -0.1 and "at 10 rad/s^2, as stated" in str(shield)
-
-
-@pytest.mark.parametrize(("timestep", "is_warned"), [(0.002, False), (0.004, True)])
-def test_servos_that_are_too_stiff_for_the_timestep_are_named(recwarn, timestep, is_warned):
-    text = (Path(__file__).parents[2] / "examples" / "mujoco_cell.xml").read_text(encoding="utf-8")
-    model = mujoco.MjModel.from_xml_string(text.replace("<option ", f'<option timestep="{timestep}" '))
-    MujocoShield(model, mujoco.MjData(model))
-    assert any("wrist are too stiff" in str(each.message) for each in recwarn) == is_warned
 
 
 def test_a_state_that_is_set_needs_a_reset():

@@ -13,7 +13,7 @@ import pytest
 from mujoco import mj_step
 
 from safe_el_env import SafetyGymnasiumAdapter, SafetyStatistics, ShieldedEnv
-from safe_el_env.hosts.mujoco import mujoco_shield, things
+from safe_el_env.hosts.mujoco import guarding, pieces
 from tests.hosts.models import HOME, Cell, load, xml
 
 RAM, REST = np.array([-1.5, *HOME[1:], 0, 0]), np.array([*HOME, 0, 0])
@@ -152,7 +152,7 @@ def test_a_step_that_goes_round_the_shield_is_an_error(calls, words):
 
 def test_a_reset_builds_covers_only_for_what_has_changed(monkeypatch):
     built = []
-    for module, name in ((mujoco_shield, "Setup"), (things, "obstacle_tree")):
+    for module, name in ((guarding, "arm_scene"), (pieces, "obstacle_tree")):
         make = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, make=make, **k: built.append(make.__name__) or make(*a, **k))
     env = shielded(Cell(hard=True))
@@ -162,10 +162,10 @@ def test_a_reset_builds_covers_only_for_what_has_changed(monkeypatch):
         env.reset()
         return built
 
-    assert built_by_a_reset(xml()).count("Setup") == 1
+    assert built_by_a_reset(xml()).count("arm_scene") == 1
     assert built_by_a_reset(xml()) == []
     assert built_by_a_reset(xml().replace("-0.1 0.3 0.4", "-0.1 0.5 0.4")) == ["obstacle_tree"]
-    assert "Setup" in built_by_a_reset(xml().replace('size="0.055"', 'size="0.056"'))
+    assert "arm_scene" in built_by_a_reset(xml().replace('size="0.055"', 'size="0.056"'))
 
 
 def test_what_is_no_mujoco_environment_is_refused():

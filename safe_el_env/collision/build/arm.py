@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
-from safe_el_env.collision.build.arm_builder import ArmBuilder, hull_pair, pair_balls
+from safe_el_env.collision.build.arm_builder import ArmBuilder, hull_pair, is_detailed, pair_balls
 from safe_el_env.collision.build.close_pairs import MAX_JOINTS, HullPair
 from safe_el_env.collision.build.cores import CORE, link_core
 from safe_el_env.collision.build.fingers import SweptFinger, sweep_finger, with_swept_fingers
@@ -86,15 +86,25 @@ class ArmCovers:
         protrusions = {name: amount for name, amount in protrusions.items() if amount}
         return replace(self, nodes=forest.nodes(), roots=roots, cores=cores, protrusions=protrusions)
 
-    def clearance(self, names: Pair, q: Array) -> float:
-        """Return the exact distance between two links at q, or infinity if the names are not those of two."""
+    def exact(self, names: Pair) -> HullPair | None:
+        """Return the solids of two links, or None if the names are not those of two."""
         robot = self._source.scene.robot
         links = {link.name: link for link in robot.links}
-        if not links.keys() >= set(names):
-            return math.inf
-        if names not in self._exact:
+        if links.keys() >= set(names) and names not in self._exact:
             self._exact[names] = hull_pair(Kinematics(robot), *(links[name] for name in names))
-        return float(self._exact[names].clearances(q[None], 1.0)[0]) - TOUCH
+        return self._exact.get(names)
+
+    def clearance(self, names: Pair, q: Array) -> float:
+        """Return the exact distance between two links at q, or infinity if the names are not those of two."""
+        exact = self.exact(names)
+        return float(exact.clearances(q[None], 1.0)[0]) - TOUCH if exact else math.inf
+
+    def with_walls(self, walls: dict[Pair, Array]) -> "ArmCovers":
+        """Return the covers with other trees in place of the balls of some close pairs."""
+        forest = Forest(self.nodes)
+        roots = {names: forest.add(tree) for names, tree in walls.items()}
+        by_balls = [x._replace(roots=(x.roots[0], roots.get(x.names, x.roots[1]))) for x in self.by_balls]
+        return replace(self, nodes=forest.nodes(), by_balls=by_balls) if walls else self
 
     def reaching(self, q: Array) -> "ArmCovers":
         """Return covers whose levers and balls hold at q, which may be `BEYOND_LIMITS` outside the joint limits."""
@@ -161,11 +171,12 @@ def _at_any_grip(robot: Robot, balls: Array, levers: Array) -> tuple[Array, Arra
     return build_tree(projected), levers * robot.arm_joints()
 
 
-def cover_arm(scene: Scene, tight: bool) -> ArmCovers:
+def cover_arm(scene: Scene, tight: bool, may_hurry: bool = False) -> ArmCovers:
     """Return the covers of a scene's arm: the tight ones of format 2, or the coarse ones of format 1."""
     scene, robot = _without_obstacles(scene, tight), scene.robot
-    key = scene.geometry_digest(), tight and (robot.tip_body, robot.palms)
-    arrays = cached("arm", key, lambda: ArmBuilder(scene, tight).build())
+    may_hurry = may_hurry and any(map(is_detailed, robot.links))  # else the covers are those of the environments
+    key = scene.geometry_digest(), tight and (robot.tip_body, robot.palms), may_hurry
+    arrays = cached("arm", key, lambda: ArmBuilder(scene, tight, may_hurry).build())
     return _assemble(_Source(scene, arrays), key, np.zeros(len(robot.joint_names), dtype=bool))
 
 

@@ -20,11 +20,12 @@ from safe_el_env.collision.build.links import (
     coarse_tolerance,
     covers_of,
     link_tree,
+    quick_link_tree,
     tight_tolerances,
 )
 from safe_el_env.collision.build.obstacles import obstacle_tree
 from safe_el_env.collision.build.pairs import EXACT_WASTE, WASTE, never_touches, room_needed, stay_level
-from safe_el_env.collision.build.spheres import AFFORDABLE, excess, shrunk
+from safe_el_env.collision.build.spheres import AFFORDABLE, DETAILED, MARGIN, excess, shrunk
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.nodes import NODE, PLANE, SPHERE, Forest, make_nodes
 from safe_el_env.formats.geometry import transform
@@ -35,6 +36,10 @@ from safe_el_env.scene.pairs import POSES, TOUCH, Pair, all_pairs, may_always_to
 FINEST = 0.0005
 CLOSE = 0.025  # m; among tight covers, only a pair that is usually nearer than this may get balls
 LARGE = 0.02  # m between a link's surface points; finer spheres on so large a link would take minutes
+
+
+def is_detailed(link: Link) -> bool:
+    return sum(len(shape.mesh.faces) for shape in link.shapes if shape.mesh) > DETAILED
 
 
 def hull_pair(kinematics: Kinematics, a: Link, b: Link) -> HullPair:
@@ -49,19 +54,27 @@ def pair_balls(kinematics: Kinematics, a: Link, b: Link, exact: HullPair) -> tup
         tree, ran_out = close_pairs.ball_tree(robot, exact, cell)
         return {"tree": tree, "ran out": np.array(ran_out)}
 
-    stored = cached("balls", (robot.lower, robot.upper, robot.linkage(), solids, cell), make)
+    # Only the joints between the two count, so the balls serve wherever the arm is mounted.
+    between, joints = sorted({*robot.chain(a.body)} ^ {*robot.chain(b.body)}), np.flatnonzero(exact.levers)
+    linkage = [robot.linkage()[body] for body in between], robot.lower[joints], robot.upper[joints]
+    stored = cached("balls", (linkage, solids, cell), make)
     return stored["tree"].view(NODE), bool(stored["ran out"])
 
 
 class ArmBuilder:
-    """Covers each link, judges each pair on sampled poses, and takes more care where it is tight."""
+    """Covers each link, judges each pair on sampled poses, and takes more care where it is tight.
 
-    def __init__(self, scene: Scene, tight: bool) -> None:
+    If it `may_hurry`, a link of many faces gets the quick fit at first.
+    """
+
+    def __init__(self, scene: Scene, tight: bool, may_hurry: bool = False) -> None:
         self.scene, self.kinematics, self.tight = scene, Kinematics(scene.robot), tight
         self.links = {link.name: link for link in scene.robot.links}
         coarse = coarse_tolerance(self.kinematics)
         self.tolerance = tight_tolerances(self.kinematics) if tight else dict.fromkeys(self.links, coarse)
-        self.hulls = {name: Hulls(link, self.tolerance[name]) for name, link in self.links.items()}
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            self.hulls = dict(zip(self.links, pool.map(Hulls, self.links.values(), self.tolerance.values())))
+        self.hurried = {name for name, link in self.links.items() if may_hurry and is_detailed(link)}
         self.tolerances = {name: np.full(len(h.surface), self.tolerance[name]) for name, h in self.hulls.items()}
         self.forest, self.covers = Forest(), dict[str, LinkCover]()
         self.roots = {each.name: self.forest.add(obstacle_tree(each, tight).nodes) for each in scene.obstacles}
@@ -77,15 +90,25 @@ class ArmBuilder:
         tree = link_tree(self.links[name], self.hulls[name], self.tolerances[name])
         return shrunk(tree) if self.tight else tree  # format 1 keeps the trees that it was released with
 
+    def first_tree(self, name: str) -> Array:
+        if name not in self.hurried:
+            return self.tree(name)
+        key = [shape.content() for shape in self.links[name].shapes], self.tolerance[name]
+        stored = cached("quick", key, lambda: {"tree": quick_link_tree(self.hulls[name].meshes, self.tolerance[name])})
+        return stored["tree"].view(NODE)
+
     def add_cover(self, name: str, tree: Array) -> None:
         """Take a link's cover. A refinement that ran out of budget can be coarser than the first, which then stays."""
 
         def excess_of(link: LinkCover) -> float:
+            if name in self.hurried and name not in self.covers:  # it is measured from the hulls, not from samples
+                standing_out = self.hulls[name].distances(link.spheres[:, :3])[0] + link.spheres[:, 3] - SKIN
+                return max(round(standing_out.max() - (1 + MARGIN) * self.tolerance[name], 6), 0.0)
             return excess(self.hulls[name], self.tolerances[name], link.spheres - [0, 0, 0, SKIN])
 
         new = LinkCover(name, self.links[name].body, tree, self.kinematics)
-        self.covers[name] = best = min(new, self.covers.get(name, new), key=excess_of)
-        self.roots[name], self.excess[name] = self.forest.add(best.tree), excess_of(best)
+        best = min(new, self.covers.get(name, new), key=excess_of)
+        self.roots[name], self.excess[name], self.covers[name] = self.forest.add(best.tree), excess_of(best), best
 
     def body(self, name: str) -> int:
         return self.links[name].body if name in self.links else 0
@@ -181,7 +204,7 @@ class ArmBuilder:
         """Return the covers as arrays. "coarse links" and "coarse pairs" name those whose budget ran out."""
         coarse_pairs = []
         with ThreadPoolExecutor(usable_cores()) as pool, progress("covering the arm", len(self.links), "part") as bar:
-            for name, tree in zip(self.links, pool.map(self.tree, self.links)):
+            for name, tree in zip(self.links, pool.map(self.first_tree, self.links)):
                 self.add_cover(name, tree)
                 bar.update()
             finer = self.judge()

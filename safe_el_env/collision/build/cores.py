@@ -14,6 +14,7 @@ from scipy.spatial import HalfspaceIntersection
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.hulls import Hulls, nearest_points
+from safe_el_env.collision.build.quick_spheres import quick_cover, quick_tree
 from safe_el_env.collision.build.spheres import MARGIN, cover, shrunk
 from safe_el_env.collision.nodes import NODE, SPHERE, build_tree, make_nodes
 from safe_el_env.formats.geometry import convex_hull, hull_planes, shape_mesh
@@ -61,6 +62,12 @@ def _hulls_of(shape: Shape, spacing: float) -> Hulls:
     return Hulls(Link("", 0, [shape], []), spacing)
 
 
+def _finest(shape: Shape, corners: Array) -> float:
+    """Return how far spheres may stand out from a shape's core everywhere."""
+    planes = hull_planes(shape_mesh(shape).vertices)
+    return min(TOLERANCE, -LOOSEST * float((corners @ planes[:, :3].T + planes[:, 3]).max()))
+
+
 def _spheres(shape: Shape, corners: Array) -> Array:
     """Return spheres that enclose a shape's core, and stay below its surface if the budget allows."""
     solid = _hulls_of(shape, DEPTH)
@@ -98,3 +105,10 @@ def _build(link: Link) -> dict[str, Array]:
 def link_core(link: Link) -> Core:
     stored = cached("core", [shape.content() for shape in link.shapes], lambda: _build(link))
     return Core(stored["tree"].view(NODE), float(stored["protrusion"]))
+
+
+def quick_core(link: Link) -> Array:
+    """Return the tree of a core that takes milliseconds to make, and has more spheres."""
+    cores = [core_corners(shape) for shape in link.shapes]
+    own = [quick_cover([convex_hull(core)], _finest(shape, core)) for shape, core in zip(link.shapes, cores)]
+    return quick_tree(np.vstack([*own, _struts([shape_mesh(shape).vertices for shape in link.shapes], cores)]))

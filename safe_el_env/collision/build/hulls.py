@@ -6,18 +6,23 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import threaded_entry
 from safe_el_env.base.vectors import dot, vec
 from safe_el_env.formats.geometry import hull_planes, shape_mesh
+from safe_el_env.formats.shapes import Mesh
 from safe_el_env.scene.model import Link
 
 
 @threaded_entry
-def _lower_to_hulls(planes: Array, starts: Array, points: Array, distances: Array, nearest: Array) -> None:
+def _lower_to_hulls(
+    planes: Array, starts: Array, points: Array, distances: Array, nearest: Array, hints: Array
+) -> None:
+    """`hints` has for each hull the plane that last ruled it out, which often does so for the next point too."""
     for i in range(len(points)):
         p = vec(points[i])
         for hull in range(len(starts) - 1):
-            furthest = -np.inf
-            for k in range(starts[hull], starts[hull + 1]):
+            furthest = dot(vec(planes[hints[hull]]), p) + planes[hints[hull], 3]
+            for k in range(starts[hull], starts[hull + 1] if furthest < distances[i] else 0):
                 furthest = max(furthest, dot(vec(planes[k]), p) + planes[k, 3])
                 if furthest >= distances[i]:
+                    hints[hull] = k
                     break
             if furthest < distances[i]:
                 distances[i], nearest[i] = furthest, hull
@@ -33,6 +38,11 @@ def nearest_points(first: Array, second: Array) -> tuple[Array, Array]:
     system = np.vstack([offsets, heavy * in_first, heavy * ~in_first])
     shares = nnls(system, np.r_[0 * center, heavy, heavy], maxiter=10_000)[0]
     return np.average(first, 0, shares[in_first]), np.average(second, 0, shares[~in_first])
+
+
+def tetrahedra(hull: Mesh) -> Array:
+    """Return tetrahedra that make up a hull exactly."""
+    return np.insert(hull.vertices[hull.faces], 0, hull.vertices.mean(axis=0), axis=1)
 
 
 class Hulls:
@@ -53,12 +63,9 @@ class Hulls:
         It is the distance to a face's plane: negative and exact inside a hull, a lower bound outside.
         """
         distances, nearest = np.full(len(points), cutoff), np.zeros(len(points), dtype=np.int64)
-        _lower_to_hulls(self._all_planes, self._starts, np.ascontiguousarray(points), distances, nearest)
+        hints = self._starts[:-1].copy()
+        _lower_to_hulls(self._all_planes, self._starts, np.ascontiguousarray(points), distances, nearest, hints)
         return distances, nearest
-
-    def tetrahedra(self) -> Array:
-        """Return tetrahedra that make up the hulls exactly."""
-        return np.vstack([np.insert(m.vertices[m.faces], 0, m.vertices.mean(axis=0), axis=1) for m in self.meshes])
 
     def _sample(self, rng: np.random.Generator, spacing: float) -> tuple[Array, Array, float]:
         corners = np.vstack([mesh.vertices[mesh.faces] for mesh in self.meshes])

@@ -12,11 +12,13 @@ from scipy.spatial.distance import cdist
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.hulls import Hulls
-from safe_el_env.collision.build.spheres import cover
+from safe_el_env.collision.build.quick_spheres import quick_cover, quick_tree
+from safe_el_env.collision.build.spheres import MARGIN, cover
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.nodes import NODE, SPHERE, build_tree, make_nodes
 from safe_el_env.collision.search.geometry import PAIR
 from safe_el_env.formats.geometry import components
+from safe_el_env.formats.shapes import Mesh
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.model import SKIN, Link
 from safe_el_env.scene.pairs import Pair
@@ -57,6 +59,11 @@ def link_tree(link: Link, hulls: Hulls, tolerances: Array) -> Array:
 
     key = [shape.content() for shape in link.shapes], hulls.spacing, tolerances
     return cached("link", key, build)["tree"].view(NODE)
+
+
+def quick_link_tree(hulls: list[Mesh], tolerance: float) -> Array:
+    """Return a tree that stands out no further than `link_tree`'s. It has more spheres, and is far quicker to make."""
+    return quick_tree(quick_cover(hulls, (1 + MARGIN) * tolerance) + np.array([0, 0, 0, SKIN]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,10 @@ class Parts:
         return [each for each in self.obstacles if each.pose is not None]
 
     @cached_property
+    def loose_rows(self) -> dict[str, int]:
+        return {each.name: row for row, each in enumerate(self.loose)}
+
+    @cached_property
     def poses(self) -> Array:
         """The loose obstacles' frames. Every `Covers` of these parts shares them."""
         poses = np.zeros(len(self.loose), dtype=FRAME)
@@ -138,7 +142,7 @@ class Parts:
         barriers = []
         for link in links:
             near = [x for x in self.obstacles if self.counts(link.name, x.name) and (link.name, x.name) not in dropped]
-            grouped = [x.name for x in near if merged and x.pose is None and x.name != CLOUD]
+            grouped = {x.name: x for x in near if merged and x.pose is None and x.name != CLOUD}
             group = "\0".join([GROUP, *grouped])
             if grouped and group not in roots:
                 roots[group] = forest.join([roots[name] for name in grouped])
@@ -205,10 +209,11 @@ def note_protrusions(scene: Scene, parts: Parts) -> None:
         )
 
 
-def scene_parts(scene: Scene, tight: bool) -> Parts:
+def scene_parts(scene: Scene, tight: bool, may_hurry: bool = False) -> Parts:
     """Return the parts of a scene's covers, and note the pairs that the user should know about."""
     trees = [obstacle_tree(each, tight) for each in scene.obstacles]
-    parts = Parts(cover_arm(scene, tight), trees, scene.ignore_pairs, scene.floor, touch_floor=scene.touch_floor)
+    arm = cover_arm(scene, tight, may_hurry)
+    parts = Parts(arm, trees, scene.ignore_pairs, scene.floor, touch_floor=scene.touch_floor)
     for link, other in parts.arm.touching:
         if other == FLOOR:
             add_note(scene, f"{scene.path}: link {link!r} touches the floor in every pose, so that contact is ignored")

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, threaded_entry
 from safe_el_env.base.vectors import Vec, accumulate, add, dot, norm, store, sub, times, vec
-from safe_el_env.collision.build.hulls import Hulls
+from safe_el_env.collision.build.hulls import Hulls, tetrahedra
 
 MARGIN = 0.2  # of the tolerance, added to each sphere after the proof
 _SEEDS, _TARGETS = 250, 2500
@@ -26,12 +26,41 @@ AFFORDABLE = 0.2  # of the spacing of a large link's surface points: finer toler
 # Given hulls, centres and tolerances, it returns rows (centre, radius, tolerance) of the largest spheres allowed there.
 Fit = Callable[[Hulls, Array, Array], Array]
 STEPS = 40
+# A hull with more planes is worked on by a kernel. A simpler one is often symmetric, so that rounding chooses among
+# equally good spheres, and it keeps the arithmetic that the released environments were made with.
+DETAILED = 500
 
 
 @inlined
 def _holds(sphere: Array, p: Vec) -> bool:
     offset = sub(p, vec(sphere))
     return dot(offset, offset) <= sphere[3] * sphere[3]
+
+
+@inlined
+def holds_all(sphere: Array, corners: Array) -> bool:
+    a, b, c, d = vec(corners[0]), vec(corners[1]), vec(corners[2]), vec(corners[3])
+    return _holds(sphere, a) and _holds(sphere, b) and _holds(sphere, c) and _holds(sphere, d)
+
+
+@inlined
+def middle_of(corners: Array) -> Vec:
+    return times(add(add(vec(corners[0]), vec(corners[1])), add(vec(corners[2]), vec(corners[3]))), 0.25)
+
+
+@inlined
+def bisect(corners: Array, other: Array) -> None:
+    """Cut a tetrahedron across its longest edge. It becomes one half, and `other` the other."""
+    first, second, longest = 0, 1, 0.0
+    for i in range(4):
+        store(other[i], vec(corners[i]))
+        for j in range(i):
+            edge = sub(vec(corners[i]), vec(corners[j]))
+            if dot(edge, edge) > longest:
+                first, second, longest = i, j, dot(edge, edge)
+    halfway = times(add(vec(corners[first]), vec(corners[second])), 0.5)
+    store(corners[first], halfway)
+    store(other[second], halfway)
 
 
 @threaded_entry
@@ -43,34 +72,24 @@ def _prove(spheres: Array, pending: Array, top: int, failed: Array, tests: int) 
     failures, last = 0, 0
     while top and failures < len(failed) and top < len(pending) and tests > 0:
         t = pending[top - 1]
-        a, b, c, d = vec(t[0]), vec(t[1]), vec(t[2]), vec(t[3])
-        middle = times(add(add(a, b), add(c, d)), 0.25)
-        enclosed = promising = False
+        middle, enclosed, promising = middle_of(t), False, False
         for step in range(len(spheres)):
             k = step + last - (len(spheres) if step + last >= len(spheres) else 0)
             s, tests = spheres[k], tests - 1
             if _holds(s, middle):
-                if _holds(s, a) and _holds(s, b) and _holds(s, c) and _holds(s, d):
+                if holds_all(s, t):
                     enclosed, last = True, k
                     break
                 promising = promising or norm(sub(middle, vec(s))) <= s[3] - 0.04 * s[4]
         if enclosed:
             top -= 1
-            continue
-        copy = pending[top] if promising else failed[failures]
-        first, second, longest = 0, 1, 0.0
-        for i in range(4):
-            store(copy[i], vec(t[i]))
-            for j in range(i):
-                edge = sub(vec(t[i]), vec(t[j]))
-                if dot(edge, edge) > longest:
-                    first, second, longest = i, j, dot(edge, edge)
-        if promising:
-            halfway = times(add(vec(t[first]), vec(t[second])), 0.5)
-            store(t[first], halfway)
-            store(copy[second], halfway)
-        top += 1 if promising else -1
-        failures += not promising
+        elif promising:
+            bisect(t, pending[top])
+            top += 1
+        else:
+            for i in range(4):
+                store(failed[failures, i], vec(t[i]))
+            top, failures = top - 1, failures + 1
     return top, failures, tests
 
 
@@ -100,6 +119,45 @@ def _fitted(hulls: Hulls, centers: Array, tolerances: Array) -> Array:
     return np.column_stack([centers, fits.T])
 
 
+@inlined
+def _decay(x: float) -> float:
+    """Return exp(x) to twelve places, for x <= 0, in a way that the processor can take several of at a time."""
+    x, total = max(x, -32.0) / 64, 1.0
+    for factor in (1 / 10, 1 / 9, 1 / 8, 1 / 7, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0):
+        total = 1 + total * (x * factor)
+    for _ in range(6):
+        total *= total
+    return total
+
+
+@threaded_entry
+def _blend_normals(planes: Array, points: Array, sharpness: Array, sums: Array) -> None:
+    """`points` has a row for each axis. So has `sums`, and then one for the weights, and two of working memory."""
+    x, y, z, highest = points[0], points[1], points[2], sums[4]
+    for i in range(len(planes)):
+        normal, offset = vec(planes[i]), planes[i, 3]
+        for k in range(len(x)):
+            highest[k] = max(highest[k], dot(normal, (x[k], y[k], z[k])) + offset)
+    for i in range(len(planes)):
+        normal, offset, weights = vec(planes[i]), planes[i, 3], sums[5]
+        for k in range(len(x)):
+            weights[k] = _decay((dot(normal, (x[k], y[k], z[k])) + offset - highest[k]) * sharpness[k])
+        for axis in range(4):
+            accumulate(sums[axis], weights, normal[axis] if axis < 3 else 1.0)
+
+
+def _outward(planes: Array, points: Array, widths: Array) -> Array:
+    """Return for each point the mean normal of the planes, with most weight on those that are nearest by its width."""
+    if len(planes) > DETAILED:
+        sums = np.zeros((6, len(points)))
+        sums[4] = -np.inf
+        _blend_normals(planes, np.ascontiguousarray(points.T), 1 / widths[:, 0], sums)
+        return (sums[:3] / sums[3]).T
+    heights = points @ planes[:, :3].T + planes[:, 3]
+    weights = np.exp((heights - heights.max(axis=1, keepdims=True)) / widths)
+    return weights @ planes[:, :3] / weights.sum(axis=1, keepdims=True)
+
+
 def _candidates(hulls: Hulls, seeds: Array, tolerances: Array, fit: Fit) -> Array:
     """Return rows (centre, radius, tolerance) of spheres ever deeper below the seeds."""
     nearest = cdist(seeds, hulls.surface, "sqeuclidean").argmin(axis=1)
@@ -108,9 +166,7 @@ def _candidates(hulls: Hulls, seeds: Array, tolerances: Array, fit: Fit) -> Arra
         points, step = seeds[owner == hull], tolerances[nearest[owner == hull], None]
         planes = hulls.planes[hull]
         for _ in range(7 if step.min() < tolerances.max() else 4):
-            heights = points @ planes[:, :3].T + planes[:, 3]
-            weights = np.exp((heights - heights.max(axis=1, keepdims=True)) / (0.3 * step))
-            outward = weights @ planes[:, :3] / weights.sum(axis=1, keepdims=True)
+            outward = _outward(planes, points, 0.3 * step)
             points = points - step * outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 0.7)
             found.append(points)
             step = step * 1.6
@@ -155,7 +211,7 @@ def _choose(candidates: Array, targets: Array) -> Array:
 def _attempt(hulls: Hulls, tolerances: Array, fit: Fit) -> Array | None:
     """Return a proved cover that keeps the tolerances, or None if the budget runs out first."""
     rng = np.random.default_rng(0)
-    spheres, unproved, tests = np.zeros((0, 5)), hulls.tetrahedra(), MAX_TESTS
+    spheres, unproved, tests = np.zeros((0, 5)), np.vstack([*map(tetrahedra, hulls.meshes)]), MAX_TESTS
     targets, failed = hulls.surface, np.empty((_TARGETS, 4, 3))
     for _ in range(MAX_ROUNDS):
         seeds = rng.permutation(targets)[:_SEEDS]

@@ -26,7 +26,7 @@ from safe_el_env.collision.search.geometry import (
 from safe_el_env.robot.kinematics import relative_pose
 
 ROUNDING = 1e-9  # m; nodes this much beyond the least gap are searched too, so that rounding decides no tie
-LONGEST, MOST_IN_ALL = 1024, 2**18  # entries of one front, and of all; a front that does not fit is not kept
+LONGEST, MOST_IN_ALL = 4096, 2**19  # entries of one front, and of all; a front that does not fit is not kept
 LIFETIME, GROWTH = 96, 1.5  # a front only grows, so it begins anew after so many searches, or at so many times its size
 
 # Two nodes. With a's centre at x in b's frame, every gap below them is at least offset + away.x.

@@ -54,6 +54,7 @@ class Geometry(NamedTuple):
     """A `Covers`, as kernels take it, with working memory.
 
     Attributes:
+        loose_pairs: The indices of the pairs of each loose obstacle in turn. Those of row i begin at `loose_starts[i]`.
         frames: Those of the arm's bodies, and after them a copy of the loose obstacles' `poses`.
         other_frames: The arm's, in a second pose.
         clear: For each pair, a lower bound on its gap. Searches renew it, and use it to pass over a pair.
@@ -71,6 +72,8 @@ class Geometry(NamedTuple):
     solids: Solids
     meshes: Array
     fingers: Array
+    loose_pairs: Array
+    loose_starts: Array
     overlaps: Array
     frames: Array
     other_frames: Array

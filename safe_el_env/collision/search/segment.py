@@ -37,6 +37,7 @@ class Sweep(NamedTuple):
         most_ahead: The most, in metres, that it tries to prove beyond the need.
         ends: The two ends of the last move.
         shift: How far each joint is from that move, at either end of this one.
+        blocker: The last pair that cut a move short, and the piece of it that did. It is only reported.
     """
 
     chains: Array
@@ -47,6 +48,7 @@ class Sweep(NamedTuple):
     shift: Array
     at: Array
     proved: Array
+    blocker: Array
 
 
 def new_sweep(covers: Covers, shortest_leg: float, most_ahead: float) -> Sweep:
@@ -57,7 +59,7 @@ def new_sweep(covers: Covers, shortest_leg: float, most_ahead: float) -> Sweep:
         between = [i for i in reversed(chain[a]) if i not in chain[b]] + [i for i in chain[b] if i not in chain[a]]
         row[: len(between)] = between
     n = covers.levers.shape[1]
-    memory = np.zeros((2, n)), np.zeros(n), np.zeros(n), np.zeros(len(chains))
+    memory = np.zeros((2, n)), np.zeros(n), np.zeros(n), np.zeros(len(chains)), np.full(2, -1)
     return Sweep(chains, covers.kinematics.frames(np.mean(robot.span(), axis=0)), shortest_leg, most_ahead, *memory)
 
 
@@ -139,6 +141,7 @@ def _proved_share(
         if least < 0:
             share = min(share, _first_zero(spare, slope - growth, bend))
             if share < min(sweep.shortest_leg, 1 - start):
+                sweep.blocker[0], sweep.blocker[1] = k, j
                 return 0.0
         clear, clear_ahead = min(clear, gap), min(clear_ahead, least)
     if start == 0:

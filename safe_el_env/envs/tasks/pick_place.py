@@ -39,10 +39,11 @@ class PickPlace:
         self.bounds = np.repeat([reach, 2 * reach], 3)
         self._home, self.upright = start_above(setup, scene.objects[self.index].shape, self._placing.target)
         self.goal = self._home  # it has no configuration of its own
+        self.seen_goal = np.zeros(4)
         self._aim(self._placing.target)
 
     def _aim(self, target: Array) -> None:
-        self.goal_tip, self.seen_goal = target, np.append(target - self._center, 0.0)
+        self.goal_tip, self.seen_goal[:3] = target, target - self._center
 
     @property
     def position(self) -> Array:
@@ -55,6 +56,9 @@ class PickPlace:
 
     def error(self, q: Array) -> Array:
         return np.append(self.goal_tip - self.position, -float(self.is_gripped))
+
+    def write_error(self, q: Array, out: Array) -> None:
+        out[:] = self.way  # which q has no part in
 
     def observe(self, q: Array) -> Array:
         tip = self._kinematics.tip(q)

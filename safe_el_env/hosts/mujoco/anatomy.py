@@ -4,9 +4,11 @@ import fnmatch
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
 from safe_el_env.formats.mjcf_geoms import solid_geoms
 from safe_el_env.formats.mjcf_joints import active_equalities, driven_joints, equality_bodies, joint_kind
@@ -15,6 +17,7 @@ from safe_el_env.scene.hand import FINGER_SHARE, LONGEST_FINGER, USUAL_ARM
 
 WHERE = "the MuJoCo model"
 FEWEST_JOINTS = 3  # beside an arm that has this many, a machine with fewer is a part of the task
+MOST_LIMBS = 2  # more short, driven chains than this on one body are the fingers of a hand
 BASE_SHARE = 0.5  # of an arm's length; a larger thing that it stands on is furniture, and not its base
 _JAW = re.compile("jaw|finger|claw|thumb", re.IGNORECASE)
 
@@ -29,7 +32,7 @@ class Anatomy:
         bases: For the first body of each arm, the fixed bodies that it is mounted on.
         swept: The bodies at which further joints begin, which the shield leaves alone. On a hand, they are fingers.
         hands: For each palm, its own bodies and all beyond them.
-        fixed: What stands fixed, beside the bases and the avoided bodies.
+        fixed: What no joint moves, beside the bases and the avoided bodies. Mocap bodies are among them.
     """
 
     joints: list[int]
@@ -88,20 +91,34 @@ def _is_lone_jaw(model: Model, body: int) -> bool:
     return bool(is_named) and not _branches(model, body)
 
 
+def _refuse_a_hand(model: Model, limbs: list[int]) -> None:
+    """`limbs` begin on one body, and would each be taken for an arm, or for a branch of one."""
+    if len(fingers := [each for each in limbs if _length(model, each) <= LONGEST_FINGER]) > MOST_LIMBS:
+        raise SceneError(
+            f"{WHERE}: {', '.join(repr(name_of(model, 'body', each)) for each in fingers)} seem to be the fingers of a "
+            "hand with no arm, and the shield guards only arms. If there is an arm, name its joints with `joints`"
+        )
+
+
 def _arm_joints(model: Model, body: int, longest_finger: float, driven: set[int]) -> list[int]:
     """Return the joints from a body outwards, up to the fingers and to whatever dangles."""
     branches, found = _branches(model, body), joints_of(model, body)
     short = [each for each in branches if _length(model, each) <= longest_finger]
-    for branch in [] if len(short) == len(branches) > 1 else branches:
-        is_driven = any(joint in driven for each in subtree(model, branch) for joint in joints_of(model, each))
-        if is_driven and not (branch in short and _is_lone_jaw(model, branch)):
-            found += _arm_joints(model, branch, longest_finger, driven)
+    limbs = [] if len(short) == len(branches) > 1 else [each for each in branches if _is_driven(model, each, driven)]
+    _refuse_a_hand(model, limbs)
+    for limb in limbs:
+        if not (limb in short and _is_lone_jaw(model, limb)):
+            found += _arm_joints(model, limb, longest_finger, driven)
     return found
 
 
-def _refuse_mocap_welds(model: Model, arms: list[int]) -> None:
+def _is_driven(model: Model, body: int, driven: set[int]) -> bool:
+    return any(joint in driven for each in subtree(model, body) for joint in joints_of(model, each))
+
+
+def _refuse_mocap_welds(model: Model, data: Any, arms: list[int]) -> None:
     """`arms` are the first bodies of what may be arms."""
-    for equality in active_equalities(model):
+    for equality in active_equalities(model, data):
         ends = equality_bodies(model, equality)
         mocap = [end for end in ends if model.body_mocapid[model.body_rootid[end]] >= 0]
         if mocap and (dragged := [end for end in ends if set(arms).intersection(ancestry(model, end))]):
@@ -112,17 +129,20 @@ def _refuse_mocap_welds(model: Model, arms: list[int]) -> None:
             )
 
 
-def _found_joints(model: Model) -> list[int]:
+def _found_joints(model: Model, data: Any) -> list[int]:
     firsts = [body for body in range(1, model.nbody) if model.body_jntnum[body] and _first(model, body) == body]
     joints = {body: [joint for each in subtree(model, body) for joint in joints_of(model, each)] for body in firsts}
-    _refuse_mocap_welds(model, [body for body in firsts if len(joints[body]) >= FEWEST_JOINTS])
+    _refuse_mocap_welds(model, data, [body for body in firsts if len(joints[body]) >= FEWEST_JOINTS])
     driven, arms = driven_joints(model), []
-    for first in (body for body in firsts if driven.intersection(joints[body])):
+    limbs = [body for body in firsts if driven.intersection(joints[body])]
+    if limbs and max(_length(model, body) for body in limbs) <= LONGEST_FINGER:
+        _refuse_a_hand(model, limbs)
+    for first in limbs:
         whole = _length(model, first)
         longest_finger = min(LONGEST_FINGER * max(whole / USUAL_ARM, 1.0), FINGER_SHARE * whole)
         arms.append(_arm_joints(model, first, longest_finger, driven))
     if not arms:
-        _refuse_mocap_welds(model, firsts)
+        _refuse_mocap_welds(model, data, firsts)
         raise SceneError(f"{WHERE}: no actuator drives a joint, so there is no arm that the shield could brake")
     return sorted(joint for arm in arms for joint in arm if len(arm) >= min(FEWEST_JOINTS, max(map(len, arms))))
 
@@ -145,16 +165,16 @@ def _check_mounts(model: Model, joints: list[int]) -> None:
             raise SceneError(f"{WHERE}: {name!r} rides on the mocap body {name_of(model, 'body', above[-2])!r}; fix it")
 
 
-def _check_loops(model: Model, firsts: list[int], links: list[int]) -> None:
+def check_loops(model: Model, data: Any, firsts: list[int], links: list[int]) -> None:
     """An equality may close a loop within a gripper, or hold a free body. Any other on an arm would fight the brake."""
 
     def link_of(body: int) -> int | None:
         return next((int(model.body_weldid[each]) for each in ancestry(model, body) if each in links), None)
 
-    _refuse_mocap_welds(model, firsts)
-    for equality in active_equalities(model):
+    _refuse_mocap_welds(model, data, firsts)
+    for equality in active_equalities(model, data):
         kind, ends = word("mjtEq", model.eq_type[equality]), equality_bodies(model, equality)
-        held = {link_of(end) for end in ends if not is_free(model, end)}
+        held = {link_of(end) for end in ends if link_of(end) or not is_free(model, end)}
         ties_a_joint = kind == "joint" and any(end in links for end in ends)
         if ties_a_joint or len(held) > 1:
             raise SceneError(
@@ -164,9 +184,14 @@ def _check_loops(model: Model, firsts: list[int], links: list[int]) -> None:
             )
 
 
+def is_rigidly_fixed(model: Model) -> Array:
+    """Return for each body whether only an edit of the model can move it."""
+    return (model.body_weldid == 0) & (model.body_mocapid[model.body_rootid] < 0)
+
+
 def is_free(model: Model, body: int) -> bool:
     """Return whether a body is a part of something that a hand could pick up."""
-    return any(joint_kind(model, joint) == "free" for joint in joints_of(model, model.body_rootid[body]))
+    return bool(model.body_dofnum[model.body_rootid[body]] == 6)
 
 
 def _base(model: Model, first: int) -> list[int]:
@@ -209,21 +234,21 @@ def _avoided(model: Model, patterns: Sequence[str], robot: set[int]) -> list[int
 
 
 def find_anatomy(
-    model: Model, joints: Sequence[str] | None, hand: Sequence[str] | None, avoid: Sequence[str]
+    model: Model, data: Any, joints: Sequence[str] | None, hand: Sequence[str] | None, avoid: Sequence[str]
 ) -> Anatomy:
     """The names may have wildcards. Without `joints` or `hand`, they are found from the model."""
-    chosen = _found_joints(model) if joints is None else _matches(model, "joint", joints, "joints")
+    chosen = _found_joints(model, data) if joints is None else _matches(model, "joint", joints, "joints")
     if not chosen:
         raise SceneError("joints: name at least one joint, or leave the argument out")
     _check_mounts(model, chosen)
     firsts = sorted({_first(model, body) for body in model.jnt_bodyid[chosen]})
     links = np.flatnonzero(np.isin(model.body_weldid, model.jnt_bodyid[chosen])).tolist()
-    _check_loops(model, firsts, links)
+    check_loops(model, data, firsts, links)
     bases = {first: _base(model, first) for first in firsts}
     moving = {body for first in firsts for body in subtree(model, first)}
     swept = sorted(body for body in moving if body not in links and model.body_parentid[body] in links)
     hands = {palm: subtree(model, palm) for palm in _palms(model, chosen, links, hand)}
     robot = moving.union(*bases.values())
     avoided = _avoided(model, avoid, robot)
-    stands = np.flatnonzero((model.body_weldid == 0) & (model.body_mocapid[model.body_rootid] < 0)).tolist()
+    stands = np.flatnonzero(model.body_dofnum[model.body_weldid] == 0).tolist()
     return Anatomy(chosen, links, bases, swept, hands, [x for x in stands if x not in {*robot, *avoided}], avoided)

@@ -1,94 +1,94 @@
-"""What MuJoCo's own contacts say: which are forbidden, and what the fingers hold. It knows nothing of the guard."""
+"""What MuJoCo's own contacts say, and which of them are forbidden. It knows nothing of the guard."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_el_env.formats.mjcf_model import Model, name_of, subtree
+from safe_el_env.formats.mjcf_model import Model, name_of
 from safe_el_env.hosts.mujoco.anatomy import Anatomy, is_free
-from safe_el_env.hosts.mujoco.arms import may_touch
+from safe_el_env.hosts.mujoco.links import Links, in_one_gripper
 
-LET_GO = 0.1  # s; a grasp rattles, so a thing is held until it has been out of it for this long
+_REMEMBERED = 512
 BodyPair = tuple[int, int]
 
 
-def _pairs(model: Model, geoms: Any) -> set[BodyPair]:
-    """Return the bodies of some contacts, both ways round. A flex has no geom, and belongs to the task."""
-    bodies = model.geom_bodyid[geoms[(geoms >= 0).all(axis=1)]].tolist()
-    return {pair for a, b in bodies for pair in ((a, b), (b, a))}
+class Touches(NamedTuple):
+    """Pairs of bodies, each both ways round: those that MuJoCo lists as `near`, and of those the ones that push."""
+
+    near: frozenset[BodyPair]
+    acting: frozenset[BodyPair]
 
 
-def seated_pairs(model: Model, anatomy: Anatomy, solved: Any) -> set[BodyPair]:
-    """Return where the first link of an arm starts in contact with something fixed, in which it is built to turn."""
-    touching = _pairs(model, solved.contact.geom) if solved.ncon else set()
-    hubs = [first for first in anatomy.bases if first not in anatomy.hands]
-    return {(a, b) for a, b in touching if model.body_weldid[a] in hubs and b in anatomy.fixed}
+def flex_bodies(model: Model, flex: int) -> list[int]:
+    """Return the bodies that a flex hangs on."""
+    vertices = model.flex_vertbodyid[model.flex_vertadr[flex] :][: model.flex_vertnum[flex]]
+    nodes = model.flex_nodebodyid[model.flex_nodeadr[flex] :][: model.flex_nodenum[flex]]
+    return sorted({*vertices.tolist(), *nodes.tolist()} - {-1})
 
 
-class ContactJudge:
-    """Reads the contacts after each tick.
+def flex_owner(model: Model, anatomy: Anatomy, flex: int) -> int:
+    """Return the body that a flex counts as: an avoided one, or else one that is not fixed."""
+    return max(flex_bodies(model, flex), key=lambda body: (body in anatomy.avoided, body not in anatomy.fixed))
 
-    Attributes:
-        forbidden: The names of each two bodies that have made a forbidden contact.
-        held: For each free body that is held, the palm.
-    """
 
-    def __init__(self, model: Model, data: Any, anatomy: Anatomy, seated: set[BodyPair]) -> None:
-        self._model, self._data, self._anatomy = model, data, anatomy
+def things_of(model: Model, anatomy: Anatomy) -> dict[int, int]:
+    """Return for each body of the task the thing that it moves with: a free body, or a door."""
+    known = {*anatomy.moving(model), *anatomy.base_bodies, *anatomy.fixed, *anatomy.avoided}
+    bodies = (body for body in range(model.nbody) if body not in known)
+    return {body: int((model.body_rootid if is_free(model, body) else model.body_weldid)[body]) for body in bodies}
+
+
+class ContactReader:
+    """Reads the contacts of any data of a model. The lists repeat, so the same list gives the same object."""
+
+    def __init__(self, model: Model, anatomy: Anatomy, links: Links) -> None:
+        self._bodies, self._seats = model.geom_bodyid.tolist(), links.seats
+        self._flexes = [flex_owner(model, anatomy, flex) for flex in range(model.nflex)]
+        self._known: dict[tuple[bytes, ...], Touches] = {}
+
+    def read(self, data: Any) -> Touches:
+        contact = data.contact
+        geoms, excluded = contact.geom, contact.exclude.tobytes()
+        overlaps = (contact.dist < 0).tobytes() if any(excluded) else b""
+        key = geoms.tobytes(), excluded, overlaps, contact.flex.tobytes() if self._flexes else b""
+        if key not in self._known:
+            if len(self._known) > _REMEMBERED:
+                self._known.clear()
+            near, acting = set[BodyPair](), set[BodyPair]()
+            acts = (contact.exclude == 0) | (contact.dist < 0)
+            for (a, b), flexes, is_acting in zip(geoms.tolist(), contact.flex.tolist(), acts.tolist()):
+                if (a, b) not in self._seats and (b, a) not in self._seats:
+                    first, second = (self._bodies[x] if x >= 0 else self._flexes[y] for x, y in zip((a, b), flexes))
+                    near |= {(first, second), (second, first)}
+                    acting |= {(first, second), (second, first)} if is_acting else set()
+            self._known[key] = Touches(frozenset(near), frozenset(acting))
+        return self._known[key]
+
+
+class Rules:
+    """Which bodies of the robot, and which that it holds, may not touch which others."""
+
+    def __init__(self, model: Model, anatomy: Anatomy, only_avoid: bool) -> None:
         moving, hands = anatomy.moving(model), anatomy.hand_bodies
-        self._arms = [body for body in (*moving, *anatomy.base_bodies) if body not in hands]
+        arms = [] if only_avoid else [body for body in (*moving, *anatomy.base_bodies) if body not in hands]
         self._table = table = np.zeros((model.nbody, model.nbody), dtype=bool)
-        table[np.ix_(moving, [*moving, *anatomy.base_bodies, *anatomy.avoided])] = True
-        table[np.ix_(self._arms, anatomy.fixed)] = True
-        table &= ~may_touch(model, anatomy)
-        for pair in seated:
-            table[pair] = False
-        self._jaws: dict[int, tuple[int, int]] = {}  # for a body, its palm and the first body of its jaw
-        for palm, hand in anatomy.hands.items():
-            fingers = anatomy.fingers(palm)
-            self._jaws |= dict.fromkeys(hand if len(fingers) == 1 else (), (palm, palm))
-            self._jaws |= {body: (palm, finger) for finger in fingers for body in subtree(model, finger)}
-        loose = (body for body in range(model.nbody) if is_free(model, body) and body not in anatomy.avoided)
-        self._things = {body: int(model.body_rootid[body]) for body in loose}
-        self._listed, self._suspects = b"", list[BodyPair]()
-        self._gripped: dict[int, int] = {}
-        self._last_gripped: dict[int, float] = {}
-        self.forbidden: set[tuple[str, str]] = set()
-        self.held: dict[int, int] = {}
+        table[np.ix_(moving, [*moving, *anatomy.base_bodies])] = not only_avoid
+        table[np.ix_(moving, anatomy.avoided)] = True
+        table[np.ix_([body for body in arms if body in moving], anatomy.fixed)] = True
+        table &= ~in_one_gripper(model, anatomy)
+        self._kept_from_loads, self._welds = {*arms, *anatomy.avoided}, model.body_weldid.tolist()
+        self._last: tuple[object, object, list[BodyPair]] = None, None, []
 
-    def _is_forbidden(self, a: int, b: int) -> bool:
-        is_held = self._things.get(a) in self.held
-        return bool(self._table[a, b]) or (is_held and (b in self._arms or b in self._anatomy.avoided))
+    def broken(self, touches: Touches, holders: dict[int, int]) -> list[BodyPair]:
+        """Return the forbidden pairs. `holders` gives the link that holds each carried body."""
+        if touches is not self._last[0] or holders is not self._last[1]:
+            found = [(a, b) for a, b in touches.acting if self._table[a, b] or self._strikes(a, b, holders)]
+            self._last = touches, holders, found
+        return self._last[2]
 
-    def _sort(self, pairs: set[BodyPair]) -> None:
-        jaws: dict[tuple[int, int], set[int]] = {}
-        for a, b in pairs:
-            if a in self._jaws and b in self._things:
-                palm, jaw = self._jaws[a]
-                jaws.setdefault((self._things[b], palm), set()).add(jaw)
-        self._last_gripped |= dict.fromkeys(self._gripped, self._data.time)
-        gripping = sorted(key for key, found in jaws.items() if len(found) > 1)
-        self._gripped = dict(gripping) | dict(each for each in gripping if each in self.held.items())
-        self.held |= self._gripped
-        self._suspects = [pair for pair in pairs if self._is_forbidden(*pair)]
+    def _strikes(self, load: int, other: int, holders: dict[int, int]) -> bool:
+        return load in holders and other in self._kept_from_loads and self._welds[other] != holders[load]
 
-    def judge(self) -> bool:
-        """Return whether the last tick had a forbidden contact. The list seldom changes, so that is seen first."""
-        contact = self._data.contact
-        geoms = contact.geom
-        if (listed := geoms.tobytes()) != self._listed:
-            self._listed = listed
-            self._sort(_pairs(self._model, geoms))
-        if len(self.held) > len(self._gripped):
-            self._let_go()
-        if not self._suspects:
-            return False
-        acting = _pairs(self._model, geoms[(contact.exclude == 0) | (contact.dist < 0)])  # others are only near
-        found = [sorted(pair) for pair in self._suspects if pair in acting and self._is_forbidden(*pair)]
-        self.forbidden.update((name_of(self._model, "body", a), name_of(self._model, "body", b)) for a, b in found)
-        return bool(found)
 
-    def _let_go(self) -> None:
-        for thing in [each for each in self.held if each not in self._gripped]:
-            if self._data.time - self._last_gripped[thing] > LET_GO:
-                del self.held[thing]
+def named(model: Model, pair: BodyPair) -> tuple[str, str]:
+    return name_of(model, "body", min(pair)), name_of(model, "body", max(pair))

@@ -8,7 +8,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.collision.build.fingers import OVERTRAVEL
 from safe_el_env.formats.geometry import convex_hull, shape_mesh, transform, turn
-from safe_el_env.formats.mjcf_geoms import geom_shape, solid_geoms
+from safe_el_env.formats.mjcf_geoms import contact_margins, felt_shape, solid_geoms
 from safe_el_env.formats.mjcf_joints import active_equalities, coupling, joint_kind, joint_range
 from safe_el_env.formats.mjcf_model import Model, ancestry, joints_of, name_of, pose_of, subtree
 from safe_el_env.formats.shapes import Shape
@@ -54,11 +54,11 @@ def _sweep(model: Model, joint: int, points: Array) -> Array:
 
 def swept_shapes(model: Model, root: int) -> list[Shape]:
     """Return a solid for each body from `root` on, in the frame of the body that `root` hangs on."""
-    shapes = []
+    shapes, margins = [], contact_margins(model)
     for body in subtree(model, root):
         if not (geoms := solid_geoms(model, [body])):
             continue
-        points = np.vstack([shape_mesh(geom_shape(model, geom, WHERE)).vertices for geom in geoms])
+        points = np.vstack([shape_mesh(felt_shape(model, geom, margins[geom])).vertices for geom in geoms])
         way = ancestry(model, body)
         for each in way[: way.index(root) + 1]:
             for joint in reversed(joints_of(model, each)):

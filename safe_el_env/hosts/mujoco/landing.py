@@ -1,7 +1,7 @@
-"""Slows fingers that are about to land on something fixed. They may touch it, but a blow would throw the arm off.
+"""Slows a hand, or its load, before it lands on something fixed. It may touch that, but a blow would throw the arm.
 
-The fingers' solids hold their whole travel, so the guard cannot have them: they would keep the real fingers from
-touching. Here they only bound a speed, and nothing in the proof rests on that.
+The guard does not have these pairs, since MuJoCo's own contacts stop the hand, and it must press as it does bare. Here
+they only bound the speed at which a gap closes, and nothing in the proof rests on that.
 """
 
 import math
@@ -10,37 +10,63 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
-from safe_el_env.base.jit import kernel
-from safe_el_env.base.vectors import add, assign, cross, inner, norm, vec
+from safe_el_env.base.jit import inlined, kernel
+from safe_el_env.base.vectors import add, assign, cross, dot, inner, norm, vec
 from safe_el_env.collision.checker import Checker
-from safe_el_env.collision.search.geometry import Geometry, most_change, place
+from safe_el_env.collision.search import geometry as searches
+from safe_el_env.collision.search.geometry import Geometry, begin_search, most_change, next_below, node_gap, place
 from safe_el_env.collision.search.segment import Sweep, clear_share
 from safe_el_env.robot.kinematics import move_bodies, world_point
 
-LANDING_SPEED = 0.25  # m/s
+BLOW, LANDING_SPEED = 0.5, 0.25  # m/s; a hand that would land faster than the first is slowed to the second
+EARLY = 1.4  # it is slowed this many times as far out as braking needs, since the law does not brake at its hardest
+WARY = 0.5  # s after a steered tick in which the second holds for both, since there is then no room for a blow
 
 
 class Landing(NamedTuple):
-    """The fingers against what is fixed. `last` is where the joints were when the gaps were known."""
+    """The hands against what is fixed.
+
+    `last` is where the joints were when the gaps were known, and `wary` has what is left of `WARY`.
+    """
 
     geometry: Geometry
     sweep: Sweep
     last: Array
     move: Array
+    wary: Array
 
 
 def new_landing(checker: Checker) -> Landing:
     n = checker.covers.levers.shape[1]
-    return Landing(checker.geometry, checker.sweep, np.zeros(n), np.zeros(n))
+    return Landing(checker.geometry, checker.sweep, np.zeros(n), np.zeros(n), np.zeros(1))
+
+
+@inlined
+def _closes_too_fast(geometry: Geometry, k: int, speed: float, stop: float, allowed: float) -> bool:
+    """Return whether a sphere of pair k would land too fast, going by its motion towards a piece alone.
+
+    So a hand may slide along a surface at any speed. `stop` is how long the way of a stop takes at this speed.
+    """
+    pair = geometry.pairs[k]
+    omega, drift = searches.relative_motion(geometry.frames[pair.body_a], geometry.frames[pair.body_b], False)
+    gap, i, j, top = next_below(geometry, pair, speed * stop, begin_search(geometry, pair.a, pair.b))
+    while gap < speed * stop:
+        x = searches.center_in_b(geometry, pair, i)
+        closing = -dot(node_gap(pair, geometry.nodes[i], geometry.nodes[j], x)[2], add(drift, cross(omega, x)))
+        if closing > allowed and gap < closing * stop:
+            return True
+        gap, i, j, top = next_below(geometry, pair, speed * stop, top)
+    return False
 
 
 @kernel
-def landing_share(landing: Landing, q: Array, v: Array, deceleration: float) -> float:
-    """Return 1 if the fingers can slow to `LANDING_SPEED` before they land, and else the share of v that is as slow."""
-    geometry, move, stop = landing.geometry, landing.move, math.sqrt(inner(v, v)) / (2 * deceleration)
+def landing_share(landing: Landing, q: Array, v: Array, deceleration: float, dt: float) -> float:
+    """Return 1 if the hands can slow to `LANDING_SPEED` before they land, and else the share of v that is as slow."""
+    geometry, move, stop = landing.geometry, landing.move, EARLY * math.sqrt(inner(v, v)) / (2 * deceleration) + dt
     for j in range(len(q)):
         move[j], landing.last[j] = q[j] - landing.last[j], q[j]
-    is_far = True
+    landing.wary[0] -= dt
+    is_far, allowed = True, LANDING_SPEED if landing.wary[0] > 0 else BLOW
     for k in range(len(geometry.pairs)):
         geometry.clear[k] -= most_change(geometry, k, move)
         is_far &= geometry.clear[k] >= stop * most_change(geometry, k, v)
@@ -54,5 +80,12 @@ def landing_share(landing: Landing, q: Array, v: Array, deceleration: float) -> 
         omega, center = vec(frame.omega), world_point(frame, vec(ball.center))
         speed = max(speed, norm(add(vec(frame.velocity), cross(omega, center))))
     share = LANDING_SPEED / max(speed, LANDING_SPEED)
-    assign(move, v, stop * (1 - share**2))
-    return 1.0 if share == 1 or clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) == 1 else share
+    assign(move, v, stop)
+    if speed <= allowed or clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) == 1:
+        return 1.0
+    place(geometry, q)
+    move_bodies(geometry.joints, v, geometry.frames)
+    for k in range(len(geometry.pairs)):
+        if _closes_too_fast(geometry, k, speed, stop, allowed):
+            return share
+    return 1.0

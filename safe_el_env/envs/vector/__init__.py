@@ -1,0 +1,1 @@
+"""Many arms behind one vector environment."""
