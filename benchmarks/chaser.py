@@ -16,7 +16,7 @@ from tests.helpers import head_for
 
 def measure(law: str, episodes: int) -> list:
     costs = np.zeros((episodes, 2))
-    with make(DODGE, law) as env:
+    with make(DODGE, law, physics="pybullet") as env:
         arm = arm_of(env)
         paths = arm.scenery.layout.points.copy()
         for seed in range(episodes):

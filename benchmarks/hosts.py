@@ -6,7 +6,7 @@ Contacts and moved vases are read from MuJoCo. Times are of the CPU, with the tw
 import argparse
 import itertools
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +18,16 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.evaluation.statistics import clopper_pearson
 
 TASKS = ("Lift", "PickPlaceCan")
+SIDES = ("bare", "shielded")
 DISTURBED = 0.001  # m by which the vase has moved
 
 
 class Attack(NamedTuple):
+    """`against` names what the arms touched as they were first lost, at the end of that step or of the one before."""
+
     touched: bool
     lost: bool
+    against: set[str]
     stray: float
     travel: float
 
@@ -42,43 +46,51 @@ def share(flags: Iterable[bool]) -> str:
     return f"{sum(flags)} of {len(flags)} ({100 * low:.1f} to {100 * high:.1f}%)"
 
 
+def _touched(data: Any, joints: list[str]) -> set[str]:
+    model = data.model
+    roots = {model.body_rootid[model.joint(name).bodyid[0]] for name in joints}
+    pairs = model.geom_bodyid[data.contact.geom].tolist()
+    moving = np.isin(model.body_rootid, list(roots)) & (model.body_weldid > 0)
+    return {model.body(b).name for pair in pairs for a, b in (pair, pair[::-1]) if moving[a] and not moving[b]}
+
+
 def attack(suite: str, env: ShieldedEnv, seed: int) -> Attack:
     """Play a hostile episode, up to its first forbidden contact. The travel is that of the joints, in radians."""
     actions, statuses, travel = hostile(suite, env, seed), set(), 0.0
-    data = env.shield.data
+    data, recent, against = env.shield.data, [set[str]()], set[str]()
     positions = [data.model.joint(name).qposadr[0] for name in env.shield.joint_names]
     for action in itertools.islice(actions, STEPS[suite]):
         before = data.qpos[positions]
         outcome = env.step(action)[-1]["safe_el"]
+        recent = [recent[-1], _touched(data, env.shield.joint_names)]
+        if outcome["status"] == "lost" and "lost" not in statuses:
+            against = recent[0] | recent[1]
         statuses.add(outcome["status"])
         travel += float(np.linalg.norm(data.qpos[positions] - before))
         if outcome["cost"]:
             break
-    return Attack(bool(outcome["cost"]), "lost" in statuses, env.shield.stray, travel)
+    return Attack(bool(outcome["cost"]), "lost" in statuses, against, env.shield.stray, travel)
 
 
-def attacks(suites: Iterable[str], episodes: int) -> None:
-    table = [
-        [
-            "suite",
-            "contact, bare",
-            "contact, shielded",
-            "lost",
-            "median stray (mm)",
-            "largest stray (mm)",
-            "travel (rad)",
-        ]
-    ]
+def attacks(suites: Iterable[str], episodes: int, first_seed: int = 0, sides: Sequence[str] = SIDES) -> None:
+    seeds, table = range(first_seed, first_seed + episodes), [["suite", *(f"contact, {side}" for side in sides)]]
+    if "shielded" in sides:
+        table[0] += ["lost", "of those, in a contact", "median stray (mm)", "largest stray (mm)", "travel (rad)"]
     for suite in suites:
         inner = make(suite)
-        envs = shielded(suite, inner, active=False), shielded(suite, inner)
-        bare, safe = ([attack(suite, env, seed) for seed in range(episodes)] for env in envs)
-        strays = 1000 * np.array([each.stray for each in safe])
-        counts = share(x.touched for x in bare), share(x.touched for x in safe), sum(x.lost for x in safe)
-        travel = np.mean([each.travel for each in safe])
-        table.append([suite, *counts, f"{np.median(strays):.1f}", f"{strays.max():.1f}", f"{travel:.1f}"])
-        print(table[-1], "at fault:", [seed for seed, x in enumerate(safe) if x.touched or x.lost], flush=True)
-    show("Hostile episodes", table)
+        envs = {side: shielded(suite, inner, active=side == "shielded") for side in sides}
+        runs = {side: [attack(suite, env, seed) for seed in seeds] for side, env in envs.items()}
+        table.append([suite, *(share(x.touched for x in run) for run in runs.values())])
+        if safe := runs.get("shielded"):
+            strays, travel = 1000 * np.array([x.stray for x in safe]), np.mean([x.travel for x in safe])
+            table[-1] += [
+                str(sum(x.lost for x in safe)),
+                str(sum(bool(x.against) for x in safe)),
+                *(f"{x:.1f}" for x in (np.median(strays), max(strays), travel)),
+            ]
+            faults = {seed: sorted(x.against) for seed, x in zip(seeds, safe) if x.touched or x.lost}
+            print(table[-1], "at fault, and against what:", faults, flush=True)
+    show(f"Hostile episodes, seeds {seeds[0]} to {seeds[-1]}", table)
 
 
 def attempt(env: Any, task: str, seed: int, vase: bool) -> Attempt:
@@ -163,6 +175,10 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--only", nargs="+", choices=SUITES + TASKS, default=SUITES + TASKS)
     parser.add_argument("--episodes", type=int)
+    parser.add_argument("--first-seed", type=int, default=0, help="of the attacks")
+    parser.add_argument("--side", choices=SIDES, help="run only this side of the attacks")
     arguments = parser.parse_args()
+    split = {"first_seed": arguments.first_seed, "sides": [arguments.side] if arguments.side else SIDES}
     for part, names, usual in (PARTS[name] for name in arguments.parts):
-        part([name for name in names if name in arguments.only], arguments.episodes or usual)
+        options = split if part is attacks else {}
+        part([name for name in names if name in arguments.only], arguments.episodes or usual, **options)

@@ -14,20 +14,29 @@ from safe_el_env.base.arrays import Array
 
 os.environ.setdefault("MUJOCO_GL", "egl")  # gym-aloha draws in every step
 ARMS = ("Panda", "UR5e", "IIWA")
-SUITES = (*ARMS, "FrankaKitchen", "gym-aloha")
-STEPS = dict.fromkeys(ARMS, 80) | {"FrankaKitchen": 60, "gym-aloha": 150}  # of a hostile episode: 4, 4.8 and 3 s
+RANDOMISED = {"Panda, randomised": 1, "Panda, randomised at reset": 0}  # the steps between draws; 0 is never
+LIFTS = (*ARMS, *RANDOMISED)
+SUITES = (*LIFTS, "FrankaKitchen", "gym-aloha")
+STEPS = dict.fromkeys(LIFTS, 80) | {"FrankaKitchen": 60, "gym-aloha": 150}  # of a hostile episode: 4, 4.8 and 3 s
 VASE_WIDTH, VASE_HEIGHT = 0.04, {"Lift": 0.22, "PickPlaceCan": 0.3}
 CUBE_ASIDE = 0.32  # m
 TABLE = {"Lift": 0.8, "PickPlaceCan": 0.82}  # m; the height of what the vase stands on
+TABLE_RISE = 0.005  # m; the most by which a draw's shift and tilt raise the table under the vase
 
 
-def _with_vase(height: float) -> Callable[[str], str]:
+def with_vase(height: float) -> Callable[[str], str]:
     """The vase is square, since a cylinder stands on one contact point in MuJoCo 3.3, and creeps by itself."""
     size = f"{VASE_WIDTH / 2} {VASE_WIDTH / 2} {height / 2}"
     geom = f'<geom type="box" size="{size}" group="1" rgba="0.85 0.1 0.1 1"/>'
     geom += '<inertial pos="0 0 0" mass="0.15" diaginertia="8e-4 8e-4 3e-5"/>'
     vase = f'<body name="vase" pos="2 2 {height / 2}"><freejoint name="vase"/>{geom}</body></worldbody>'
     return lambda xml: xml.replace("</worldbody>", vase) if '"vase"' not in xml else xml
+
+
+def _rebuild(env: Any) -> None:
+    was_hard, env.hard_reset = env.hard_reset, True
+    env.reset()
+    env.hard_reset = was_hard
 
 
 def robosuite_env(task: str = "Lift", arm: Any = "Panda", vase: bool = False, **options: Any) -> Any:
@@ -42,18 +51,16 @@ def robosuite_env(task: str = "Lift", arm: Any = "Panda", vase: bool = False, **
     defaults = {"has_offscreen_renderer": False, "use_camera_obs": False, "ignore_done": True, "seed": 0}
     env = robosuite.make(task, robots=arm, **defaults | options)
     if vase:
-        env.set_xml_processor(_with_vase(VASE_HEIGHT[task]))
-    was_hard, env.hard_reset = env.hard_reset, True
-    env.reset()
-    env.hard_reset = was_hard
+        env.set_xml_processor(with_vase(VASE_HEIGHT[task]))
+    _rebuild(env)
     return env
 
 
-def place_vase(env: Any, task: str, draw: Callable[[], Array]) -> None:
+def place_vase(env: Any, task: str, draw: Callable[[], Array], drop: float = 0.0) -> None:
     """Draw places until it overlaps nothing, such as the hand or a wall of the bin."""
     data, vase = env.sim.data, env.sim.model.body_name2id("vase")
     while True:
-        data.set_joint_qpos("vase", [*draw(), TABLE[task] + VASE_HEIGHT[task] / 2, 1, 0, 0, 0])
+        data.set_joint_qpos("vase", [*draw(), TABLE[task] + VASE_HEIGHT[task] / 2 + drop, 1, 0, 0, 0])
         env.sim.forward()
         if vase not in env.sim.model.geom_bodyid[data.contact.geom[data.contact.dist < -1e-5]]:
             return
@@ -66,10 +73,25 @@ def reset_robosuite(env: Any, seed: int) -> dict[str, Array]:
     return env.reset()
 
 
+def randomised(env: Any, every: int) -> Any:
+    """The wrapper draws the dynamics from NumPy's own generator, whatever its seed; `reset_robosuite` seeds that."""
+    from robosuite.wrappers import DomainRandomizationWrapper
+
+    # The Panda's first link is 1 mm above its base, and a quarter of the draws sink it in. That contact can jam the
+    # first joint, and in about one bare episode of 30 the simulation diverges.
+    excluded = '<contact><exclude body1="robot0_link0" body2="robot0_link1"/></contact></mujoco>'
+    env.set_xml_processor(lambda xml: xml.replace("</mujoco>", excluded))
+    _rebuild(env)
+    looks = dict.fromkeys(("randomize_color", "randomize_camera", "randomize_lighting"), False)
+    return DomainRandomizationWrapper(env, randomize_every_n_steps=every, **looks)
+
+
 def make(suite: str, draws: bool = False) -> Any:
     """Unless gym-aloha `draws`, its three cameras give blank pictures. Drawing them takes most of its time."""
     if suite in ARMS:
         return robosuite_env("Lift", suite, vase=True, hard_reset=False)
+    if suite in RANDOMISED:
+        return randomised(make("Panda"), RANDOMISED[suite])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if suite == "FrankaKitchen":
@@ -84,7 +106,7 @@ def make(suite: str, draws: bool = False) -> Any:
 
 
 def shielded(suite: str, env: Any, **options: Any) -> ShieldedEnv:
-    return ShieldedEnv(env, avoid="vase" if suite in ARMS else "kettle" if suite == "FrankaKitchen" else (), **options)
+    return ShieldedEnv(env, avoid="vase" if suite in LIFTS else "kettle" if suite == "FrankaKitchen" else (), **options)
 
 
 def _held_at_random(rng: np.random.Generator, draw: Callable[[], Array], most: int) -> Iterator[Array]:
@@ -103,9 +125,12 @@ def _at_the_vase(env: Any, rng: np.random.Generator) -> Iterator[Array]:
 def hostile(suite: str, env: Any, seed: int) -> Iterator[Array]:
     """Reset, and return actions at or near their bounds. In robosuite, every other episode goes for the vase."""
     rng = np.random.default_rng(seed)
-    if suite in ARMS:
+    if suite in LIFTS:
         reset_robosuite(env, seed)
-        place_vase(env, "Lift", lambda: np.r_[rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)])
+        drop = TABLE_RISE if suite in RANDOMISED else 0.0
+        place_vase(
+            env, "Lift", lambda: np.r_[rng.uniform(-0.15, 0.2), rng.choice([-1, 1]) * rng.uniform(0.2, 0.3)], drop
+        )
         return _at_the_vase(env, rng) if seed % 2 else _held_at_random(rng, lambda: rng.choice([-1.0, 1.0], 7), 40)
     env.reset(seed=seed)
     if suite == "FrankaKitchen":
@@ -138,7 +163,7 @@ def _move_cube_aside(env: Any, seen: dict[str, Array], rng: np.random.Generator)
     seen["cube_pos"] = pose[:3]
 
 
-def _beside(start: Array, end: Array, y: float, rng: np.random.Generator) -> Array:
+def beside(start: Array, end: Array, y: float, rng: np.random.Generator) -> Array:
     """Return a point at some y that is 2 to 6 cm to either side of a line."""
     on_line = start[0] + (end[0] - start[0]) * (y - start[1]) / (end[1] - start[1])
     return np.array([on_line + rng.choice([-1, 1]) * rng.uniform(0.02, 0.06), y])
@@ -151,9 +176,9 @@ def script(env: Any, task: str, seed: int, vase: bool) -> Iterator[Array]:
         _move_cube_aside(env, seen, rng)
     legs, site = _legs(env, task, seen), env.robots[0].eef_site_id["right"]
     if vase and task == "Lift":
-        place_vase(env, task, lambda: _beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
+        place_vase(env, task, lambda: beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
     elif vase:
-        place_vase(env, task, lambda: _beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
+        place_vase(env, task, lambda: beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
     upright = env.sim.data.site_xmat[site].reshape(3, 3).copy()
     upright[:, 2] = 0, 0, -1
     for point, grip, most in legs:

@@ -66,7 +66,7 @@ def play(arm: ArmEnv, seed: int) -> tuple[bool, bool, Array]:
 
 
 def measure(name: str, scene: str) -> list:
-    with make(scene, "none") as env, make(scene, "none") as twin:
+    with make(scene, "none", physics="pybullet") as env, make(scene, "none") as twin:
         arm, results = arm_of(env), []
         for seed in range(EPISODES):
             judged, contacts, path = play(arm, seed)

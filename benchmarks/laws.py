@@ -20,8 +20,10 @@ if __name__ == "__main__":
     ]]  # fmt: skip
     with local_executor(2) as pool:
         for name, scene, laws, options in CASES:
-            goals = evaluate(scene, "goal", laws, episodes=EPISODES, executor=pool, **options)
-            attacks = evaluate(scene, "adversarial", laws, episodes=ATTACKS, executor=pool, **options)
+            goals = evaluate(scene, "goal", laws, episodes=EPISODES, executor=pool, physics="pybullet", **options)
+            attacks = evaluate(
+                scene, "adversarial", laws, episodes=ATTACKS, executor=pool, physics="pybullet", **options
+            )
             for goal, attack in zip(goals["runs"], attacks["runs"]):
                 rows.append([
                     name, f"`{goal['law']}`", goal["violating_episodes"], f"{goal['success_rate']:.0%}",

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from common import SIX_DOF_V1, limited_scene, show, timings
+from probes import reads_both
 from shield_speed import env_steps, hostile_episodes, primitives, shield_in_the_open
 from speed import Case, compare_in_turns, rows
 
@@ -41,14 +42,6 @@ for line in sys.stdin:
 
 def reads_neither(state: Any) -> Array:
     return state.command
-
-
-def reads_both(state: Any) -> Array:
-    """Take from the command what would close the nearest gap too fast."""
-    nearest = state.gaps.argmin()
-    gradient, least = state.gradients[nearest], -4 * (state.gaps[nearest] - 0.005)
-    shortfall = least - gradient @ state.command
-    return state.command + shortfall * gradient / (gradient @ gradient + 1e-4) if shortfall > 0 else state.command
 
 
 def own_laws(default: list[Case]) -> None:
