@@ -15,14 +15,14 @@ from safe_el_env.envs.safety_filter import OwnFilter
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
-from safe_el_env.scene.model import Scene, Task
+from safe_el_env.scene.model import Scene, StatedTask
 from safe_el_env.shield.head_start import head_start
 
 # A contact holds the hand up to 5 mm from its setpoint, and a folded arm's other links further. The margin covers that.
 MARGIN_WITH_CONTACT = 0.012
 
 
-def _with_placing(scene: Scene, task: Task) -> Scene:
+def _with_placing(scene: Scene, task: StatedTask) -> Scene:
     """Give a scene an id's task of placing, for its first object."""
     if scene.task.stated or not (task.placing and scene.objects and scene.robot.gripper):
         raise SceneError(

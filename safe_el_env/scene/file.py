@@ -22,7 +22,7 @@ from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.fixtures import Fixtures, split_off_fixtures
 from safe_el_env.scene.hand import with_hand
 from safe_el_env.scene.limits import apply_stated_limits
-from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, Task
+from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, StatedTask
 from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
@@ -153,12 +153,12 @@ def _placing(table: Table, robot: Robot, objects: list[Obstacle]) -> Placing | N
     name = table.text("object", [each.name for each in objects]) or objects[0].name
     if (spread := table.vector("target_spread", 3, (0, 0, 0))).min() < 0:
         table.refuse("target_spread", "0 or more")
-    if not 0 < (table.positive("tolerance") or Task.tolerance) < 1:
+    if not 0 < (table.positive("tolerance") or StatedTask.tolerance) < 1:
         table.refuse("tolerance", "in metres, and under 1")
     return Placing(name, table.vector("target", 3), spread)
 
 
-def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> Task:
+def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> StatedTask:
     def configuration(source: Table, key: str) -> Array:
         if isinstance(source.values.get(key), dict):
             by_name = source.table(key, None)
@@ -179,8 +179,8 @@ def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> Task:
     space = table.text("space", ("tip", "joints")) or ("tip" if robot.tip_body else "joints")
     if space == "tip" and not robot.tip_body:
         table.refuse("space", f'"joints" while no active joint moves the tip {robot.tip_link!r}')
-    tolerance, placing = table.positive("tolerance") or Task.tolerance, _placing(table, robot, objects)
-    return Task(space, tolerance, start, goal, waypoints, bool(table.values), goals, placing)
+    tolerance, placing = table.positive("tolerance") or StatedTask.tolerance, _placing(table, robot, objects)
+    return StatedTask(space, tolerance, start, goal, waypoints, bool(table.values), goals, placing)
 
 
 def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:

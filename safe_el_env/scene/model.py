@@ -193,7 +193,7 @@ class Placing:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class StatedTask:
     """What to reach, or else to place. A start or goal of None is drawn for each episode, the goal from any `goals`."""
 
     space: str = "tip"
@@ -225,7 +225,7 @@ class Scene:
     cell: float | None
     ignore_pairs: set[frozenset[str]]
     check_pairs: set[frozenset[str]]
-    task: Task
+    task: StatedTask
     notes: list[str]
     format: int = 1
     srdf_pairs: frozenset[frozenset[str]] = frozenset()

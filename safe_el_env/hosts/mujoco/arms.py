@@ -19,7 +19,7 @@ from safe_el_env.formats.urdf_joints import UrdfJoint
 from safe_el_env.hosts.mujoco.anatomy import WHERE, Anatomy
 from safe_el_env.hosts.mujoco.fingers import finger_range, swept_shapes
 from safe_el_env.hosts.mujoco.links import Links
-from safe_el_env.scene.model import Robot, Scene, Task
+from safe_el_env.scene.model import Robot, Scene, StatedTask
 from safe_el_env.scene.robot import build_robot
 
 # MuJoCo's limits are soft, so a joint that rests on one is a little beyond it. This much is taken to be within.
@@ -101,5 +101,5 @@ def arm_scene(model: Model, anatomy: Anatomy, links: Links, only_avoid: bool) ->
     robot = _with_tip(robot, [name_of(model, "body", root) for root in anatomy.swept])
     return Scene(
         tree.path, robot, [], floor=False, max_speed=None, preset=None, cell=None, ignore_pairs=set(),
-        check_pairs=set(), task=Task(), notes=[], format=2, steers_at_tip=len(palms) == 1,
+        check_pairs=set(), task=StatedTask(), notes=[], format=2, steers_at_tip=len(palms) == 1,
     )  # fmt: skip
