@@ -13,6 +13,7 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.shielded import ShieldedEnv
+from safe_el_env.envs.tasks.task import Task
 from safe_el_env.envs.vector.make import make_vec
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, SafetyStatistics
 from safe_el_env.evaluation.policies import WaypointPolicy
@@ -26,7 +27,7 @@ from safe_el_env.viz.joint_space import JointSpaceView
 __all__ = [
     "Balls", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters", "SafetyFilter",
     "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",
-    "VelocityFilter", "WaypointPolicy", "evaluate", "make_vec",
+    "Task", "VelocityFilter", "WaypointPolicy", "evaluate", "make_vec",
 ]  # fmt: skip
 
 # Gymnasium calls an id out of date once it has a later version. Ours stay supported.
@@ -37,6 +38,12 @@ _DEFAULTS: dict[str, dict[str, object]] = {
     "SafeEL/Dodge-v0": {"action": "tip_velocity"},
     "SafeEL/Carry-v0": {"action": "tip_velocity", "payload": [0.2, 2.0]},
 }
+for _module, _kind in (("hidden", "Reach"), ("track", "Track")):
+    for _task in (f"{_kind}{level}" for level in (1, 2, 3)):
+        _DEFAULTS[f"SafeEL/{_task}-v0"] = {
+            "action": "tip_velocity",
+            "task": f"safe_el_env.envs.tasks.{_module}:{_task}",
+        }
 for _id in (*_scenes.BUILT_IN, _scenes.ANY_ARM):
     gymnasium.register(
         _id,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,8 @@ def _try_a_start(setup: Setup) -> None:
         with make_env(own_scene=None, scene=setup.scene.path, safety_filter=False) as env:
             env.reset(seed=0)
     else:
-        Reach(setup, Scenery(setup, 1)).begin(np.random.default_rng(0), None, None)
+        unused: Any = None  # laying out this task needs no simulation
+        Reach(setup, Scenery(setup, 1), unused, unused).begin(np.random.default_rng(0), None, None)
 
 
 def _conditions(setup: Setup) -> None:

@@ -156,6 +156,7 @@ class InnerLoop:
         torque: Given contiguous float64 (state, v*, out), writes torques within their limits to out.
         servo_targets: Likewise writes the velocities for a robot's own servo, which then replaces `torque`.
         is_pressing: One flag, which its user sets while the hand may be in contact.
+        model: Its belief of the arm. Whoever replaces a torque must add the difference to the memory's `surplus`.
     """
 
     def __init__(
@@ -165,14 +166,14 @@ class InnerLoop:
         columns = (source, dynamics.active[source], dynamics.coupling.sum(axis=1), dynamics.offsets, dynamics.damping)
         self._drives = np.array(list(zip(*columns, *motors, np.isin(source, gripper))), dtype=DRIVE)
         self.is_pressing = np.zeros(1, dtype=bool)
-        self._model = Model(
+        self.model = Model(
             self._drives, dynamics.joints, dynamics.bodies, dynamics.frames, mass=np.zeros((n, n)),
             stiff=np.zeros((n, n)), reference=np.zeros(n), mean=np.zeros(n), error=np.zeros(n), feedback=np.zeros(n),
             memory=np.zeros(n, dtype=MEMORY), observer_gain=OBSERVER_GAIN * observer, is_pressing=self.is_pressing,
         )  # fmt: skip
-        self.torque = bind(_torque, (self._model, gain, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
+        self.torque = bind(_torque, (self.model, gain, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
         self.servo_targets = bind(_servo_targets, (self._drives,), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def reset(self) -> None:
         """Forget the estimate. With no mass remembered, the first tick leaves it at zero."""
-        self._model.memory[:], self._model.mass[:], self.is_pressing[0] = 0, 0.0, False
+        self.model.memory[:], self.model.mass[:], self.is_pressing[0] = 0, 0.0, False

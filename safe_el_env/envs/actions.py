@@ -9,7 +9,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.calls import skip
-from safe_el_env.base.errors import SceneError, unknown
+from safe_el_env.base.errors import SceneError
 from safe_el_env.base.jit import bind, entry, inlined, unfused_entry
 from safe_el_env.base.vectors import clamp, inner, length, wrap
 from safe_el_env.collision.build.fingers import opens_upwards
@@ -20,7 +20,7 @@ from safe_el_env.laws.shaper import BRAKING, POSITION, TIP_VELOCITY, VELOCITY
 from safe_el_env.robot.tip import new_tip, tip_velocity
 from safe_el_env.robot.tip_pose import write_twist_to
 
-ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist")
+ACTIONS = ("joint_velocity", "joint_position", "tip_velocity", "tip_twist", "torque")
 TIP_LEVER = 0.4  # of the reach; times the command limit, it is the tip's top speed
 RIGHTING = 5.0  # 1/s; how fast a hand that is to keep its orientation turns back to it
 
@@ -55,6 +55,10 @@ class Actions:
         """Return as an action what a step at a mean joint velocity did, which ended at q."""
         self.write_applied(np.array(velocity, dtype=float), np.array(q, dtype=float), action := np.empty(self.size))
         return action
+
+    def at_rest(self, q: Array) -> Array:
+        """Return the action that keeps the arm at q."""
+        return self.applied(0 * q, q)
 
     def for_velocity(self, share: Array, q: Array) -> Array:
         """Return the action nearest to joint velocities that are given as a share of the command limit."""
@@ -226,8 +230,7 @@ class TipVelocities(Actions):
 
 
 def make_actions(name: str, setup: Setup, dt: float, upright: Array | None) -> Actions:
-    if name not in ACTIONS:
-        raise ValueError(unknown("action", name, ACTIONS))
+    """Return any kind but torques."""
     if name.startswith("tip"):
         return TipVelocities(setup, 3 if name == "tip_velocity" else 6, upright)
     return JointVelocities(setup) if name == "joint_velocity" else JointPositions(setup, dt)

@@ -1,7 +1,7 @@
 """The environment: the cascade drives the physics, and the judge watches."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,26 +10,29 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from safe_el_env.base.arrays import Array, joint_vector, plain_number, whole_number
+from safe_el_env.base.arrays import Array, finite_number, joint_vector, plain_number, whole_number
 from safe_el_env.base.errors import unknown
 from safe_el_env.drives.tuning import TICK, note_weak_motors
-from safe_el_env.envs.actions import make_actions
+from safe_el_env.envs.actions import ACTIONS, make_actions
 from safe_el_env.envs.holding import holding_line
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.objects import Objects, ObjectTracker
 from safe_el_env.envs.observation import Observer
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.plant import Plant, check_payload, simulated_robot
+from safe_el_env.envs.preview import Preview, Previewer
 from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.stepping import Stepping
-from safe_el_env.envs.tasks.pick_place import PickPlace
-from safe_el_env.envs.tasks.reach import Reach
+from safe_el_env.envs.tasks.own import OwnTask, new_task
+from safe_el_env.envs.tasks.task import Task
+from safe_el_env.envs.tasks.view import ArmView
 from safe_el_env.envs.ticks import SUMMARY, Report, arm_info, new_ticks
-from safe_el_env.hosts.torque_loop import Controller, TorqueLoop
+from safe_el_env.envs.torque_actions import JointTorques
+from safe_el_env.hosts.torque_loop import Controller, new_controller
+from safe_el_env.hosts.torques import Torques
 from safe_el_env.laws.choice import BARE, Choice
 from safe_el_env.laws.setup import Setup
 from safe_el_env.laws.shaper import TIP_VELOCITY, reset_ramp
-from safe_el_env.paper.cascade import Cascade
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import Display
 from safe_el_env.sim.judge import Judge
@@ -59,6 +62,9 @@ class ArmEnv(gym.Env[Array, Array]):
         dt: Seconds a step.
         cascade: The controller. It has no law until a `SafetyFilter` gives the arm its own.
         has_begun: Whether it has been reset, and no step since was left half done.
+        action: The last that it was given.
+        most_clearance: Up to what `info` has the clearance, if it does.
+        correction_penalty: That of its filter.
         summary: One record of `SUMMARY`, of the last step.
         listeners: Lists that get each step's `Report`, since a wrapper further in may take several steps in one.
     """
@@ -68,9 +74,16 @@ class ArmEnv(gym.Env[Array, Array]):
     def __init__(
         self, setup: Setup, *, substeps: int, render_mode: str | None, terminate_on_violation: bool,
         inner_loop: str, show_covers: bool, mismatch: Mismatch, action: str, physics: str,
+        task: type[Task] | None, clearance: float | None,
     ) -> None:  # fmt: skip
         if inner_loop not in INNER_LOOPS:
             raise ValueError(unknown("inner_loop", inner_loop, INNER_LOOPS))
+        if action not in ACTIONS:
+            raise ValueError(unknown("action", action, ACTIONS))
+        if action == "torque" and inner_loop == "servo":
+            raise ValueError("a servo takes velocities, so action='torque' needs inner_loop='torque'")
+        if clearance is not None and not finite_number(clearance, "clearance"):
+            raise ValueError("clearance is the most metres that are measured, so it must be above 0, or None")
         if physics not in PHYSICS:
             raise ValueError(unknown("physics", physics, PHYSICS))
         if render_mode not in (None, *self.metadata["render_modes"]):
@@ -82,7 +95,9 @@ class ArmEnv(gym.Env[Array, Array]):
         self.joint_names, self.max_speed = list(setup.robot.joint_names), setup.parameters.max_speed
         self.dt = self.substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
-        self.cascade: Controller = Cascade(setup, TICK, Choice(BARE, False))
+        self.most_clearance, self.correction_penalty = clearance and float(clearance), 0.0
+        self._takes_torques = action == "torque"
+        self.cascade = self.new_controller(Choice(BARE, False))
         self.listeners: list[list[Report]] = []
         self.scenery = Scenery(setup, self.substeps)
         self.terminate_on_violation, self.errors_vary = terminate_on_violation, mismatch.varies
@@ -92,16 +107,27 @@ class ArmEnv(gym.Env[Array, Array]):
         self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
         world = self._build_physics(show_covers, carries=mismatch.high.payload > 0)
         may_fly = physics == "auto" and not self._window  # in a window, the mouse can push the arm
-        self.plant = Plant(world, setup, self.judge, self.scenery.shifts, self.ticks, mismatch, self._servo, may_fly)
+        self.plant = Plant(world, setup, self.judge, self.scenery, self.ticks, mismatch, self._servo, may_fly)
         self._build_display()
         self.objects = Objects(setup, world) if setup.scene.objects else None
         self._trackers: dict[Controller, ObjectTracker] = {}
-        is_placing = setup.scene.task.placing is not None
-        self.task = PickPlace(setup, self.scenery, world) if is_placing else Reach(setup, self.scenery)
-        self.actions = make_actions(action, setup, self.dt, self.task.upright)
+        self._view = ArmView(setup, self.ticks, self.summary, self.dt, self.scenery, world, self.judge.contacts)
+        self.task = new_task(task, setup, self.scenery, world, self._view)
+        if isinstance(self.task, OwnTask):
+            self.task.find_size(lambda: self._lay_out(np.random.default_rng(0), None, None))
+        self.actions = (
+            JointTorques(setup, self.ticks)
+            if self._takes_torques
+            else make_actions(action, setup, self.dt, self.task.upright)
+        )
+        self.action = np.zeros(self.actions.size)
         self.observer = Observer(setup, self.task, self.scenery, self.objects)
         self.observation_space: gym.spaces.Box = self.observer.space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (self.actions.size,), np.float32)
+
+    def new_controller(self, choice: Choice, solver: str = "compiled") -> Controller:
+        """Return one that follows this arm's kind of action."""
+        return (Torques if self._takes_torques else new_controller)(self.setup, TICK, choice, solver)
 
     def _build_physics(self, show_covers: bool, carries: bool) -> Physics:
         scene, window = self.setup.scene, self.render_mode == "human"
@@ -131,23 +157,28 @@ class ArmEnv(gym.Env[Array, Array]):
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and replace(spec, kwargs=plain_options(spec.kwargs))  # so that `to_json` works
 
+    @property
+    def tracker(self) -> ObjectTracker | None:
+        """What tells the present controller's shield of the objects."""
+        return self._trackers.get(self.cascade)
+
     @cached_property
     def stepping(self) -> Stepping:
         """The parts of a step, joined for the present controller."""
         return Stepping(
-            self.setup, self.cascade, self.plant, self.judge, self.scenery, self._trackers.get(self.cascade), self.task,
-            self.actions, self.observer, self.ticks, self.summary, self._servo,
+            self.setup, self.cascade, self.plant, self.judge, self.scenery, self.tracker, self.task, self.actions,
+            self.observer, self.ticks, self.summary, self._servo, self.most_clearance,
         )  # fmt: skip
 
     def wrap_filter(self, wrapper: Callable[[Any], Any]) -> None:
-        """Put something round the controller's `filter_tick`."""
-        self.cascade.filter_tick = wrapper(self.cascade.filter_tick)
+        """Put something round the controller's call that filters a tick."""
+        self.cascade.wrap_filter(wrapper)
         vars(self).pop("stepping", None)
 
     def __getstate__(self) -> dict[str, Any]:
         if not self.plant.physics.client.is_open():
             raise _ClosedCopyError(_CLOSED)
-        return {name: value for name, value in vars(self).items() if name not in ("stepping", "display")}
+        return {name: value for name, value in vars(self).items() if name not in ("stepping", "display", "_previewer")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _window=False)
@@ -175,32 +206,47 @@ class ArmEnv(gym.Env[Array, Array]):
                 raise ValueError(unknown("option", key, ("q", "goal")))
         start, goal = self._option(options or {}, "q"), self._option(options or {}, "goal")
         super().reset(seed=plain_number(seed))
-        start = self.task.begin(self.np_random, start, goal)
-        positions, self.has_begun = self.setup.dynamics.expand(start), False
-        self.plant.begin_episode(self.np_random, positions)
-        for record in self.ticks:
-            record.fill(0.0)
-        self.ticks.q[:], self.summary[0] = start, 0
-        if self.objects:
-            self.objects.draw(self.np_random)
+        self.has_begun = False
+        start = self._lay_out(self.np_random, start, goal)
         self._tell_of_the_scene(self.cascade)
         self.cascade.reset(start)
-        self.judge.start(positions)
+        self.judge.start(self.plant.path[-1, 0])
         for listener in self.listeners:
             listener.clear()
-        self.task.start(start)
         self.plant.draw_last_noise(self.np_random)
         self.stepping.observe()
         self.has_begun = True
-        return self._observe(Report(start))
+        return self._observe(Report(start, clearance=float(self.stepping.clearance())))
+
+    def _put_at(self, q: Array) -> None:
+        self.plant.place(self.setup.dynamics.expand(q))
+        for record in self.ticks:
+            record.fill(0.0)
+        self.ticks.q[:], self.summary[0] = q, 0
+
+    def _lay_out(self, rng: np.random.Generator, start: Array | None, goal: Array | None) -> Array:
+        """Put everything in place for an episode, and return the start. A given one overrules the task's."""
+        usual = self.task.begin(rng, start, goal)
+        if self.scenery.is_turned:
+            self.judge.contacts.turn(self.scenery.yaws)
+        self.plant.draw_errors(rng)
+        self._put_at(usual)
+        if self.objects:
+            self.objects.draw(rng)
+        chosen = self.task.reset(self._view, rng)
+        if has_moved := chosen is not None and start is None:
+            self._put_at(np.asarray(chosen))
+        if self.objects:
+            self.objects.require_clear(has_moved)
+        return self.ticks.q[-1].copy()
 
     def _tell_of_the_scene(self, cascade: Controller) -> None:
         """Let a controller's shield, if it has one, take in the obstacles and the objects as they are."""
-        if isinstance(cascade, TorqueLoop):
-            cascade.world.place(self.scenery.layout.poses)
+        if shield := cascade.shield:
+            shield.world.place(self.scenery.layout.poses)
             if self.objects:
                 if cascade not in self._trackers:
-                    self._trackers[cascade] = ObjectTracker(self.setup, cascade.world, self.plant.physics)
+                    self._trackers[cascade] = ObjectTracker(self.setup, shield.world, self.plant.physics)
                 self._trackers[cascade].begin(self.ticks.q[-1])
 
     def use(self, cascade: Controller) -> None:
@@ -216,17 +262,54 @@ class ArmEnv(gym.Env[Array, Array]):
         names = None if self.actions.kind == TIP_VELOCITY else self.joint_names
         return joint_vector(action, self.actions.size, "action", names)
 
-    def step(self, action: Array) -> Step:
-        """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
+    def checked_actions(self, actions: Any, count: int | None = None, row: str = "row") -> Array:
+        """Return a contiguous float64 copy of `count` actions, or of any number, or raise `ValueError`."""
+        size = self.actions.size
+        shape = f"({'N' if count is None else count}, {size})"
+        if isinstance(actions, list | tuple) and any(isinstance(each, Mapping) for each in actions):
+            actions = [self.checked_action(each) for each in actions]
+        try:
+            rows = np.array(actions, dtype=float, order="C")
+        except (TypeError, ValueError):
+            raise ValueError(f"the actions must be an array of numbers with shape {shape}, not {actions!r}") from None
+        if rows.shape[1:] != (size,) or count not in (None, len(rows)):
+            raise ValueError(f"the actions must have shape {shape}, not {rows.shape}")
+        if not np.isfinite(rows).all():
+            first = int(np.argwhere(~np.isfinite(rows))[0, 0])
+            raise ValueError(f"the actions must be finite, but that of {row} {first} is {rows[first]}")
+        return rows
+
+    def _require_begun(self, call: str) -> None:
         self.require_open()
         if not self.has_begun:
-            raise gym.error.ResetNeeded("call reset before step")
-        stepping, action = self.stepping, self.checked_action(action)
-        self.has_begun = False  # a user's law may fail, and leave the step half done
+            raise gym.error.ResetNeeded(f"call reset before {call}")
+
+    def move(self, action: Array) -> None:
+        """Take the ticks of a step with a checked action, and judge them."""
+        stepping = self.stepping
         if self.plant.is_random:
             self.plant.begin_step(self.np_random)
         if (flown := stepping.begin(action)) < self.substeps:
             stepping.finish_in_pybullet(flown)
+
+    def preview(self, actions: Any) -> Preview:
+        """Return the `q`, `intervened`, `correction` and `cost` that the next step would give, for each row of actions.
+
+        They are exact, with the noise that the step will draw. Nothing changes.
+        """
+        self._require_begun("preview")
+        rows, previewer = self.checked_actions(actions), vars(self).get("_previewer")
+        if not (previewer and previewer.fits()):
+            previewer = self._previewer = Previewer(self)
+        return previewer(rows)
+
+    def step(self, action: Array) -> Step:
+        """Hold an action for `substeps` ticks. A bad action raises `ValueError` and changes nothing."""
+        self._require_begun("step")
+        stepping, self.action = self.stepping, self.checked_action(action)
+        self.has_begun = False  # a user's law or task may fail, and leave the step half done
+        self.move(self.action)
+        stepping.conclude()
         self.has_begun = True
         *fields, reward, _ = self.summary.item()
         report = Report(stepping.mean_velocity.copy(), *fields)
@@ -239,8 +322,9 @@ class ArmEnv(gym.Env[Array, Array]):
         marks, cascade = Marks(VIOLATING if report.cost else ACTING if report.intervened else IDLE), self.cascade
         if report.cost_collision:
             marks = marks._replace(contacts=self.physics.contact_points(self.judge.within(NEAR)))
-        if isinstance(cascade, TorqueLoop) and report.intervened and not report.lost_ticks:
-            marks = marks._replace(hold=holding_line(cascade.guard, self.ticks.command[-1], self.ticks.velocity[-1]))
+        if cascade.shield and report.intervened and not report.lost_ticks:
+            line = holding_line(cascade.shield.guard, self.ticks.command[-1], self.ticks.velocity[-1])
+            marks = marks._replace(hold=line)
         return marks
 
     def _observe(self, report: Report) -> tuple[Array, Info]:
@@ -252,6 +336,8 @@ class ArmEnv(gym.Env[Array, Array]):
             self.display.show(self.task.goal_tip, self._marks)
             if self._window:
                 self.display.pace(self.dt)
+        if self.most_clearance:
+            info["clearance"] = report.clearance
         if self.errors_vary:
             info["model_errors"] = self.plant.errors._asdict()
         return stepping.observation.copy(), info

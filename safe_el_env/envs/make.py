@@ -7,11 +7,12 @@ import gymnasium as gym
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
-from safe_el_env.collision.build.margins import DEFAULT_MARGIN
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN, checked_margin
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter
+from safe_el_env.envs.tasks.own import TaskSource, task_class
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
@@ -55,14 +56,16 @@ def make_env(
     inner_loop: str = "torque", substeps: int = SUBSTEPS, terminate_on_violation: bool = False,
     render_mode: str | None = None, show_covers: bool = False, payload: Amount = 0.0, mass_error: Amount = 0.0,
     friction_error: Amount = 0.0, torque_disturbance: Amount = 0.0, position_noise: Amount = 0.0,
-    velocity_noise: Amount = 0.0, physics: str = "auto",
+    velocity_noise: Amount = 0.0, physics: str = "auto", task: TaskSource | None = None, margin: float | None = None,
+    clearance: float | None = None,
 ) -> gym.Env[Array, Array]:  # fmt: skip
     """Build an environment. docs/environments.md describes the arguments."""
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
     mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
     loaded = _scene(own_scene, scene)
-    setup = Setup(loaded, given, margin=MARGIN_WITH_CONTACT if loaded.has_contact else DEFAULT_MARGIN)
+    usual_margin, chosen_task = MARGIN_WITH_CONTACT if loaded.has_contact else DEFAULT_MARGIN, task_class(task)
+    setup = Setup(loaded, given, margin=usual_margin if margin is None else checked_margin(margin))
     if action is None:
         action = "tip_velocity" if loaded.task.placing else "joint_velocity"
     is_shielded = choose(setup, law, shield).shield and safety_filter  # which refuses before any slow work
@@ -70,6 +73,7 @@ def make_env(
         arm = ArmEnv(
             setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
             inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action, physics=physics,
+            task=chosen_task, clearance=clearance,
         )  # fmt: skip
         env = OwnFilter(arm, law, correction_penalty, solver, shield) if safety_filter else arm
         _ = arm.stepping  # so that no episode waits for a kernel

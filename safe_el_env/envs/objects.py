@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,26 +37,30 @@ class Objects:
         self.bounds = np.tile(one, len(setup.scene.objects))
 
     def draw(self, rng: np.random.Generator) -> None:
-        """Place them for a new episode, once the arm and the obstacles are in their places."""
+        """Place them for a new episode, clear of the arm and the obstacles if they can be."""
         objects = self._scene.objects
         for _ in range(LAYOUTS):
             poses = [each.shape.pose.copy() for each in objects]
             for each, pose in zip(objects, poses):
                 pose[:3, 3] += 0.0 if each.spread is None else rng.uniform(-1, 1, 3) * each.spread
             self._physics.objects.place(poses)
-            if (sunk := self._physics.objects.first_sunk()) is None:
+            self._sunk = self._physics.objects.first_sunk()
+            if self._sunk is None:
                 return
-        raise SceneError(
-            f"{self._scene.path}: {sunk!r} starts inside the arm, an obstacle, the floor or another "
-            "object; move it, or give the arm a start that is clear of it"
-        )
 
-    def observe(self) -> Array:
+    def require_clear(self, has_arm_moved: bool) -> None:
+        if (sunk := self._physics.objects.first_sunk() if has_arm_moved else self._sunk) is not None:
+            raise SceneError(
+                f"{self._scene.path}: {sunk!r} starts inside the arm, an obstacle, the floor or another "
+                "object; move it, or give the arm a start that is clear of it"
+            )
+
+    def observe(self, out: Array) -> None:
         bodies, parts = self._physics.objects, list[ArrayLike]()
         for k, holder in enumerate(bodies.holders):
             pose = bodies.pose(k)
             parts += [pose[:3, 3] - self._center, pose[:3, 0], pose[:3, 1], bodies.velocities(k), [holder > 0]]
-        return np.concatenate(parts)
+        np.concatenate(parts, out=out)
 
 
 class ObjectTracker:
@@ -69,6 +74,13 @@ class ObjectTracker:
         self._holders, self._poses = [0] * len(self._names), [each.shape.pose for each in scene.objects]
         # Where each was when it was last compared with that, and how far it could go from there and not have moved.
         self._unmoved: dict[int, tuple[Sequence[float], Sequence[float], float]] = {}
+
+    def memory(self) -> tuple[Any, ...]:
+        """Return all that `follow_free` changes beside the world's arrays, for `restore`."""
+        return [*self._poses], {**self._unmoved}
+
+    def restore(self, memory: tuple[Any, ...]) -> None:
+        self._poses, self._unmoved = [*memory[0]], {**memory[1]}
 
     def _change(self, k: int, pose: Array) -> float:
         return float(np.abs((pose - self._poses[k]) * self._weights[k]).max())

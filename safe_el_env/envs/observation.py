@@ -1,6 +1,5 @@
 """What the policy observes. docs/environments.md has the layout."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,8 +13,8 @@ from safe_el_env.base.vectors import fill, inner, store, times, wrap
 from safe_el_env.collision.search.geometry import Geometry, leaf_gradient, most_change, nearest, place
 from safe_el_env.envs.objects import Objects
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.tasks.pick_place import PickPlace
-from safe_el_env.envs.tasks.reach import OVERSHOOT, Reach
+from safe_el_env.envs.tasks.reach import OVERSHOOT
+from safe_el_env.envs.tasks.task import SceneTask
 from safe_el_env.laws.setup import Setup
 from safe_el_env.sim.physics import MAX_JOINT_SPEED
 
@@ -61,11 +60,12 @@ class Layout(NamedTuple):
     sensed: Array
     scenery: Array
     objects: Array
+    of_task: Array
 
 
 @entry
 def _fill(layout: Layout, q: Array, qd: Array, command: Array, out: Array) -> None:
-    goal, error, sensed, scenery, objects = layout.goal, layout.error, layout.sensed, layout.scenery, layout.objects
+    goal, error, sensed = layout.goal, layout.error, layout.sensed
     n, m = len(q), len(goal)
     for j in range(n):
         angle = wrap(q[j]) if layout.is_endless[j] else q[j]
@@ -79,10 +79,11 @@ def _fill(layout: Layout, q: Array, qd: Array, command: Array, out: Array) -> No
             out[5 * n + 2 * m + j] = error[j] / distance
         for j in range(len(sensed)):
             out[5 * n + 3 * m + j] = sensed[j]
-    for j in range(len(scenery)):
-        out[len(out) - len(objects) - len(scenery) + j] = scenery[j]
-    for j in range(len(objects)):
-        out[len(out) - len(objects) + j] = objects[j]
+    start = len(out) - len(layout.scenery) - len(layout.objects) - len(layout.of_task)
+    for part in (layout.scenery, layout.objects, layout.of_task):
+        for j in range(len(part)):
+            out[start + j] = part[j]
+        start += len(part)
     for j in range(len(out)):
         out[j] = min(max(out[j], layout.low[j]), layout.high[j])
 
@@ -92,6 +93,7 @@ class Senses(NamedTuple):
     write_error: Any
     write_scenery: Any
     write_objects: Any
+    write_task: Any
     fill: Any
     layout: Layout
 
@@ -101,12 +103,9 @@ def _observe(senses: Senses, q: Array, qd: Array, command: Array, out: Array) ->
     senses.sense(q, senses.layout.sensed)
     senses.write_error(q, senses.layout.error)
     senses.write_scenery(senses.layout.scenery)
-    senses.write_objects(q, senses.layout.objects)
+    senses.write_objects(senses.layout.objects)
+    senses.write_task(q, qd, senses.layout.of_task)
     senses.fill(q, qd, command, out)
-
-
-def _write_objects(objects: Objects, task: Reach | PickPlace, q: Array, out: Array) -> None:
-    np.concatenate([objects.observe(), task.observe(q)], out=out)
 
 
 class Observer:
@@ -117,28 +116,31 @@ class Observer:
         about_the_goal: The part that depends on the goal. It begins with the goal, and then the way to it.
     """
 
-    def __init__(self, setup: Setup, task: Reach | PickPlace, scenery: Scenery, objects: Objects | None) -> None:
+    def __init__(self, setup: Setup, task: SceneTask, scenery: Scenery, objects: Objects | None) -> None:
         (low, high), reach = setup.robot.span(), setup.kinematics.reach[1]
         n, ones, senses = len(low), np.ones(len(low)), setup.scene.format >= 2
-        here, things = task.goal_range, np.r_[scenery.bounds, objects.bounds if objects else [], task.bounds]
+        here, nothing = task.goal_range, np.zeros(0)
+        things = nothing if task.shows_scenery else scenery.bounds, objects.bounds if objects else nothing, task.bounds
         sensed = np.zeros(3 * (len(setup.robot.bodies) - 1) * senses)
         motion = np.r_[ones, ones, ones * MAX_JOINT_SPEED, ones * setup.parameters.command_limit]
-        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(sensed)), things]
+        rest = np.r_[here[1] - here[0], np.ones(len(here[0]) * senses + len(sensed)), np.concatenate(things)]
         self.space = spaces.Box(
             np.r_[low - OVERSHOOT, -motion, here[0], -rest].astype(np.float32),
             np.r_[high + OVERSHOOT, motion, here[1], rest].astype(np.float32),
         )
         self.about_the_goal = slice(5 * n, 5 * n + (2 + senses) * len(here[0]))
-        of_scenery, of_objects = np.zeros(len(scenery.bounds)), np.zeros(len(things) - len(scenery.bounds))
         layout = Layout(
             self.space.low, self.space.high, float(task.tolerance), np.isinf(setup.robot.lower), task.seen_goal,
-            0 * task.seen_goal, sensed, of_scenery, of_objects,
+            0 * task.seen_goal, sensed, *map(np.zeros_like, things),
         )  # fmt: skip
         sense, examples = skip, (ones, ones, ones, self.space.low)
         if senses:  # not the arm itself, which q tells of, and whose wrist would hide all else
             around = setup.covers.only(np.flatnonzero(setup.covers.pairs["is_self"] == 0))
             sense = bind(_sense, (around.geometry(), SENSING * reach, 0 * ones), ones, ones)
-        write_objects = functools.partial(_write_objects, objects, task) if objects else skip
+        write_scenery, write_objects = (
+            skip if task.shows_scenery else scenery.observe,
+            objects.observe if objects else skip,
+        )
         fill_in = bind(_fill, (layout,), *examples)
-        parts = Senses(sense, task.write_error, scenery.observe, write_objects, fill_in, layout)
+        parts = Senses(sense, task.write_error, write_scenery, write_objects, task.write_observed, fill_in, layout)
         self.observe = join(_observe, parts, *examples)

@@ -7,6 +7,7 @@ from safe_el_env.base.errors import SceneError
 from safe_el_env.drives.motors import Motors
 from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.mismatch import Mismatch, ModelErrors
+from safe_el_env.envs.scenery import Scenery
 from safe_el_env.envs.ticks import Ticks
 from safe_el_env.laws.setup import Setup
 from safe_el_env.robot.dynamics import loaded
@@ -27,7 +28,7 @@ def check_payload(scene: Scene, mismatch: Mismatch) -> None:
 
 def simulated_robot(scene: Scene, motors: Motors, servo: bool) -> Robot | None:
     """Return the robot for PyBullet, if it is not the scene's: one whose rotors resist a contact."""
-    is_needed = scene.has_contact and motors.rotor_inertia.any() and not servo
+    is_needed = scene.simulates_rotors and motors.rotor_inertia.any() and not servo
     return with_rotors(scene.robot, motors.rotor_inertia) if is_needed else None
 
 
@@ -35,7 +36,6 @@ class Plant:
     """Takes the controller's output to the physics, which is PyBullet or free flight.
 
     Args:
-        shifts: Where the obstacles are, as the judge has them.
         servo: Whether that output is velocities for PyBullet's motors, not torques. Those have no rotor
             inertia, and friction only takes from their strength.
         may_fly: Whether PyBullet is spared the ticks that do not need it, if the scene allows that.
@@ -47,15 +47,17 @@ class Plant:
         flight: Takes the ticks that it can, or is None.
         is_random: Whether a step needs `begin_step`.
         was_pushed: Whether PyBullet has reported a contact since `land`.
+        has_landed: Is set by `land`.
     """
 
     def __init__(
-        self, physics: Physics, setup: Setup, judge: Judge, shifts: Array, ticks: Ticks, mismatch: Mismatch,
+        self, physics: Physics, setup: Setup, judge: Judge, scenery: Scenery, ticks: Ticks, mismatch: Mismatch,
         servo: bool, may_fly: bool,
     ) -> None:  # fmt: skip
         scene, motors, (count, moving) = setup.scene, setup.tuning.motors, ticks.torque.shape
         self.physics, self._robot, self._motors, self._mismatch = physics, scene.robot, motors, mismatch
-        self._shifts, self._torques, self._is_servo, self.was_pushed = shifts, ticks.torque, servo, False
+        self._scenery, self._torques, self._is_servo = scenery, ticks.torque, servo
+        self.was_pushed = self.has_landed = False
         self.path, self.noise = np.zeros((count + 1, 2, moving)), np.zeros((count, 2, moving))
         self.last_noise = np.zeros((2, ticks.q.shape[1]))
         self._transmitted, self._disturbance = np.zeros(moving), np.zeros(moving)
@@ -83,10 +85,12 @@ class Plant:
             simulated = self._simulated and loaded(self._simulated, *load)
             self._drives.change(loaded(self._robot, *load), friction, simulated)
 
-    def begin_episode(self, rng: np.random.Generator, positions: Array) -> None:
-        """Draw the model errors, and put the moving joints at rest at some positions."""
+    def draw_errors(self, rng: np.random.Generator) -> None:
         if self._mismatch.varies:
             self._take(self._mismatch.draw(rng))
+
+    def place(self, positions: Array) -> None:
+        """Begin an episode, with the moving joints at rest at some positions."""
         if self._drives:
             self._drives.reset()
         self.path[:, 0], self.path[:, 1], self._episode = positions, 0.0, object()
@@ -95,7 +99,8 @@ class Plant:
 
     def _hand_over(self, state: Array) -> None:
         physics = self.physics
-        physics.shift_obstacles(self._shifts[-1])
+        physics.yaws = self._scenery.yaws.copy()
+        physics.shift_obstacles(self._scenery.shifts[-1])
         if physics.episode is self._episode:
             physics.move_to(*state)
         else:
@@ -124,7 +129,7 @@ class Plant:
     def land(self, tick: int) -> None:
         """Let PyBullet take the step from a tick on."""
         self.catch_up(tick)
-        self.was_pushed = False
+        self.was_pushed, self.has_landed = False, True
 
     def push(self, state: Array, torque: Array) -> None:
         """Apply the motors' torques in PyBullet, for a tick that starts in the true `state`."""

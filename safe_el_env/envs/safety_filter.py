@@ -6,11 +6,9 @@ from typing import Any
 import gymnasium as gym
 
 from safe_el_env.base.arrays import Array, finite_number, plain_number
-from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import Info, Step, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.ticks import Report, add_filter_info, merged
-from safe_el_env.hosts.torque_loop import TorqueLoop, new_controller
 from safe_el_env.laws.choice import LawSource, choose
 from safe_el_env.laws.settings import LAWS
 from safe_el_env.paper.cascade import FilterLaw
@@ -43,29 +41,41 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         arguments = {"law": law, "correction_penalty": correction_penalty, "solver": solver, "shield": shield}
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **plain_options(arguments))
         gym.Wrapper.__init__(self, env)
-        self._penalty = finite_number(correction_penalty, "correction_penalty")
-        self._choice, self._solver = choose(arm.setup, law, shield), check_solver(solver)
-        self._cascade, self._reports = new_controller(arm.setup, TICK, self._choice, solver), arm.listen()
-        arm.use(self._cascade)  # so that no way to step the arm goes round the filter
+        self._penalty = arm.correction_penalty = finite_number(correction_penalty, "correction_penalty")
+        self._solver, self._reports = check_solver(solver), arm.listen()
+        self.choose_law(law, shield)
+
+    def choose_law(self, law: LawSource | None, shield: bool | None) -> None:
+        self.choice = choose(self._arm.setup, law, shield)
+        self._cascade = self._arm.new_controller(self.choice, self._solver)
+        vars(self).pop("velocity_filter", None)
+        self._arm.use(self._cascade)  # so that no way to step the arm goes round the filter
 
     @cached_property
     def velocity_filter(self) -> VelocityFilter:
         if isinstance(self._cascade.law, FilterLaw):
             return self._cascade.law.filter
-        law = str(self._choice.law) if self._choice.law in LAWS else None
+        law = str(self.choice.law) if self.choice.law in LAWS else None
         return VelocityFilter.from_setup(self._arm.setup, law, self._solver)
 
     def _annotate(self, info: Info) -> float:
         """Add what the filter did in the arm's latest steps, and return the sum of their corrections."""
         arm, reports = self._arm, self._reports
-        report = merged(reports) if len(reports) > 1 else reports[0] if reports else self._at_rest()
-        add_filter_info(info, report, arm.actions.applied(report.mean_velocity, arm.ticks.q[-1]), self._choice.shield)
+        if len(reports) == 1:
+            report, action, applied = reports[0], arm.action, arm.stepping.applied.copy()
+        elif reports:
+            report, action = merged(reports), arm.action
+            applied = arm.actions.applied(report.mean_velocity, arm.ticks.q[-1])
+        else:
+            report = self._at_rest()
+            action = applied = arm.actions.at_rest(arm.ticks.q[-1])
+        add_filter_info(info, report, action, applied, self.choice.shield)
         return report.correction * len(reports)
 
     def _at_rest(self) -> Report:
         q = self._arm.ticks.q[-1]
-        if isinstance(self._cascade, TorqueLoop):
-            return Report(mean_velocity=0 * q, gap=self._cascade.guard.gap())
+        if shield := self._cascade.shield:
+            return Report(mean_velocity=0 * q, gap=shield.guard.gap())
         result = self.velocity_filter(q, 0 * q)
         return Report(mean_velocity=0 * q, gap=result.gap, infeasible_ticks=int(not result.feasible))
 
@@ -96,10 +106,6 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
 class OwnFilter(SafetyFilter):
     """The filter that `gym.make` adds. Its arguments are in the spec already, where they can be overridden."""
-
-    @property
-    def penalty(self) -> float:
-        return self._penalty
 
     @property
     def spec(self) -> gym.envs.registration.EnvSpec | None:  # type: ignore[override]

@@ -1,5 +1,6 @@
 """The obstacles that the environment places anew in each episode, or moves along their paths."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from safe_el_env.laws.setup import Setup
 TRACK = record_type(
     obstacle="i8", start="i8", stop="i8", speed="f8", travelled="f8", offset=("f8", 3), home=("f8", 3)
 )  # fmt: skip
+AWAY = np.array([0.0, 0.0, -3.0])  # where an obstacle waits that is not in the episode: deep under the floor
 
 
 class Layout(NamedTuple):
@@ -24,6 +26,19 @@ class Layout(NamedTuple):
     points: Array
     shifts: Array
     poses: Array
+
+
+class Placement(NamedTuple):
+    """Where the loose obstacle of a `row` stands, and how it is turned about the vertical.
+
+    One with a path goes a straight `way` from there and back, and has `travelled` some of that.
+    """
+
+    row: int
+    position: Array
+    yaw: float = 0.0
+    way: Array | float = 0.0
+    travelled: float = 0.0
 
 
 @inlined
@@ -83,12 +98,20 @@ def _observe(layout: Layout, center: Array, observed: Array, out: Array) -> None
                 count += 3
 
 
+def _turns(yaws: Array) -> Array:
+    turns, cos, sin = np.zeros((len(yaws), 3, 3)), np.cos(yaws), np.sin(yaws)
+    turns[:, 0, 0], turns[:, 0, 1], turns[:, 1, 0], turns[:, 1, 1], turns[:, 2, 2] = cos, -sin, sin, cos, 1.0
+    return turns
+
+
 class Scenery:
     """Moves a scene's loose obstacles.
 
     Attributes:
         shifts: For each tick of the step and the state before it, how far each obstacle is from its place in
             the scene file. The last row is for all else, and stays zero.
+        yaws: How far each is turned about the vertical, likewise. `is_turned` says that any may be.
+        is_present: Whether each is in the episode.
         is_watched: Whether any obstacle may move, so that the controller must be told of it at each tick.
         is_random: Whether the obstacles differ between episodes.
         advance: Given the length of a tick, moves on by a step.
@@ -106,6 +129,9 @@ class Scenery:
             track.obstacle, track.home = index, each.shape.pose[:3, 3]
             track.speed = 0.0 if each.path is None else each.max_speed
         self.shifts = np.zeros((ticks + 1, len(setup.scene.obstacles) + 1, 3))
+        self.yaws, self.is_turned = np.zeros(len(setup.scene.obstacles) + 1), False
+        self.is_present = np.ones(len(setup.scene.obstacles), dtype=bool)
+        self._homes = np.reshape([each.shape.pose for each in setup.scene.obstacles], (-1, 4, 4))
         points, parts = np.vstack([np.zeros((0, 3)), *paths]), setup.parts
         self.layout = Layout(tracks, points, self.shifts, parts.poses)
         self.is_watched, self._center = any(each.max_speed for _, each in loose), setup.kinematics.reach[0]
@@ -130,5 +156,28 @@ class Scenery:
             tracks["offset"] = rng.uniform(-1, 1, self._spreads.shape) * self._spreads
             tracks["travelled"] = rng.random(len(tracks)) * self._rounds
         if len(tracks):
-            self.advance(0.0)
-            self.show(len(self.shifts) - 1)
+            self._begin()
+
+    def _begin(self) -> None:
+        self.advance(0.0)
+        self.show(len(self.shifts) - 1)
+
+    def arrange(self, placements: Sequence[Placement]) -> None:
+        """In place of `draw`, put some obstacles at given places, and all others away. Every obstacle must be loose."""
+        tracks, points = self.layout.tracks, self.layout.points
+        positions, ways, travelled = np.tile(AWAY, (len(tracks), 1)), np.zeros((len(tracks), 3)), np.zeros(len(tracks))
+        self.yaws[:], self.is_present[:], self.is_turned = 0.0, False, True
+        for row, position, yaw, way, distance in placements:
+            positions[row], self.yaws[row], ways[row], travelled[row] = position, yaw, way, distance
+            self.is_present[row] = True
+        points[:] = (positions + ways).repeat(tracks["stop"] - tracks["start"], axis=0)
+        points[tracks["start"]], tracks["travelled"] = positions, travelled
+        self.layout.poses["rotation"] = _turns(self.yaws[:-1]) @ self._homes[:, :3, :3]
+        self._begin()
+
+    def pose_of(self, index: int) -> Array:
+        """Return the present pose of one of the scene's obstacles."""
+        pose = self._homes[index].copy()
+        pose[:3, :3] = _turns(self.yaws[index : index + 1])[0] @ pose[:3, :3]
+        pose[:3, 3] += self.shifts[-1, index]
+        return pose

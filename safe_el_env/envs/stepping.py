@@ -3,7 +3,8 @@
     action -> command -> ticks of: scenery -> outer loop -> inner loop -> plant; then judge -> task -> observation
 
 Each function here only calls others. If they are all compiled, the whole step is one compiled call. If one is not,
-such as a user's law or a tick of PyBullet, the functions above it run as Python, and the rest stay compiled.
+such as a user's law or a tick of PyBullet, the functions above it run as Python, and the rest stay compiled. A task
+in Python comes after the compiled call, so that it holds up nothing else.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_el_env.base.arrays import Array
+from safe_el_env.base.bundles import is_compiled
 from safe_el_env.base.calls import skip
 from safe_el_env.base.jit import bind, entry, join
 from safe_el_env.drives.tuning import TICK
@@ -19,10 +21,9 @@ from safe_el_env.envs.objects import ObjectTracker
 from safe_el_env.envs.observation import Observer
 from safe_el_env.envs.plant import Plant
 from safe_el_env.envs.scenery import Scenery
-from safe_el_env.envs.tasks.pick_place import PickPlace
-from safe_el_env.envs.tasks.reach import Reach
+from safe_el_env.envs.tasks.task import SceneTask
 from safe_el_env.envs.ticks import Ticks, record_step
-from safe_el_env.hosts.torque_loop import Controller, TorqueLoop
+from safe_el_env.hosts.torque_loop import Controller
 from safe_el_env.laws.setup import Setup
 from safe_el_env.paper.cascade import OuterLoop
 from safe_el_env.sim.judge import Judge
@@ -49,15 +50,18 @@ def _begin_path(path: Array) -> None:
 
 
 @entry
-def _summarize(
-    summaries: Array, verdict: tuple[bool, ...], score: tuple[float, bool], counts: tuple[float, int, int, int]
-) -> None:
+def _note_verdict(summaries: Array, verdict: tuple[bool, ...], clearance: float) -> None:
     summary = summaries[0]
     summary.cost_collision, summary.cost_joint_limit, summary.cost_speed, summary.cost_at_fault = verdict
-    summary.cost = verdict[0] or verdict[1] or verdict[2] or verdict[3]
+    summary.cost, summary.clearance = verdict[0] or verdict[1] or verdict[2] or verdict[3], clearance
+    summary.is_first, summary.steps = summary.steps == 0, summary.steps + 1
+
+
+@entry
+def _note_score(summaries: Array, score: tuple[float, bool], counts: tuple[float, int, int, int]) -> None:
+    summary = summaries[0]
     summary.reward, summary.is_success = score
     summary.gap, summary.infeasible_ticks, summary.braking_ticks, summary.lost_ticks = counts
-    summary.is_first, summary.steps = summary.steps == 0, summary.steps + 1
 
 
 class Control(NamedTuple):
@@ -68,6 +72,7 @@ class Control(NamedTuple):
     measure: Any
     steer: Any
     drive: Any
+    amend: Any
     poses: Array
     measured: Array
     reference: Array
@@ -82,6 +87,7 @@ def _control(parts: Control, tick: int) -> bool:
     parts.measure(tick)
     must_restart = parts.steer(parts.measured, parts.ticks.command[tick], parts.ticks.velocity[tick])
     parts.drive(parts.measured, parts.reference, parts.ticks.torque[tick])
+    parts.amend(parts.ticks.torque[tick])
     return must_restart
 
 
@@ -124,17 +130,31 @@ def _observe(parts: Sensing) -> None:
     parts.observe(parts.q, parts.qd, parts.command, parts.observation)
 
 
+class Conclusion(NamedTuple):
+    follow_grips: Any
+    score: Any
+    counts: Any
+    note: Any
+    observe: Any
+    q: Array
+
+
+@entry
+def _conclude(parts: Conclusion) -> None:
+    parts.follow_grips(parts.q)
+    parts.note(parts.score(parts.q), parts.counts())
+    parts.observe()
+
+
 class Ending(NamedTuple):
     show: Any
     tell: Any
     review: Any
+    clearance: Any
+    note: Any
     record: Any
-    follow_grips: Any
-    score: Any
-    counts: Any
-    summarize: Any
-    observe: Any
     write_applied: Any
+    conclude: Any
     poses: Array
     path: Array
     q: Array
@@ -148,11 +168,10 @@ def _end(parts: Ending, pushed: bool, run_into: bool, handles: bool) -> None:
     parts.show(len(parts.path) - 1)
     parts.tell(parts.poses)
     verdict = parts.review(parts.path, pushed, run_into, handles)
+    parts.note(verdict, 1.0 * parts.clearance())
     parts.record(parts.mean_velocity)
-    parts.follow_grips(parts.q)
-    parts.summarize(verdict, parts.score(parts.q), parts.counts())
-    parts.observe()
     parts.write_applied(parts.mean_velocity, parts.q, parts.applied)
+    parts.conclude()
 
 
 class Beginning(NamedTuple):
@@ -184,36 +203,52 @@ def _always(tick: int) -> bool:
     return True
 
 
+class CannotBeUndone(Exception):
+    """A step that is only tried would have changed more than arrays."""
+
+
 class Stepping:
     """Joins an arm's parts. It keeps nothing from step to step, so it can be made anew at any time.
 
     Attributes:
         begin: Given a float64 action, takes as much of a step as free flight can, and returns how many ticks that
             was. If it was not all of them, `finish_in_pybullet` must follow.
+        conclude: Must follow either, and asks a task that is written in Python.
+        is_trial: Whether the step is to be undone. Then it is not concluded.
+        clearance: Returns the distance from obstacles and the floor, if that is to be measured.
         observe: Writes the `observation` of the present state.
+        target: The command that the action has become.
         q: The true positions at the end of the step, and `qd` the velocities.
         mean_velocity: The step's mean v*, and `applied` the same as an action.
     """
 
     def __init__(
         self, setup: Setup, cascade: Controller, plant: Plant, judge: Judge, scenery: Scenery,
-        tracker: ObjectTracker | None, task: Reach | PickPlace, actions: Actions, observer: Observer, ticks: Ticks,
-        summary: Array, servo: bool,
+        tracker: ObjectTracker | None, task: SceneTask, actions: Actions, observer: Observer, ticks: Ticks,
+        summary: Array, servo: bool, clearance: float | None,
     ) -> None:  # fmt: skip
         self._plant, self._scenery, self.q, self.qd = plant, scenery, ticks.q[-1], ticks.qd[-1]
         self.mean_velocity, self.applied, target = 0 * self.q, np.zeros(actions.size), np.zeros(actions.command_size)
         self.observation, outer = np.zeros_like(observer.space.low), cascade.outer_loop(actions.kind, target)
         self._show = scenery.show if scenery.is_watched else skip
-        self._tell = cascade.world.place if scenery.is_watched and isinstance(cascade, TorqueLoop) else skip
+        self._tell = cascade.shield.world.place if scenery.is_watched and cascade.shield else skip
+        self.target, self.is_trial, self._restart = target, False, outer.restart
+        self.clearance = (
+            judge.contacts.clearance_along(plant.path[-1, 0], scenery.shifts[-1], clearance) if clearance else skip
+        )
         measure = bind(_measure_last, (ticks, plant.last_noise), self.q, self.q)
         sensing = Sensing(measure, observer.observe, 0 * self.q, 0 * self.q, ticks.command[-1], self.observation)
         self.observe = join(_observe, sensing)
         recorded = ticks, plant.path, setup.dynamics.active, setup.tuning.motors.max_torque, summary
+        note_score = bind(_note_score, (summary,), (0.0, False), (0.0, 0, 0, 0))
+        follow_grips = tracker.follow_grips if tracker else skip
+        conclude = join(_conclude, Conclusion(follow_grips, task.score, outer.counts, note_score, self.observe, self.q))
+        within = conclude if is_compiled(conclude) else skip
+        self.conclude = skip if within is conclude else conclude
         ending = Ending(
-            self._show, self._tell, judge.decide, bind(record_step, recorded, self.q),
-            tracker.follow_grips if tracker else skip, task.score, outer.counts,
-            bind(_summarize, (summary,), (False,) * 4, (0.0, False), (0.0, 0, 0, 0)), self.observe,
-            actions.write_applied, scenery.layout.poses, plant.path, self.q, self.mean_velocity, self.applied,
+            self._show, self._tell, judge.decide, self.clearance, bind(_note_verdict, (summary,), (False,) * 4, 0.0),
+            bind(record_step, recorded, self.q), actions.write_applied, within, scenery.layout.poses, plant.path,
+            self.q, self.mean_velocity, self.applied,
         )  # fmt: skip
         self._end = join(_end, ending, False, False, False)
         drive = cascade.inner.servo_targets if servo else cascade.inner.torque
@@ -229,11 +264,19 @@ class Stepping:
         """Return the loop of ticks in free flight, and the same in PyBullet."""
         plant, poses, measured = self._plant, self._scenery.layout.poses, np.zeros_like(self._plant.path[0])
         measure = bind(_measure, (plant.path, plant.noise, measured), 0)
-        parts = Control(self._show, self._tell, measure, outer.steer, drive, poses, measured, outer.reference, ticks)
+        parts = Control(
+            self._show, self._tell, measure, outer.steer, drive, outer.amend, poses, measured, outer.reference, ticks
+        )
         control, follow_objects = join(_control, parts, 0), tracker.follow_free if tracker else skip
-        loop = Loop(_always, follow_objects, control, outer.restart, plant.simulate, len(ticks.q))
+        restart = skip if outer.restart is skip else self._restart_unless_tried
+        loop = Loop(_always, follow_objects, control, restart, plant.simulate, len(ticks.q))
         in_flight = plant.flight and loop._replace(can_take=plant.flight.can_take, take=plant.flight.take)
         return join(_take_ticks, in_flight, 0) if in_flight else skip, join(_take_ticks, loop, 0)
+
+    def _restart_unless_tried(self) -> None:
+        if self.is_trial:
+            raise CannotBeUndone
+        self._restart()
 
     def finish_in_pybullet(self, flown: int) -> None:
         plant, physics = self._plant, self._plant.physics

@@ -57,6 +57,7 @@ class Report(NamedTuple):
     tracking_error: float = 0.0
     peak_speed: float = 0.0
     peak_torque: float = 0.0
+    clearance: float = math.inf
     stray: float = 0.0  # only a `ShieldedEnv` measures it
 
 
@@ -74,9 +75,13 @@ def arm_info(report: Report, q: Array, qd: Array) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def add_filter_info(info: dict[str, Any], report: Report, applied: Array, is_shielded: bool) -> None:
-    """Likewise add what a filter did."""
+def add_filter_info(info: dict[str, Any], report: Report, action: Array, applied: Array, is_shielded: bool) -> None:
+    """Likewise add what a filter did with an action."""
     info["intervened"], info["correction"], info["applied_action"] = report.intervened, report.correction, applied
+    if isinstance(report.intervened, bool):  # which is far quicker
+        info["filtered_action"] = applied.clip(-1.0, 1.0) if report.intervened else action.copy()
+    else:
+        info["filtered_action"] = np.where(report.intervened[:, None], applied.clip(-1.0, 1.0), action)
     info["gap"], info["tracking_error"] = report.gap, report.tracking_error
     info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
     if is_shielded:
@@ -87,7 +92,7 @@ def add_filter_info(info: dict[str, Any], report: Report, applied: Array, is_shi
 def merged(reports: Sequence[Report]) -> Report:
     """Return one report for several steps. A field that is not named here takes its greatest value."""
     columns = dict(zip(Report._fields, zip(*reports)))
-    rules: dict[str, Any] = {"gap": min, "correction": _mean, "mean_velocity": _mean}
+    rules: dict[str, Any] = {"gap": min, "clearance": min, "correction": _mean, "mean_velocity": _mean}
     rules |= dict.fromkeys(TICK_COUNTS, sum)
     return Report(**{name: rules.get(name, max)(column) for name, column in columns.items()})
 

@@ -47,7 +47,7 @@ class WaypointPolicy:
         arm, q = self._arm, self._arm.ticks.q[-1]
         while self._waypoints and math.hypot(*self._way(self._waypoints[0], q)) < 0.1:
             self._waypoints.pop(0)
-        target = self._waypoints[0] if self._waypoints else arm.task.goal
+        target = self._waypoints[0] if self._waypoints else arm.task.goal_configuration()
         if isinstance(arm.actions, TipVelocities):
             return self._straight_at(target, q, arm.actions)
         share = self._gain * arm.setup.robot.difference(target, q) / arm.parameters.command_limit

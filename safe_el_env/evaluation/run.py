@@ -12,7 +12,6 @@ from typing import Any
 from safe_el_env.base.arrays import plain_number, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
-from safe_el_env.drives.tuning import TICK
 from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.evaluation import loading
 from safe_el_env.evaluation.episode import Row
@@ -22,7 +21,6 @@ from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, 
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
-from safe_el_env.hosts.torque_loop import new_controller
 from safe_el_env.laws.choice import BARE, LawSource, choose, is_own
 from safe_el_env.scene.file import SceneSource
 
@@ -84,7 +82,7 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
     for law in laws:
         if law != BARE:
             choice = job.choice(law)
-            new_controller(arm.setup, TICK, choose(arm.setup, choice.law, choice.shield))
+            arm.new_controller(choose(arm.setup, choice.law, choice.shield))
     arm.reset(seed=seed)
 
 

@@ -4,6 +4,7 @@ When it is lost, the setpoint brakes and waits, and goes on once the arm is back
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,22 +22,31 @@ from safe_el_env.laws.setup import Setup
 from safe_el_env.laws.shaper import Ramp
 from safe_el_env.paper.cascade import COUNTS, Cascade, Law, OuterLoop, inner_loop
 from safe_el_env.proof.state import pause
-from safe_el_env.shield.step import NOT_MEASURED, Step, Stepper
+from safe_el_env.shield.step import EXPECTED, NOT_MEASURED, Step, Stepper
 from safe_el_env.shield.watch import EXACT, ROUGH, WITHIN, stray
 
 
 class Controller(Protocol):
-    """What drives an environment's arm: the paper's `Cascade`, or the shield's `TorqueLoop`.
+    """What drives an environment's arm: the paper's `Cascade`, or the shield's `TorqueLoop`; or `Torques` on either.
 
     Arrays are contiguous float64. A `state` has the measured positions and velocities of all the moving joints.
-
-    `filter_tick` is the call that filters a tick. An evaluation wraps it in a timer, before it asks for `outer_loop`.
     """
 
     ramp: Ramp
-    inner: InnerLoop
     law: Law | None
-    filter_tick: Any
+
+    @property
+    def shield(self) -> "TorqueLoop | None":
+        """The shield in it, if it has one."""
+
+    @property
+    def inner(self) -> InnerLoop: ...
+
+    @inner.setter
+    def inner(self, inner: InnerLoop) -> None: ...
+
+    def wrap_filter(self, wrapper: Callable[[Any], Any]) -> None:
+        """Put something, such as a timer, round the call that filters a tick. The next `outer_loop` has it."""
 
     def reset(self, q: Array, qd: Array | float = 0.0) -> None:
         """Start from the arm at (q, qd), with no command."""
@@ -121,7 +131,7 @@ def _track_fingers(step: Step, measured: Array, shaped: Array, reference: Array)
 
 
 class Following(NamedTuple):
-    """`fingers` has the measured positions if there is a gripper, and is else `NOT_MEASURED`."""
+    """`measured` has the positions if there is a gripper or a torque to offer, and is else `NOT_MEASURED`."""
 
     read: Any
     filter_tick: Any
@@ -130,7 +140,7 @@ class Following(NamedTuple):
     track_fingers: Any
     kind: int
     target: Array
-    fingers: Array
+    measured: Array
     reference: Array
     is_pressing: Array
 
@@ -138,10 +148,10 @@ class Following(NamedTuple):
 @entry
 def _steer(parts: Following, state: Array, shaped: Array, safe: Array) -> bool:
     parts.read(state)
-    parts.filter_tick(parts.kind, parts.target, parts.fingers)
+    parts.filter_tick(parts.kind, parts.target, parts.measured)
     is_lost = parts.track(state, shaped, safe, parts.reference)
     is_pressing = parts.is_pressing[0] = parts.ease(state, parts.reference)
-    parts.track_fingers(parts.fingers, shaped, parts.reference)
+    parts.track_fingers(parts.measured, shaped, parts.reference)
     return is_lost and is_pressing
 
 
@@ -160,10 +170,18 @@ class TorqueLoop:
         max_speed, counts = 0.3 * bounds.max_speed + 0.7 * setup.parameters.max_speed, np.zeros(1, dtype=COUNTS)
         tracking = Tracking(alarms, max_speed, setup.dynamics.active, counts, 0 * q, 0 * q, 0 * q, self.guard.gap)
         self._tracking: Tracking = bundled(tracking)
+        self.counts, self.progress = counts, stepper.memory.progress
         self._track = bind(_track, (self._tracking, stepper.memory), sensed, q, q, q)
         self._track_fingers = bind(_track_fingers, (stepper.memory,), q, q, q) if robot.gripper else skip
         leading = self.guard.state, self.guard.reader
         self._ease = bind(ease, (*leading, new_press(setup)), sensed, q) if presses else skip
+
+    @property
+    def shield(self) -> "TorqueLoop":
+        return self
+
+    def wrap_filter(self, wrapper: Callable[[Any], Any]) -> None:
+        self.filter_tick = wrapper(self.filter_tick)
 
     def reset(self, q: Array, qd: Array | float = 0.0) -> None:
         self._stepper.reset(q, qd * self._of_the_arm)
@@ -171,9 +189,10 @@ class TorqueLoop:
 
     def outer_loop(self, kind: int, target: Array) -> OuterLoop:
         tracking, reference, sensed = self._tracking, 0 * self.guard.q, np.zeros((2, 1))
+        measured = tracking.q if self._has_gripper or kind == EXPECTED else NOT_MEASURED
         following = Following(
             bind(_read, (tracking,), sensed), self.filter_tick, self._track, self._ease, self._track_fingers, kind,
-            target, tracking.q if self._has_gripper else NOT_MEASURED, reference, self.inner.is_pressing,
+            target, measured, reference, self.inner.is_pressing,
         )  # fmt: skip
         steer, counts = join(_steer, following, sensed, reference, reference), bind(_counts, (tracking,))
         restart = skip if self._ease is skip else self._start_from_the_arm
@@ -187,5 +206,5 @@ class TorqueLoop:
             self.world.reset(np.where(self._of_the_arm, within, q))
 
 
-def new_controller(setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> Controller:
+def new_controller(setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> TorqueLoop | Cascade:
     return (TorqueLoop if choice.shield else Cascade)(setup, dt, choice, solver)

@@ -45,6 +45,24 @@ class LawState:
     parameters: Parameters
 
 
+@dataclass(frozen=True)
+class TorqueState(LawState):
+    """What it gets if the actions are torques. Then `command` and its result are whole torques, and q is as measured.
+
+    Attributes:
+        mass: (n, n) With `bias`, the controller's model: mass @ qdd + bias = torque.
+        max_torque: Each joint's limit.
+        gap_rates: (m,) The gaps' derivatives in time.
+        gap_drifts: (m,) Their second derivatives are gap_drifts + gradients @ qdd.
+    """
+
+    mass: Array
+    bias: Array
+    max_torque: Array
+    gap_rates: Array
+    gap_drifts: Array
+
+
 class _StateWithoutBarriers(LawState):
     """A state whose barriers are not yet listed, since that costs more than all the rest of a tick.
 
@@ -65,7 +83,7 @@ class _StateWithoutBarriers(LawState):
 
 
 class OwnLaw:
-    """Calls a function, or an instance of a class that is made anew for each episode.
+    """Calls a function, or an `instance` of a class that is made anew for each episode.
 
     Behind the shield, `shielded` has its bounds, and a function that returns its present covers.
     """
@@ -74,7 +92,7 @@ class OwnLaw:
         self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None
     ) -> None:
         self._source, self._present = source, shielded and shielded[1]
-        self._call: Callable[..., Any] | None = None
+        self.instance: Callable[..., Any] | None = None
         self._parameters, self._joint_names = setup.parameters, setup.robot.joint_names
         self._limits = make_limits(len(self._joint_names), setup.parameters.max_speed, setup.robot)
         self._within = float(max(LEAST_RANGE, setup.parameters.nearby_range * setup.kinematics.reach[1]))
@@ -86,30 +104,52 @@ class OwnLaw:
             self._least_limit_gap = bind(least_limit_gap, (self._limits,), self._limits["lower"].copy())
 
     def reset(self) -> None:
-        self._call = None
+        self.instance = None
 
     def _take(self, covers: Covers) -> None:
-        self._covers, self._barriers = covers, BarrierList(NearbyBarriers(covers), self._limits)
+        self._covers, self._nearby = covers, NearbyBarriers(covers)
+        self._barriers = BarrierList(self._nearby, self._limits)
 
     def _list_barriers(self, q: Array) -> tuple[Array, Array]:
         if self._present and (covers := self._present()) is not self._covers:
             self._take(covers)
         return self._barriers(q, self._within)
 
-    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
-        if self._call is None:
-            self._call = self._source() if isinstance(self._source, type) else self._source
+    def _ask(self, call: Callable[..., Any], q: Array, qd: Array, command: Array) -> Any:
         search = functools.partial(self._list_barriers, q)
         state = _StateWithoutBarriers(
             q=q.copy(), qd=qd.copy(), command=command.copy(), gaps=search, gradients=search, parameters=self._parameters
         )
         kept = weakref.ref(state)
         try:
-            result = self._call(state)
+            return call(state)
         finally:
             del state
             getattr(kept(), "gaps", None)  # a state that the law keeps needs its barriers before anything moves
+
+    def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
+        if self.instance is None and isinstance(self._source, type):
+            self.instance = self._source()
+        result = self._ask(self._source if self.instance is None else self.instance, q, qd, command)
         out[:] = joint_vector(result, len(q), "the law's result", self._joint_names)
         if self._present:
             return FEASIBLE, known
         return FEASIBLE, self._least_gap(q, min(known, self._within, self._least_limit_gap(q)), -np.inf, _NO_MORE)
+
+
+class OwnTorqueLaw(OwnLaw):
+    """A law that takes and returns a torque. Its caller keeps the `model` up to date: mass, bias and torque limits."""
+
+    def __init__(
+        self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None,
+        model: tuple[Array, Array, Array],
+    ) -> None:  # fmt: skip
+        super().__init__(source, setup, shielded)
+        self._model = model
+
+    def _ask(self, call: Callable[..., Any], q: Array, qd: Array, command: Array) -> Any:
+        gaps, gradients = self._list_barriers(q)
+        rates, drifts, (mass, bias, limits) = gradients @ qd, np.zeros(len(gaps)), map(np.array, self._model)
+        self._nearby.differentiate(q, qd, rates, drifts)  # those of the joints' limits are right already
+        common = q.copy(), qd.copy(), command.copy(), gaps, gradients, self._parameters
+        return call(TorqueState(*common, mass, bias, limits, rates, drifts))

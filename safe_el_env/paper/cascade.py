@@ -38,6 +38,7 @@ class OuterLoop(NamedTuple):
         steer: Given (state, shaped, safe), takes a tick. It writes v_c and v*, and `reference` for the inner loop.
             It returns whether `restart` must follow, which is never so while the arm touches nothing.
         counts: Returns the fields of `COUNTS`. The shield's gap is its setpoint's.
+        amend: Is given the inner loop's torques, and may replace some.
     """
 
     aim: Callable[[], None]
@@ -45,6 +46,7 @@ class OuterLoop(NamedTuple):
     restart: Callable[[], Any]
     counts: Callable[[], tuple[float, int, int, int]]
     reference: Array
+    amend: Callable[[Array], Any] = skip
 
 
 class FilterLaw:
@@ -152,14 +154,19 @@ def _ask(law: OwnLaw, qd: Array, q: Array, command: Array, out: Array, known: fl
 class Cascade:
     """A controller, in ticks of `dt`, whose law acts on the measured state. It takes a gripper for any other joint."""
 
+    shield = None
+
     def __init__(self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> None:
         robot, p, n, self._setup = setup.robot, setup.parameters, len(setup.robot.joint_names), setup
         self.ramp = new_ramp(p, setpoint_bounds(robot, p, setup.max_acceleration, True), dt, 1, SETTLING, np.ones(n))
         self.law, self.inner = python_law(setup, choice, solver), inner_loop(setup, dt)
-        self._qd, self._counts = np.zeros(n), np.zeros(1, dtype=COUNTS)
+        self._qd, self.counts = np.zeros(n), np.zeros(1, dtype=COUNTS)
         self.filter_tick: Any = self.law.solve if isinstance(self.law, FilterLaw) else None
         if isinstance(self.law, OwnLaw):
             self.filter_tick = functools.partial(_ask, self.law, self._qd)
+
+    def wrap_filter(self, wrapper: Callable[[Any], Any]) -> None:
+        self.filter_tick = self.filter_tick and wrapper(self.filter_tick)
 
     def reset(self, q: Array, qd: Array | float = 0.0) -> None:
         reset_ramp(self.ramp)
@@ -175,10 +182,10 @@ class Cascade:
         limits = np.array(finger_limits(setup.robot, tracked=True), dtype=float)
         shaping = bundled(Shaping(
             self.ramp, aim, advance, kind, target, setup.dynamics.active, fingers, limits, q, self._qd, reference,
-            self._counts,
+            self.counts,
         ))  # fmt: skip
         steer = bind(_shape, (shaping,), state, q, q)
         if self.filter_tick:
             take_result = bind(_take_result, (shaping,), q, 0, 0.0)
-            steer = join(_filter, Filtering(steer, self.filter_tick, take_result, q, self._counts["gap"]), state, q, q)
+            steer = join(_filter, Filtering(steer, self.filter_tick, take_result, q, self.counts["gap"]), state, q, q)
         return OuterLoop(bind(_aim, (shaping,)), steer, skip, bind(_counts, (shaping,)), reference)

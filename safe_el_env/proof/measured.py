@@ -3,18 +3,22 @@
 Such a robot has made its move already, so no limit on acceleration applies to the move. The stop after it is checked
 like any other, at the deceleration that the robot's motors can give there. That is the only time at which the guard's
 deceleration changes, so it always brakes as it did in the last stop that it proved.
+
+A torque is offered likewise, but before the robot moves. "Torques" on the same page has that argument.
 """
 
 import math
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import NO, YES, accumulate, assign, fill, inner, is_finite
+from safe_el_env.base.vectors import NO, YES, accumulate, assign, excess, fill, inner, is_finite
 from safe_el_env.collision.search.geometry import most_change, nearest, place
+from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof.state import State, copy_snapshot, must_brake
-from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, take_tick
+from safe_el_env.proof.tick import can_stop, is_chord_clear, is_stop_clear, speed_limit, take_tick
 
 DISTANT = 2.0  # things are distant if every joint could go this many times as far as its stop, either way
+DOUBT = 0.5  # the share by which a torque may change the velocity more than expected, and still keep the speed limits
 
 
 @inlined
@@ -82,12 +86,12 @@ def take_measured_tick(state: State, end: Array, deceleration: float) -> bool:
     return True
 
 
-@kernel
-def rejoin(state: State, q: Array, v: Array, deceleration: float) -> bool:
-    """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear."""
-    is_fit, before = is_finite(q) and is_finite(v) and deceleration > 0, state.bounds.accelerations[0]
+@inlined
+def _move_onto(state: State, bounds: Bounds, q: Array, v: Array) -> bool:
+    """Put the setpoint at (q, v) if the way there is clear. The caller must prove a stop, or restore `state.start`."""
+    is_fit = is_finite(q) and is_finite(v)
     for j in range(len(q)):
-        is_fit &= min(state.limits.lower[j], state.q[j]) <= q[j] <= max(state.limits.upper[j], state.q[j])
+        is_fit &= min(bounds.lower[j], state.q[j]) <= q[j] <= max(bounds.upper[j], state.q[j])
     if must_brake(state) or not (is_fit and is_chord_clear(state, q)):
         return False
     copy_snapshot(state.start, state.now)
@@ -97,12 +101,46 @@ def rejoin(state: State, q: Array, v: Array, deceleration: float) -> bool:
         state.geometry.clear[k] -= most_change(state.geometry, k, state.move)
     assign(state.q, q, 1.0)
     assign(state.v, v, 1.0)
+    return True
+
+
+@kernel
+def rejoin(state: State, q: Array, v: Array, deceleration: float) -> bool:
+    """Put the setpoint on a robot that is at (q, v), if the way there and a stop from there are clear."""
+    before = state.bounds.accelerations[0]
+    if not (deceleration > 0 and _move_onto(state, state.limits, q, v)):
+        return False
     _slow_at(state, v, deceleration)
     if is_stop_clear(state):
         return True
     copy_snapshot(state.now, state.start)
     _bound_each_joint(state, before)
     return False
+
+
+@inlined
+def _keeps_speed_limits(state: State, v: Array) -> bool:
+    """Return whether a velocity does, even if the change to it is greater than the model has it."""
+    keeps, doubted = True, state.move
+    for share in (0.0, DOUBT):
+        for j in range(len(v)):
+            doubted[j] = v[j] + share * (v[j] - state.v[j])
+        keeps &= inner(doubted, doubted) <= speed_limit(state, state.bounds) ** 2
+        keeps &= excess(doubted, state.bounds.max_velocity) <= 1
+    return keeps
+
+
+@kernel
+def take_expected_tick(state: State, q: Array, v: Array) -> bool:
+    """Rejoin a robot at q, and take its coming tick at v, if a stop from that is clear. Else do nothing."""
+    if not (_keeps_speed_limits(state, v) and _move_onto(state, state.bounds, q, v)):
+        return False
+    assign(state.tried, v, 1.0)
+    if not can_stop(state, state.bounds, state.tried, 0.0):
+        copy_snapshot(state.now, state.start)
+        return False
+    take_tick(state, YES)
+    return True
 
 
 @kernel

@@ -15,7 +15,7 @@ SHORTEST_MOVE = 4  # the ticks that a move needs to get anywhere
 
 
 @inlined
-def _speed_limit(state: State, bounds: Bounds) -> float:
+def speed_limit(state: State, bounds: Bounds) -> float:
     max_speed, sightings = bounds.max_speed, state.geometry.sightings
     for k in range(len(sightings)):
         max_speed = min(max_speed, BACKING_SPEED) if sightings[k].backing_out else max_speed
@@ -28,7 +28,7 @@ def _limit(state: State, proposed: Array, tried: Array) -> None:
     bounds, change = state.bounds, state.move
     for j in range(len(tried)):
         tried[j] = clamp(proposed[j], -bounds.max_velocity[j], bounds.max_velocity[j])
-    shorten(tried, _speed_limit(state, bounds))
+    shorten(tried, speed_limit(state, bounds))
     for j in range(len(tried)):
         change[j] = tried[j] - state.v[j]
     share = acceleration_along(bounds, change) * state.dt / max(math.sqrt(inner(change, change)), 1e-300)
@@ -171,7 +171,7 @@ def _is_within_limits(state: State, v: Array, duration: float) -> bool:
     limits, change = state.limits, state.move
     for j in range(len(v)):
         change[j] = (v[j] - (state.q[j] - state.before[j]) / duration) / duration
-    keeps_speed = inner(v, v) <= _speed_limit(state, limits) ** 2
+    keeps_speed = inner(v, v) <= speed_limit(state, limits) ** 2
     keeps_norms = keeps_speed and inner(change, change) <= limits.max_acceleration**2
     return keeps_norms and excess(v, limits.max_velocity) <= 1 and excess(change, limits.accelerations) <= 1
 

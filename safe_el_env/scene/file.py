@@ -3,7 +3,9 @@
 import difflib
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -27,7 +29,7 @@ from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
 from safe_el_env.scene.robot import build_robot
 from safe_el_env.scene.stated_pairs import idle_pairs, read_pairs
-from safe_el_env.scene.table import Table
+from safe_el_env.scene.table import Table, as_in_toml
 
 FORMATS = (1, 2)
 ANY_ARM = "SafeEL/Arm-v0"
@@ -41,15 +43,18 @@ BUILT_IN = {
     "SafeEL/Dodge-v0": "dodge.toml",
     "SafeEL/Carry-v0": "carry.toml",
     "SafeEL/PickPlace-v0": "pick_place.toml",
+    **{f"SafeEL/{name}-v0": "bench.toml" for name in ("Reach1", "Reach2", "Reach3", "Track1", "Track2")},
+    "SafeEL/Track3-v0": "bench_moving.toml",
 }
-SceneSource = str | os.PathLike[str]
+FROM_A_DICT = Path("scene")  # stands for the file in messages, and so paths start from the working directory
+SceneSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _TOP_KEYS = ("format", "floor", "touch_floor", "robot", "obstacles", "objects", "filter", "task")
 _ROBOT_KEYS = (
     "urdf", "mjcf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
     "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
-    "max_acceleration",
+    "max_acceleration", "rotors_in_contact",
 )  # fmt: skip
 _TASK_KEYS = ("space", "tolerance", "start", "goal", "goals", "waypoints", "object", "target", "target_spread")
 _READERS = {
@@ -59,9 +64,11 @@ _READERS = {
 
 
 def built_in_id(source: SceneSource) -> str | None:
-    """Return the environment id that `source` is, or None if it is a path."""
+    """Return the environment id that `source` is, or None if it is a path or a dict."""
+    if isinstance(source, Mapping):
+        return None
     if not isinstance(source, str | os.PathLike):
-        raise SceneError(f"scene must be the path of a scene file, or an id, not {source!r}")
+        raise SceneError(f"scene must be the path of a scene file, a dict of its keys, or an id, not {source!r}")
     name = os.fspath(source).removeprefix("safe_el_env:")
     if name == ANY_ARM:
         raise SceneError(f"{ANY_ARM} has no scene of its own; give the path of a scene file")
@@ -72,6 +79,8 @@ def built_in_id(source: SceneSource) -> str | None:
 
 def scene_path(source: SceneSource) -> Path:
     """Return the absolute path of a scene file, or of an id's scene."""
+    if isinstance(source, Mapping):
+        return FROM_A_DICT
     name = built_in_id(source)
     return DATA / "assets" / BUILT_IN[name] if name else Path(os.path.abspath(os.path.expanduser(source)))
 
@@ -128,10 +137,13 @@ def _robot(table: Table, urdf: Description, tip: str | None) -> Robot:
 def _things(top: Table, kind: str, path: Path, package_dirs: list[Path], notes: list[str]) -> list[Obstacle]:
     """Read all of a kind: "obstacle" or "object"."""
     if isinstance(top.values.get(f"{kind}s"), dict):
+        if path is FROM_A_DICT:
+            top.refuse(f"{kind}s", f"a list, with a dict for each {kind}")
         raise SceneError(f"{path}: write [[{kind}s]], with double brackets, before each {kind}")
     keys, read = _READERS[kind]
     tables = (Table(values, f"{path}: {kind} {number}", keys) for number, values in enumerate(top.items(f"{kind}s"), 1))
-    return [read(table, number, path.parent, package_dirs, notes) for number, table in enumerate(tables, 1)]
+    folder = path.parent.absolute()
+    return [read(table, number, folder, package_dirs, notes) for number, table in enumerate(tables, 1)]
 
 
 def _rotor_inertia(table: Table, urdf: Description) -> dict[str, float]:
@@ -184,9 +196,10 @@ def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> StatedTask:
 
 
 def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
-    """Read a scene file, or an id's scene. Each repair is also issued as a `SceneWarning`."""
+    """Read a scene file, a dict of its keys, or an id's scene. Each repair is also issued as a `SceneWarning`."""
     path = scene_path(source)
-    top = Table.read(path)
+    top = Table(as_in_toml(source), str(path), None) if isinstance(source, Mapping) else Table.read(path)
+    folder = path.parent.absolute()
     version = top.values.get("format", 1)
     if version not in FORMATS:
         is_later = isinstance(version, int) and version > max(FORMATS)
@@ -197,11 +210,11 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         top.table("filter", ("parameters", "cell", "observer", "steering")),
     )
     package_dirs = [
-        Path(os.path.abspath(path.parent / os.path.expanduser(name.replace("\\", "/"))))
+        Path(os.path.abspath(folder / os.path.expanduser(name.replace("\\", "/"))))
         for name in table.texts("package_dirs") or []
     ]
-    urdf, disabled, solids = _read_descriptions(table, path.parent, package_dirs, soft_limits=version >= 2)
-    apply_stated_limits(table, urdf, path.parent, package_dirs)
+    urdf, disabled, solids = _read_descriptions(table, folder, package_dirs, soft_limits=version >= 2)
+    apply_stated_limits(table, urdf, folder, package_dirs)
     everything, objects = (_things(top, kind, path, package_dirs, urdf.notes) for kind in ("obstacle", "object"))
     held, things = [x for x in everything if x.held_by], [x for x in everything if not x.held_by]
     tip = table.text("tip")
@@ -245,6 +258,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         touch_floor=top.flag("touch_floor", False),
         objects=objects,
         fixtures=tuple(each.name for each in fixtures.obstacles),
+        rotors_in_contact=table.flag("rotors_in_contact", False),
     )
     if scene.touch_floor and not scene.floor:
         top.refuse("touch_floor", "false while there is no floor")

@@ -239,6 +239,7 @@ class Scene:
     touch_floor: bool = False
     objects: list[Obstacle] = field(default_factory=list)
     fixtures: tuple[str, ...] = ()
+    rotors_in_contact: bool = False
 
     @property
     def touchable(self) -> list[str]:
@@ -249,6 +250,11 @@ class Scene:
     def has_contact(self) -> bool:
         """Whether the hand is meant to touch anything."""
         return bool(self.touchable or self.objects)
+
+    @property
+    def simulates_rotors(self) -> bool:
+        """Whether a contact has to move the motors' rotors, and not only the links."""
+        return self.rotors_in_contact or self.has_contact
 
     @property
     def changes(self) -> bool:

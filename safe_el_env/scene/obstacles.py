@@ -59,12 +59,14 @@ def _primitive(table: Table, kind: str, notes: list[str]) -> Shape:
 
 
 def _from_memory(table: Table) -> Mesh:
-    """Read a `trimesh.Trimesh`, or anything else with its `vertices` and `faces`."""
+    """Read a `trimesh.Trimesh`, or anything else with its `vertices` and `faces` as attributes or as keys."""
     given, scale = table.values["mesh"], _scale(table)
-    if not (hasattr(given, "vertices") and hasattr(given, "faces")):
+    try:
+        vertices, faces = (given["vertices"], given["faces"]) if type(given) is dict else (given.vertices, given.faces)
+        vertices, faces = np.array(vertices, dtype=float), np.array(faces, dtype=np.int64)
+    except (AttributeError, KeyError, TypeError, ValueError):
         table.refuse("mesh", "a file's path, or a trimesh.Trimesh")
-    vertices, faces = np.array(given.vertices, dtype=float), np.array(given.faces, dtype=np.int64)
-    if not len(faces) or faces.shape[1:] != (3,) or not 0 <= faces.min() <= faces.max() < len(vertices):
+    if not faces.size or faces.shape[1:] != (3,) or not 0 <= faces.min() <= faces.max() < len(vertices):
         table.refuse("mesh", "made of one or more triangles of its vertices")
     if vertices.shape[1:] != (3,) or not np.isfinite(vertices).all():
         table.refuse("mesh", "made of vertices that are 3 finite numbers each")

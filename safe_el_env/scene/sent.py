@@ -5,25 +5,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from safe_el_env.base.errors import SceneError
 from safe_el_env.scene.model import Obstacle, Scene
 from safe_el_env.scene.obstacles import KEYS, read_obstacle
 from safe_el_env.scene.poses import POSE_KEYS, plain_pose, read_pose
-from safe_el_env.scene.table import Table
-
-_PLAIN = frozenset((float, int, str, bool))
-
-
-def _as_in_toml(value: Any) -> Any:
-    if type(value) in _PLAIN:
-        return value
-    if isinstance(value, (np.ndarray, np.generic)):
-        return value.tolist()
-    if isinstance(value, (list, tuple)):
-        return list(value) if _PLAIN.issuperset(map(type, value)) else [_as_in_toml(item) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+from safe_el_env.scene.table import Table, as_in_toml
 
 
 def _placed(obstacle: Obstacle, placing: dict[str, Any], number: int) -> Obstacle:
@@ -51,7 +37,7 @@ class SentObstacles:
         for number, entry in enumerate(entries, 1):
             if not (type(entry) is dict or isinstance(entry, Mapping)):
                 raise SceneError(f"obstacle {number} must be a table of keys and values, not {entry!r}")
-            values = {key: _as_in_toml(value) for key, value in entry.items()}
+            values = {key: as_in_toml(value) for key, value in entry.items()}
             placing = {key: values.pop(key) for key in POSE_KEYS if key in values}
             if "mesh" in values or "path" in values:  # a file may change, and a path gives a position
                 obstacles.append(self._read_whole(values | placing, number, notes))

@@ -1,8 +1,9 @@
 """A TOML table whose values are checked as they are read."""
 
 import math
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,6 +17,22 @@ if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
+
+
+_PLAIN = frozenset((float, int, str, bool))
+
+
+def as_in_toml(value: Any) -> Any:
+    """Return a copy of Python's data with the types that a TOML file would give. Anything else stays as it is."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, (list, tuple)):
+        return list(value) if _PLAIN.issuperset(map(type, value)) else [as_in_toml(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: as_in_toml(item) for key, item in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _is_number(value: object) -> bool:

@@ -14,7 +14,7 @@ from safe_el_env.base.files import log
 from safe_el_env.base.jit import bind
 from safe_el_env.collision.build.carried import ready_kernels
 from safe_el_env.collision.build.fingers import overtravel
-from safe_el_env.collision.build.margins import DEFAULT_MARGIN
+from safe_el_env.collision.build.margins import DEFAULT_MARGIN, checked_margin
 from safe_el_env.collision.build.parts import EARLIER
 from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.covers import Covers
@@ -96,11 +96,9 @@ class Shield:
         self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
         max_acceleration: float | None = None, delay: float = 0.0,
     ) -> None:  # fmt: skip
-        dt, margin, delay = finite_number(dt, "dt"), finite_number(margin, "margin"), _seconds(delay, "delay")
+        dt, margin, delay = finite_number(dt, "dt"), checked_margin(margin), _seconds(delay, "delay")
         if not SHORTEST_DT * (1 - ROUNDING) <= dt <= LONGEST_DT * (1 + ROUNDING):
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
-        if margin > 0.5:
-            raise ValueError(f"margin is in metres, so {margin} is too large")
         loaded = replace(_empty_handed(load_scene(scene, for_shield=True)), steers_at_tip=True)
         self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
         self._choice = choose(setup, "smooth" if law is None else law, True)

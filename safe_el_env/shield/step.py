@@ -1,6 +1,6 @@
 """The shield's one step, from a command to the setpoint and its status. Every host takes it.
 
-    command -> gripper -> [a stream, offered whole] -> ticks of: shaper -> law -> guard
+    command -> gripper -> [a stream or a torque, offered whole] -> ticks of: shaper -> law -> guard
 
 It is one compiled call. A law in Python cannot be called from there, so the step returns to ask it, and is taken up
 again with the answer.
@@ -13,7 +13,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import accumulate, assign, inner
+from safe_el_env.base.vectors import NOUGHT, accumulate, assign, inner
 from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
 from safe_el_env.laws import setpoint_law, shaper
 from safe_el_env.laws.choice import Choice
@@ -25,6 +25,7 @@ from safe_el_env.paper.cascade import python_law
 from safe_el_env.proof import state as modes
 from safe_el_env.proof.gripper import allow_fingers
 from safe_el_env.proof.guard import Guard
+from safe_el_env.proof.measured import take_expected_tick
 from safe_el_env.proof.state import State, must_brake, pause, show
 from safe_el_env.proof.tick import SHORTEST_MOVE, abandon_step, accepts, take_tick
 from safe_el_env.proof.world import World
@@ -35,14 +36,16 @@ from safe_el_env.shield.watch import Comparison, Watch, remember
 
 STATUSES = ("free", "slowed", "steered", "braking", "lost")
 FREE, SLOWED, STEERED, BRAKING, LOST, ASKING = range(6)
-# Beside the shaper's kinds of command: streams that are offered whole first, and the return from a law in Python.
-FOLLOW, FOLLOW_TIP, ANSWERED = range(TIP_STREAM + 1, TIP_STREAM + 4)
+# Beside the shaper's kinds of command: streams that are offered whole first, the return from a law in Python, and the
+# velocity that a torque is expected to give. That is offered first too, and needs `measured` and steps of one tick.
+FOLLOW, FOLLOW_TIP, ANSWERED, EXPECTED = range(TIP_STREAM + 1, TIP_STREAM + 5)
 NO_LAW, COMPILED, IN_PYTHON = range(3)
 PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit at which a step is tried; after them, it only brakes
 NOT_MEASURED = np.zeros(0)
-# The present step is of a `kind`, ends at the guard's tick `until`, and has had some `tries`. Of the ticks of the last
-# try, some were `infeasible` for the law, `changed` the command, `braked`, or `steered` a stream by more than a limit.
-# The guard's `refusals` are those before the step, and its `edition` is the one that the law's rows belong to.
+# The present step is of a `kind`, ends at the guard's tick `until`, and has had some `tries`, or none if it was taken
+# whole. Of the ticks of the last try, some were `infeasible` for the law, `changed` the command, `braked`, or `steered`
+# a stream by more than a limit. The guard's `refusals` are those before the step, and its `edition` is the one that the
+# law's rows belong to.
 PROGRESS = record_type(
     kind="i8", until="i8", tries="i8", infeasible="i8", changed="i8", braked="i8", steered="i8", refusals="i8",
     edition="i8",
@@ -79,15 +82,33 @@ class Step(NamedTuple):
 
 
 @inlined
+def _offer_expected(step: Step, velocity: Array, measured: Array) -> bool:
+    ramp, progress = step.ramp, step.progress[0]
+    for j in range(len(velocity)):
+        step.command[j], step.shaped[j] = (
+            measured[j] if ramp.drives[j] else step.state.q[j],
+            velocity[j] * ramp.drives[j],
+        )
+    if not take_expected_tick(step.state, step.command, step.shaped):
+        return False
+    assign(ramp.shaped, step.shaped, 1.0)
+    progress.infeasible = progress.braked = 0
+    return True
+
+
+@inlined
 def _begin(step: Step, kind: int, target: Array, measured: Array) -> bool:
-    """Decide on the fingers, and aim the shaper. Return whether a stream was taken whole instead."""
+    """Decide on the fingers, and aim the shaper. Return whether the command was taken whole instead."""
     state, ramp, progress, is_taken = step.state, step.ramp, step.progress[0], False
     assign(step.start, state.q, 1.0)
     if len(state.grips):
         is_position = kind in (POSITION, FOLLOW)
-        want_fingers(step.grip, state, target if is_position or kind == VELOCITY else ramp.fingers, is_position)
+        is_for_joints = is_position or kind in (VELOCITY, EXPECTED)
+        want_fingers(step.grip, state, target if is_for_joints else ramp.fingers, is_position)
         allow_fingers(state, step.grip.wanted, measured)
-    if kind == FOLLOW:
+    if kind == EXPECTED:
+        is_taken, kind = _offer_expected(step, target, measured), NOUGHT + VELOCITY
+    elif kind == FOLLOW:
         assign(step.command, target, 1.0)
         is_taken = follow(step.stream, ramp, state, step.command)
     elif kind == FOLLOW_TIP:

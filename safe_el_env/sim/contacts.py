@@ -7,13 +7,15 @@ instant of the tick, when its bound is used up.
 """
 
 import itertools
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array, concatenate, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import Mat, Vec, add, dot, inner, norm, rotate, sub, times, unrotate, vec
+from safe_el_env.base.vectors import Mat, Vec, add, compose, dot, inner, norm, rotate, sub, times, turn, unrotate, vec
 from safe_el_env.formats.geometry import CORNERS, shape_mesh, transform
 from safe_el_env.formats.shapes import Shape
 from safe_el_env.robot.kinematics import Kinematics, each_joint_free, place_bodies, relative_pose
@@ -26,14 +28,15 @@ from safe_el_env.shapes.solids import Solid, Solids, build_solid, is_inside, joi
 
 FINEST = 2e-4  # m of motion between two measurements, at the least; so an overlap of 0.1 mm is never missed
 FAR = 0.3  # m; a greater distance is not measured
+ANY_DISTANCE = 1e3  # m
 SLACK = 0.3  # a bound that is this share short of the distance is quicker to find, and serves as well
 CONVEX, MESH, HALF_SPACE = range(3)
 
 # A solid in its body's frame. A convex one has a range of vertices, and a capsule around them.
-# `obstacle` is the row of the obstacles' shifts that moves it.
+# `obstacle` is the row of the obstacles' shifts that moves it. Before that, it is turned by `yaw` about its `pivot`.
 PART = record_type(
     kind="i8", body="i8", obstacle="i8", start="i8", stop="i8", disc="f8", skin="f8", ends=("f8", (2, 3)),
-    radius="f8", mesh="i8", closed="i8",
+    radius="f8", mesh="i8", closed="i8", yaw="f8", pivot=("f8", 3),
 )  # fmt: skip
 # `clear` bounds the distance of two parts from below. It is 0 while they touch. An obstacle on a path `passes` through.
 PAIR = record_type(a="i8", b="i8", clear="f8", passes="i8")
@@ -66,19 +69,22 @@ def _capsule(part: Any, rotation: Mat, shift: Vec) -> Capsule:
 
 
 @kernel
-def _distance(scene: Pieces, pair: Any, moved: Vec, slack: float) -> float:
-    """Bound a pair's distance from below, in the placed frames, with its second part `moved`."""
+def _distance(scene: Pieces, pair: Any, moved: Vec, slack: float, far: float) -> float:
+    """Bound a pair's distance from below, in the placed frames, with its second part `moved`, and up to `far`."""
     a, b = scene.parts[pair.a], scene.parts[pair.b]
     rotation, shift = relative_pose(scene.frames[a.body], scene.frames[b.body])
     shift, solid = sub(shift, moved), _convex(scene, a)
+    if b.yaw != 0:
+        back, pivot = turn((0.0, 0.0, 1.0), -b.yaw), vec(b.pivot)
+        rotation, shift = compose(back, rotation), add(pivot, rotate(back, sub(shift, pivot)))
     around = _capsule(a, rotation, shift)
     if b.kind == HALF_SPACE:
         return shift[2] + dot(rotation[2], furthest(solid, unrotate(rotation, (0.0, 0.0, -1.0)))) - a.skin
     if b.kind == CONVEX:
         apart = sub(add(around.start, around.end), add(vec(b.ends[0]), vec(b.ends[1])))
-        return lower_bound(solid, _convex(scene, b), rotation, shift, add(apart, (1e-9, 0.0, 0.0)), FAR, slack)[0]
+        return lower_bound(solid, _convex(scene, b), rotation, shift, add(apart, (1e-9, 0.0, 0.0)), far, slack)[0]
     mesh = solid_at(scene.meshes, b.mesh)
-    distance = mesh_lower_bound(solid, around, rotation, shift, mesh, b.skin, FAR, slack, scene.stack)
+    distance = mesh_lower_bound(solid, around, rotation, shift, mesh, b.skin, far, slack, scene.stack)
     # Nothing gets into a mesh without touching it, so only a pair that touched can be inside.
     if distance > 0 and b.closed and pair.clear <= 0:
         corner = add(shift, rotate(rotation, vec(solid.vertices[0])))
@@ -93,7 +99,7 @@ def _measure_within_tick(scene: Pieces, pair: Any, path: Array, shifts: Array, t
     place_bodies(scene.joints, scene.positions, scene.frames)
     obstacle = scene.parts[pair.b].obstacle
     before, after = vec(shifts[tick, obstacle]), vec(shifts[tick + 1, obstacle])
-    return max(_distance(scene, pair, add(before, times(sub(after, before), share)), SLACK), 0.0)
+    return max(_distance(scene, pair, add(before, times(sub(after, before), share)), SLACK, FAR), 0.0)
 
 
 @inlined
@@ -142,7 +148,7 @@ def _follow(scene: Pieces, path: Array, shifts: Array, began: Array, room: float
             if not is_placed:
                 place_bodies(scene.joints, path[len(path) - 1, 0], scene.frames)
             moved, is_placed = vec(shifts[len(path) - 1, scene.parts[pair.b].obstacle]), True
-            pair.clear = max(pair.clear, _distance(scene, pair, moved, SLACK)) if pair.clear > 0 else 0.0
+            pair.clear = max(pair.clear, _distance(scene, pair, moved, SLACK, FAR)) if pair.clear > 0 else 0.0
             has_room = pair.clear >= room
     return touched, has_room
 
@@ -155,9 +161,20 @@ def _measure(scene: Pieces, pairs: Array, positions: Array, shifts: Array, slack
     for k in range(len(pairs)):
         pair = pairs[k]
         pair.clear = 0.0
-        pair.clear = max(_distance(scene, pair, vec(shifts[scene.parts[pair.b].obstacle]), slack), 0.0)
+        pair.clear = max(_distance(scene, pair, vec(shifts[scene.parts[pair.b].obstacle]), slack, FAR), 0.0)
         touches |= pair.clear <= 0
     return touches
+
+
+@entry
+def _least_distance(scene: Pieces, pairs: Array, counts: Array, positions: Array, shifts: Array, limit: float) -> float:
+    """Return the least distance, from 0 to a limit, of the pairs that count. Their bounds must hold, and are kept."""
+    place_bodies(scene.joints, positions, scene.frames)
+    for k in range(len(pairs)):
+        if counts[k] and pairs[k].clear < limit:
+            moved = vec(shifts[scene.parts[pairs[k].b].obstacle])
+            limit = min(max(_distance(scene, pairs[k], moved, 0.0, limit), 0.0), limit)
+    return limit
 
 
 def _core(shape: Shape) -> tuple[Array, float, float]:
@@ -213,7 +230,7 @@ class Contacts:
         named += [(each.name, 0, index, each.shape) for index, each in enumerate(scene.obstacles)]
         parts, vertices, meshes = np.zeros(len(named) + 1, dtype=PART), list[Array](), list[Solid]()
         for part, (_, body, obstacle, shape) in zip(parts, named):
-            part.body, part.obstacle = body, obstacle
+            part.body, part.obstacle, part.pivot = body, obstacle, shape.pose[:3, 3]
             if obstacle != nothing and shape.mesh:
                 part.kind, part.mesh, part.skin = MESH, len(meshes), SKIN
                 part.closed = not scene.obstacles[obstacle].hollow
@@ -258,6 +275,38 @@ class Contacts:
 
         candidates = {pair: self._pairs(pair) for pair in named if may_always_touch(self._scene, pair)}
         return [pair for pair, pairs in candidates.items() if all(touch(pairs, positions) for positions in poses)]
+
+    def turn(self, yaws: Array) -> None:
+        """Turn each obstacle about the vertical through its origin. Like the shifts, `yaws` ends with a zero."""
+        self._parts.parts["yaw"] = yaws[self._parts.parts["obstacle"]]
+
+    @cached_property
+    def _surround(self) -> Array:
+        """Whether each pair is with an obstacle or the floor. A height that no joint changes is left out."""
+        robot, others = self._scene.robot, self._parts.parts[self._parts.pairs["b"]]
+        poses = robot.expand(robot.sample(np.random.default_rng(0), 20))
+        heights = np.array([self.distances(positions) for positions in poses])
+        is_steady = (others["kind"] == HALF_SPACE) & (np.ptp(heights, axis=0) < 1e-6)
+        is_link = np.isin(self._names[self._parts.pairs["b"]], [link.name for link in robot.links])
+        return ~(is_link | is_steady)
+
+    def clearance_along(self, positions: Array, shifts: Array, limit: float) -> Callable[[], float]:
+        """Return a call for the distance, up to a limit, from the obstacles and the floor.
+
+        Whenever it is called, the two arrays must have the state to which the motion has been followed.
+        """
+        return bind(_least_distance, (self._parts, self._parts.pairs, self._surround, positions, shifts, limit))
+
+    @cached_property
+    def _least_distance(self) -> Callable[..., float]:
+        return bind(_least_distance, (self._parts,), self._parts.pairs, self._surround, np.zeros(1), self._still, 0.0)
+
+    def clearance(self, positions: Array, shifts: Array) -> float:
+        """Return that distance in any state. It is 0 too if two links touch."""
+        pairs, positions = self._parts.pairs.copy(), np.array(positions, dtype=float)
+        if self._measure(pairs, positions, shifts, SLACK):
+            return 0.0
+        return float(self._least_distance(pairs, self._surround, positions, shifts, ANY_DISTANCE))
 
     def start(self, positions: Array, shifts: Array) -> bool:
         """Forget the last motion, and begin another. Return whether anything touches."""

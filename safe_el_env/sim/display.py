@@ -102,9 +102,9 @@ class Display:
     def move(self, marker: int, position: Array) -> None:
         self._client.resetBasePositionAndOrientation(marker, position, (0, 0, 0, 1))
 
-    def show(self, goal: Array, marks: Marks) -> None:
+    def show(self, goal: Array | None, marks: Marks) -> None:
         self._marks = marks
-        self.move(self._goal, goal)
+        self.move(self._goal, np.array([0.0, 0.0, -1e4 * self.size]) if goal is None else goal)
         if self._window_marks:
             self._window_marks.show(marks)
 

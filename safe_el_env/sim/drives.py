@@ -126,6 +126,7 @@ class Drives:
         transmit: Given contiguous float64 (true state, motor torques, out), writes the torques for PyBullet.
         friction: Each joint's dry friction.
         reached: The velocities at the end of the last tick that was transmitted, if the arm meets nothing in it.
+        contact: The estimate of c. It is empty unless the robot is `simulated` with its rotors.
     """
 
     def __init__(self, robot: Robot, rotor_inertia: Array, dt: float, simulated: Robot | None = None) -> None:
@@ -135,7 +136,7 @@ class Drives:
         work = [np.zeros(shape) for shape in ((n, n), (n, n), (n, n), n, n, n, n)]
         masses = self._bodies, self._simulated
         self._gears = Gears(model.joints, *masses, model.frames, model.damping, rotor_inertia, self.friction, *work)
-        self.reached = self._gears.expected
+        self.reached, self.contact = self._gears.expected, self._gears.contact if simulated else np.zeros(0)
         self.transmit = bind(_transmit, (self._gears, dt), np.zeros((2, n)), np.zeros(n), np.zeros(n))
 
     def change(self, robot: Robot, friction: Array, simulated: Robot | None = None) -> None:

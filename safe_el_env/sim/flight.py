@@ -11,7 +11,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import bind, entry
-from safe_el_env.base.vectors import clamp
+from safe_el_env.base.vectors import clamp, fill
 from safe_el_env.robot.kinematics import each_joint_free
 from safe_el_env.scene.model import Robot
 from safe_el_env.sim.drives import Drives
@@ -20,6 +20,7 @@ from safe_el_env.sim.physics import MAX_JOINT_SPEED
 
 CONTACT_RANGE = 0.001  # m; PyBullet's own is a tenth of this, and its distances differ from the judge's by less
 STOP_RANGE = 1e-6  # rad or m; PyBullet's stops act only once they are passed
+FADED = 1e-7  # a torque, or an error of the velocity, that tells of no contact
 
 
 class Course(NamedTuple):
@@ -28,6 +29,7 @@ class Course(NamedTuple):
     Attributes:
         stops: Rows of the least and the greatest position of each moving joint.
         reached: The velocities that `transmit` has found for the end of its tick.
+        contact: The force that `Drives` takes a contact to exert. PyBullet has the ticks until that has faded.
         has_moved: One flag, which each tick sets.
     """
 
@@ -39,6 +41,7 @@ class Course(NamedTuple):
     stops: Array
     dt: float
     reached: Array
+    contact: Array
     applied: Array
     transmitted: Array
     has_moved: Array
@@ -49,6 +52,8 @@ def _can_take(course: Course, tick: int) -> bool:
     q, is_within = course.path[tick, 0], True
     for j in range(len(q)):
         is_within &= course.stops[0, j] + STOP_RANGE < q[j] < course.stops[1, j] - STOP_RANGE
+    for j in range(len(course.contact)):
+        is_within &= abs(course.contact[j]) < FADED and abs(course.path[tick, 1, j] - course.reached[j]) < FADED
     return is_within and course.has_room(course.path, tick, CONTACT_RANGE)
 
 
@@ -57,6 +62,7 @@ def _take(course: Course, tick: int) -> None:
     before, after = course.path[tick], course.path[tick + 1]
     for j in range(len(course.applied)):
         course.applied[j] = course.torques[tick, j] + course.disturbance[j]
+    fill(course.contact, 0.0)
     course.transmit(before, course.applied, course.transmitted)
     for j in range(len(course.applied)):
         after[1, j] = clamp(course.reached[j], -MAX_JOINT_SPEED, MAX_JOINT_SPEED)
@@ -79,6 +85,6 @@ class Flight:
         free, self.has_moved = each_joint_free(robot), np.zeros(1, dtype=bool)
         course = Course(
             judge.has_room, drives.transmit, path, torques, disturbance, np.array([free.lower, free.upper]), dt,
-            drives.reached, 0 * disturbance, 0 * disturbance, self.has_moved,
+            drives.reached, drives.contact, 0 * disturbance, 0 * disturbance, self.has_moved,
         )  # fmt: skip
         self.can_take, self.take = bind(_can_take, (course,), 0), bind(_take, (course,), 0)

@@ -127,6 +127,7 @@ class Judge:
     A `path` has the state before a step's first tick and after each, with positions and velocities as rows.
 
     Attributes:
+        contacts: Measures the true solids.
         left_out: Why each pair of names may touch.
         has_room: Given (path, tick, distance), follows the step as far as that tick. It returns whether all that can
             push the arm is then at least that far away.
@@ -134,22 +135,22 @@ class Judge:
     """
 
     def __init__(self, scene: Scene, max_speed: float, shifts: Array) -> None:
-        self._contacts, self._shifts, self._memory = Contacts(scene), shifts, np.zeros(1, dtype=MEMORY)
-        self.left_out, path = self._contacts.left_out, np.zeros((2, 2, 1))
+        self.contacts, self._shifts, self._memory = Contacts(scene), shifts, np.zeros(1, dtype=MEMORY)
+        self.left_out, path = self.contacts.left_out, np.zeros((2, 2, 1))
         self._began = np.zeros((len(shifts) - 1, len(scene.obstacles) + 1), dtype=bool)
         travels = np.array([each.path is not None for each in scene.obstacles] + [False])
-        follow = self._contacts.follow_to_room
+        follow = self.contacts.follow_to_room
         rules = Rules(follow, _limits(scene), float(max_speed), shifts, travels, self._began, self._memory)
         self.has_room = bind(_has_room, (rules,), path, 0, 0.0)
         self.decide = bind(_review, (rules,), path, False, False, False)
 
     def start(self, positions: Array) -> None:
         """Begin an episode, with the moving joints at `positions`."""
-        self._memory[0], self._began[:] = (0, False, self._contacts.start(positions, self._shifts[-1]), False), False
+        self._memory[0], self._began[:] = (0, False, self.contacts.start(positions, self._shifts[-1]), False), False
 
     def within(self, distance: float) -> set[Pair]:
         """Return the pairs of names that may now be within a distance."""
-        return self._contacts.within(distance)
+        return self.contacts.within(distance)
 
     def review(self, path: Array, pushed: bool, run_into: bool = False, handles: bool = False) -> Verdict:
         """Judge a step.

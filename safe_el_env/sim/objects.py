@@ -65,10 +65,10 @@ class FreeObjects:
 
     def memory(self) -> dict[str, Any]:
         """Return all that `restore` needs for a copy to go on exactly as these will."""
-        return {"states": self._states, "holders": self.holders, "excused": self._excused}
+        return {"states": self._states.copy(), "holders": [*self.holders], "excused": [*self._excused]}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        self._states, self.holders, self._excused = memory["states"], memory["holders"], memory["excused"]
+        self._states[:], self.holders, self._excused = memory["states"], [*memory["holders"]], [*memory["excused"]]
         self._write()
 
     def place(self, poses: Sequence[Array]) -> None:

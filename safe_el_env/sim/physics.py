@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import struct
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
@@ -40,6 +41,11 @@ def _orientation(shape: Shape) -> tuple[float, ...]:
     return bullet.getQuaternionFromEuler(roll_pitch_yaw(shape.pose))
 
 
+def _turned(orientation: tuple[float, ...], yaw: float) -> tuple[float, ...]:
+    (x, y, z, w), cos, sin = orientation, math.cos(yaw / 2), math.sin(yaw / 2)
+    return cos * x - sin * y, cos * y + sin * x, cos * z + sin * w, cos * w - sin * z
+
+
 class Physics:
     """A scene in PyBullet. Joint vectors hold the moving joints, in the order of `robot.bodies[1:]`.
 
@@ -53,6 +59,7 @@ class Physics:
 
     Attributes:
         objects: The free objects. It is false if there are none.
+        yaws: How far `shift_obstacles` also turns each about the vertical.
         episode: Whose masses and obstacles it has, for its users to note. Several arms in free flight may share it.
     """
 
@@ -95,7 +102,7 @@ class Physics:
         for link in (-1, *index.values()):
             client.changeDynamics(self.arm, link, linearDamping=0, angularDamping=0)
         self._payload_link, self._masses = index.get("payload"), (1.0, 0.0)
-        if scene.has_contact:  # a URDF cannot state the moments of a link with its rotor, which no solid has
+        if scene.simulates_rotors:  # a URDF cannot state the moments of a link with its rotor, which no solid has
             for joint, body in zip(self.joints, scene.robot.bodies[1:]):
                 moments = np.linalg.eigh(body.inertia)[0].tolist()
                 client.changeDynamics(self.arm, joint, mass=body.mass, localInertiaDiagonal=moments)
@@ -115,23 +122,30 @@ class Physics:
             for row, each in enumerate(scene.obstacles)
             if each.is_loose
         ]
-        self._shifts = np.zeros((len(scene.obstacles), 3))
+        self._shifts, self.yaws = np.zeros((len(scene.obstacles), 3)), np.zeros(len(scene.obstacles))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has a connection of its own, and no window."""
         if not self.client.is_open():
             raise ValueError("a closed environment cannot be copied")
+        return Physics, self._recipe, self.memory()
+
+    def memory(self) -> dict[str, Any]:
+        """Return all that `restore` needs, between two steps, for this world or a copy to go on exactly alike."""
         state = np.empty((2, len(self.joints)))
         self.read(state)
         contacts = {"objects": self.objects.memory(), "jolted for": self._jolted_for}
-        return Physics, self._recipe, {"state": state, "masses": self._masses, "shifts": self._shifts, **contacts}
+        return {"state": state, "masses": self._masses, "shifts": self._shifts, "yaws": self.yaws, **contacts}
 
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        self.set_masses(*stored["masses"])
-        self.shift_obstacles(stored["shifts"])
-        self.place(*stored["state"])
-        self.objects.restore(stored["objects"])
-        self._jolted_for = stored["jolted for"]
+    def restore(self, memory: dict[str, Any]) -> None:
+        self.set_masses(*memory["masses"])
+        self.yaws = memory["yaws"]
+        self.shift_obstacles(memory["shifts"])
+        self.place(*memory["state"])
+        self.objects.restore(memory["objects"])
+        self._jolted_for = memory["jolted for"]
+
+    __setstate__ = restore
 
     def _floor(self, scene: Scene) -> Shape:
         """Return a slab wider and deeper than the arm can reach."""
@@ -183,7 +197,8 @@ class Physics:
         """Put the loose obstacles this far from their places in the scene file."""
         self._shifts = shifts.copy()
         for row, body, home, orientation in self._loose:
-            bullet.resetBasePositionAndOrientation(body, (home + shifts[row]).tolist(), orientation, self.client.id)
+            turned = _turned(orientation, yaw) if (yaw := self.yaws.item(row)) else orientation
+            bullet.resetBasePositionAndOrientation(body, (home + shifts[row]).tolist(), turned, self.client.id)
 
     def set_masses(self, scale: float, payload: float) -> None:
         """Scale the links' stated masses, and put a point mass at the tip."""

@@ -52,7 +52,7 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
     def render(self) -> Any:
         workspace: Any = self.env.render()
         self._canvas.restore_region(self._background)
-        for line, points in zip(self._lines, (self._path, [self._arm.task.goal], self._path[-1:])):
+        for line, points in zip(self._lines, (self._path, [self._arm.task.goal_configuration()], self._path[-1:])):
             line.set_data(*self._arm.setup.robot.difference(np.array(points), np.zeros(2)).T)
             self._axes.draw_artist(line)
         return np.hstack([workspace, np.asarray(self._canvas.buffer_rgba())[:, :, :3]])

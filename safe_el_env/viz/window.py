@@ -40,7 +40,7 @@ class _JointSpacePanel:
         return self._origin + self._scale * offset @ self._display.axes[:2]
 
     def update(self) -> None:
-        for marker, q in zip(self._markers, (self._arm.ticks.q[-1], self._arm.task.goal)):
+        for marker, q in zip(self._markers, (self._arm.ticks.q[-1], self._arm.task.goal_configuration())):
             self._display.move(marker, self._place(q))
 
 

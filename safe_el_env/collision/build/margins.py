@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from safe_el_env.base.arrays import Array
+from safe_el_env.base.arrays import Array, finite_number
 from safe_el_env.base.files import cached
 from safe_el_env.collision.build.arm import ArmCovers
 from safe_el_env.collision.build.cores import CORE, TOLERANCE
@@ -20,6 +20,13 @@ from safe_el_env.scene.model import Scene
 from safe_el_env.scene.pairs import POSES, Pair
 
 DEFAULT_MARGIN = 0.005
+
+
+def checked_margin(margin: float) -> float:
+    margin = finite_number(margin, "margin")
+    if margin > 0.5:
+        raise ValueError(f"margin is in metres, so {margin} is too large")
+    return margin
 
 
 def _judge_own_pairs(scene: Scene, parts: Parts, margin: float) -> dict[str, Array]:

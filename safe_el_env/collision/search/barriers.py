@@ -6,17 +6,20 @@ all of them are ruled out again by a few multiplications, and the search goes on
 """
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import Mat, Vec, add, dot, fill, rotate, store, vec
+from safe_el_env.base.vectors import Mat, Vec, add, dot, fill, rotate, store, times, vec
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.geometry import (
     ONE_CENTER,
     Geometry,
+    center_in_b,
     engulfed_gap,
     leaf_gradient,
     node_gap,
@@ -26,6 +29,7 @@ from safe_el_env.collision.search.geometry import (
 from safe_el_env.robot.kinematics import relative_pose
 
 ROUNDING = 1e-9  # m; nodes this much beyond the least gap are searched too, so that rounding decides no tie
+MOMENT = 1e-4  # s; the step of differences in time, whose rounding is then under 1e-7 m/s^2
 LONGEST, MOST_IN_ALL = 4096, 2**19  # entries of one front, and of all; a front that does not fit is not kept
 LIFETIME, GROWTH = 96, 1.5  # a front only grows, so it begins anew after so many searches, or at so many times its size
 
@@ -104,11 +108,12 @@ def follow_nearest(geometry: Geometry, fronts: Fronts, k: int, cutoff: float) ->
 
 @entry
 def _list(
-    geometry: Geometry, fronts: Fronts, ends: Array, q: Array, within: float, gaps: Array, gradients: Array
-) -> int:
+    geometry: Geometry, fronts: Fronts, ends: Array, listed: Array, q: Array, within: float, gaps: Array,
+    gradients: Array,
+) -> int:  # fmt: skip
     """List each pair's nearest barrier, and those of its other parts that are within half the range.
 
-    The parts of pair k are those of `geometry.pairs` up to `ends[k]`.
+    The parts of pair k are those of `geometry.pairs` up to `ends[k]`. `listed` gets each barrier's part, and then -1.
     """
     nodes, frames, count, start = geometry.nodes, geometry.frames, 0, 0
     place(geometry, q)
@@ -122,13 +127,37 @@ def _list(
             if geometry.clear[k] < (within if k == best else within / 2):
                 a, b = nodes[fronts.heads[k].a], nodes[fronts.heads[k].b]
                 gaps[count] = leaf_gradient(geometry.joints, frames, geometry.pairs[k], a, b, gradients[count])[0]
+                listed[count] = k
                 count += 1
         start = end
-    gaps[count] = engulfed_gap(geometry, ONE_CENTER)
+    gaps[count], listed[count] = engulfed_gap(geometry, ONE_CENTER), -1
     if gaps[count] < 0:
         fill(gradients[count], 0.0)  # no direction is known
         count += 1
     return count
+
+
+@entry
+def _differentiate(
+    geometry: Geometry, fronts: Fronts, listed: Array, at: Array, q: Array, qd: Array, rates: Array, drifts: Array
+) -> None:
+    """Take central differences of the listed gaps in time, with the joints and the obstacles at their velocities."""
+    for side in range(-1, 2):
+        for j in range(len(q)):
+            at[j] = q[j] + side * MOMENT * qd[j]
+        place(geometry, at)
+        for body in range(len(geometry.joints), len(geometry.frames)):
+            frame = geometry.frames[body]
+            store(frame.origin, add(vec(frame.origin), times(vec(frame.velocity), side * MOMENT)))
+        row = 0
+        while listed[row] >= 0:
+            pair, head = geometry.pairs[listed[row]], fronts.heads[listed[row]]
+            gap = node_gap(pair, geometry.nodes[head.a], geometry.nodes[head.b], center_in_b(geometry, pair, head.a))[0]
+            if side < 0:
+                rates[row] = drifts[row] = 0.0
+            rates[row] += side * gap / (2 * MOMENT)
+            drifts[row] += (gap if side else -2 * gap) / MOMENT**2
+            row += 1
 
 
 def _parts_of(nodes: Array, root: int, splits: int) -> list[int]:
@@ -156,5 +185,12 @@ class NearbyBarriers:
         split.pairs["a"] = [root for roots in parts for root in roots]
         count, n = split.levers.shape
         ends = np.cumsum([len(roots) for roots in parts], dtype=np.int64)
-        leading = split.geometry(), new_fronts(count), ends
+        self._geometry, self._fronts, self._listed = split.geometry(), new_fronts(count), np.full(count + 1, -1)
+        leading = self._geometry, self._fronts, ends, self._listed
         self.most, self.write = count + 1, bind(_list, leading, np.zeros(n), 1.0, np.zeros(1), np.zeros((1, n)))
+
+    @cached_property
+    def differentiate(self) -> Callable[[Array, Array, Array, Array], None]:
+        """Given (q, qd, rates, drifts), writes two derivatives in time of the last listed gaps, at a steady qd."""
+        q = np.zeros(self._geometry.levers.shape[1])
+        return bind(_differentiate, (self._geometry, self._fronts, self._listed, 0 * q), q, q, q, q)

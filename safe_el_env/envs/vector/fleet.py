@@ -2,7 +2,7 @@
 
 import io
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,9 +14,9 @@ from safe_el_env.base.bundles import is_compiled
 from safe_el_env.collision.nodes import NODE
 from safe_el_env.envs.arm import ArmEnv, Info, arm_of
 from safe_el_env.envs.safety_filter import OwnFilter
+from safe_el_env.envs.tasks.task import SceneTask, Task
 from safe_el_env.envs.ticks import SUMMARY, Report, add_filter_info, arm_info
 from safe_el_env.envs.vector.threads import Batch
-from safe_el_env.hosts.torque_loop import TorqueLoop
 from safe_el_env.scene.model import Scene
 from safe_el_env.shapes.solids import Solids
 from safe_el_env.sim.physics import Physics
@@ -26,16 +26,20 @@ Env = gym.Env[Array, Array]
 _KNOWN = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, OwnFilter)
 
 
-def _wrappers(env: Env) -> list[Any]:
-    return [env, *_wrappers(env.env)] if isinstance(env, gym.Wrapper) else []
+def wrappers_of(env: Env) -> list[Any]:
+    return [env, *wrappers_of(env.env)] if isinstance(env, gym.Wrapper) else []
 
 
 def can_join_a_fleet(env: Env) -> bool:
-    """Return whether a step in free flight needs no Python at all."""
+    """Return whether a step in free flight needs no Python, but for a task's."""
     arm = env.unwrapped
     if not (isinstance(arm, ArmEnv) and arm.plant.flight and not arm.render_mode):
         return False
-    return is_compiled(arm.stepping.begin) and all(type(each) in _KNOWN for each in _wrappers(env))
+    return is_compiled(arm.stepping.begin) and all(type(each) in _KNOWN for each in wrappers_of(env))
+
+
+def _is_users_task(value: Any) -> bool:
+    return isinstance(value, Task) and not isinstance(value, SceneTask)
 
 
 def copier(env: Env) -> Callable[[], Env]:
@@ -43,41 +47,34 @@ def copier(env: Env) -> Callable[[], Env]:
 
     The copies share what no step of theirs changes: the scene, its meshes and the covers' trees. They share PyBullet
     too, which takes more memory than all the rest, since each hands over its own state whenever it needs that.
+    A user's task is made anew for each.
     """
     shared, stream = list[Any](), io.BytesIO()
 
     class Writer(pickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
+            is_local = isinstance(value, type) and issubclass(value, Task)  # which may be in no module
             is_tree = isinstance(value, np.ndarray) and value.dtype == NODE
-            if not (is_tree or isinstance(value, Physics | Scene | Solids)):
+            if not (is_tree or is_local or isinstance(value, Physics | Scene | Solids) or _is_users_task(value)):
                 return None
             shared.append(value)
             return len(shared) - 1
 
     class Reader(pickle.Unpickler):
         def persistent_load(self, index: int) -> Any:
-            return shared[index]
+            return type(shared[index])() if _is_users_task(shared[index]) else shared[index]
 
     Writer(stream).dump(env)
     return lambda: Reader(io.BytesIO(stream.getvalue())).load()
 
 
 def checked_actions(actions: Any, envs: list[Env]) -> Array:
-    """Return a float64 copy of one action for each environment, or raise `ValueError` before any of them moves."""
-    arm = arm_of(envs[0])
-    shape = len(envs), arm.actions.size
-    if isinstance(actions, list | tuple) and any(isinstance(each, Mapping) for each in actions):
-        actions = [arm.checked_action(each) for each in actions]
-    try:
-        rows = np.array(actions, dtype=float, order="C")
-    except (TypeError, ValueError):
-        raise ValueError(f"the actions must be an array of numbers with shape {shape}, not {actions!r}") from None
-    if rows.shape != shape:
-        raise ValueError(f"the actions must have shape {shape}, not {rows.shape}")
-    if not np.isfinite(rows).all():
-        first = int(np.argwhere(~np.isfinite(rows))[0, 0])
-        raise ValueError(f"the actions must be finite, but that of environment {first} is {rows[first]}")
-    return rows
+    """Return one action for each environment, or raise `ValueError` before any of them moves.
+
+    Those of a user's wrappers are left to them.
+    """
+    is_ours = all(type(each) in _KNOWN for each in wrappers_of(envs[0]))
+    return arm_of(envs[0]).checked_actions(actions, len(envs), "environment") if is_ours else actions
 
 
 class Steps(NamedTuple):
@@ -94,10 +91,10 @@ class Fleet:
     """Steps environments that `can_join_a_fleet`, as their own `step` would."""
 
     def __init__(self, envs: list[Env], threads: int) -> None:
-        self.arms, wrappers = [arm_of(env) for env in envs], _wrappers(envs[0])
+        self.arms, wrappers = [arm_of(env) for env in envs], wrappers_of(envs[0])
         limits = [x._max_episode_steps for x in wrappers if isinstance(x, gym.wrappers.TimeLimit)]
         self._most_steps = min(limits, default=np.inf)
-        self._penalty = next((x.penalty for x in wrappers if isinstance(x, OwnFilter)), None)
+        self._is_filtered = any(isinstance(x, OwnFilter) for x in wrappers)
         self._steppings = [arm.stepping for arm in self.arms]
         self._begin = Batch([each.begin for each in self._steppings], threads)
         self._summaries = [arm.summary.view(np.uint8) for arm in self.arms]
@@ -118,6 +115,7 @@ class Fleet:
         for arm, flown in zip(arms, self._begin(chosen, actions).tolist()):
             if flown < arm.substeps:
                 arm.stepping.finish_in_pybullet(flown)
+            arm.stepping.conclude()
             arm.has_begun = True
 
     def step(self, actions: Array, chosen: Array) -> Steps:
@@ -127,9 +125,11 @@ class Fleet:
         observations, mean_velocities, q, qd, applied = map(np.array, self._rows)
         report = Report._make([mean_velocities, *(summaries[name].copy() for name in Report._fields[1:])])
         info, rewards = arm_info(report, q, qd), summaries["reward"].copy()
-        if self._penalty is not None:
-            add_filter_info(info, report, applied, isinstance(first.cascade, TorqueLoop))
-            rewards -= self._penalty * report.correction
+        if first.most_clearance:
+            info["clearance"] = report.clearance
+        if self._is_filtered:
+            add_filter_info(info, report, actions, applied, first.cascade.shield is not None)
+            rewards -= first.correction_penalty * report.correction
         terminated = summaries["is_success"] | (first.terminate_on_violation & (summaries["cost"] > 0))
         return Steps(observations, rewards, terminated, summaries["steps"] >= self._most_steps, info)
 
