@@ -7,8 +7,8 @@ import numpy as np
 from common import ATTACKS, DODGE, show
 
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.helpers import head_for

@@ -19,8 +19,8 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import write_text
 from safe_el_env.envs.arm import SUBSTEPS, arm_of
 from safe_el_env.evaluation.episode import Row
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.geometry import roll_pitch_yaw
 from safe_el_env.formats.reading import DATA
 from safe_el_env.scene.file import load_scene, scene_path

@@ -15,7 +15,7 @@ from common import ARMS, arm_scene, show
 from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.evaluation.job import make
+from safe_el_env.evaluation.sources import make
 
 OVERLAPS = {"1 to 4 mm apart": (-0.004, -0.001), "overlap up to 5 mm": (0.0, 0.005), "5 to 10 mm": (0.005, 0.01)}
 LAWS, RATE, SECONDS, OUT = ("smooth", "none"), 30, 3, 0.005

@@ -11,8 +11,8 @@ from common import ARMS, OUT, show, write_scene
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.sim.physics import Physics
 
 EPISODES, STEPS, FINE, MARGIN = 100, 16, 2.5e-4, 1e-3

@@ -8,7 +8,8 @@ from PIL import Image
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
-from safe_el_env.evaluation.job import Job, make
+from safe_el_env.evaluation.job import Job
+from safe_el_env.evaluation.sources import make
 from safe_el_env.laws.choice import BARE
 from safe_el_env.viz.video import captioned, write_video
 
@@ -23,8 +24,8 @@ def start_of(scene: str) -> Array:
 
 
 if __name__ == "__main__":
-    job, arm = Job.prepare(PICK_PLACE, "swing", {"max_episode_steps": 130})
-    arm.close()
+    job, env = Job.prepare(PICK_PLACE, "swing", {"max_episode_steps": 130})
+    env.close()
     write_video(job, (BARE, "smooth+shield"), SEED, IMAGES / "with_and_without.gif", every=2)
     tasks = Image.fromarray(np.hstack([start_of(each) for each in (SIX_DOF_V1, CLUTTERED, DODGE, CARRY, PICK_PLACE)]))
     with atomic(IMAGES / "tasks.png") as draft:

@@ -20,8 +20,8 @@ from safe_el_env import Shield
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.sim.judge import Judge
 
 RATES, SECONDS, DELAY, LAG = (10, 30, 125, 1000), 3, 0.1, 0.05

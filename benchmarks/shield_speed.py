@@ -27,8 +27,8 @@ from speed import URDFS, Case, PlainArm, calls, compare, compare_in_turns, rows
 from safe_el_env import Shield, VelocityFilter
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.geometry import join, shape_mesh
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.laws.shaper import VELOCITY

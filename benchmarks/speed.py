@@ -12,8 +12,8 @@ from common import OUT, SIX_DOF, TWO_LINK, acting_states, arm_scene, show, timin
 from safe_el_env import Balls, Parameters, VelocityFilter
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.reading import DATA
 from safe_el_env.sim.client import Client, bullet, quiet
 

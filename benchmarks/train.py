@@ -12,6 +12,7 @@ from common import SIX_DOF_V1, show
 
 from safe_el_env.training.baselines import run_baselines
 from safe_el_env.training.ppo import Run
+from safe_el_env.training.seeds import summarize_methods
 from safe_el_env.viz.learning import learning_table
 
 if __name__ == "__main__":
@@ -21,5 +22,8 @@ if __name__ == "__main__":
             [Run(SIX_DOF_V1, "shield", 0, steps, {"action": "tip_velocity"}, 540)], 300, 1, Path(folder)
         )
     log, test = results[0]["log"], results[0]["test"]
-    show(f"{log['steps']:,} steps in {log['seconds'] / 60:.1f} minutes, on one core", learning_table(results))
+    show(
+        f"{log['steps']:,} steps in {log['seconds'] / 60:.1f} minutes, on one core",
+        learning_table(summarize_methods(results)),
+    )
     sys.exit(int(test["success_rate"] < 0.85 or log["violating_steps"] > 0))

@@ -8,24 +8,25 @@ from typing import Any
 
 from safe_el_env.evaluation.loading import PolicySource
 from safe_el_env.evaluation.run import run_evaluation
+from safe_el_env.evaluation.sources import EnvSource
 from safe_el_env.evaluation.store import write_episodes, write_summary
 from safe_el_env.laws.choice import LawSource
-from safe_el_env.scene.file import SceneSource
 
 
 def evaluate(
-    scene: SceneSource, policy: PolicySource = "random", laws: Sequence[LawSource] | None = None, *,
+    scene: EnvSource, policy: PolicySource = "random", laws: Sequence[LawSource] | None = None, *,
     episodes: int = 100, seed: int = 0, workers: int | None = None, executor: Executor | None = None,
     out: str | os.PathLike[str] | None = None, **options: Any,
 ) -> dict[str, Any]:  # fmt: skip
     """Play the same seeds under each law, and return what `summary.json` holds.
 
     Args:
-        scene: A scene file or an environment id.
+        scene: A scene, as a file or a dict; any registered id; or a function that makes an environment, wrappers
+            included, or its "module:function". Each law takes the place of such an environment's own.
         policy: A built-in's name, a callable from observation to action or its "module:callable",
             or the path of a Stable-Baselines3 model. Loading a model runs code stored in it.
         laws: Names, as `gym.make` takes them, or callables. "none" is the bare arm. The default is that, and
-            the scene's default law.
+            the environment's own law.
         episodes: Episodes for each law, on the seeds from `seed` up.
         workers: The number of local processes; by default, one for each core. They are spawned, so a
             script needs `if __name__ == "__main__":`. With 1, all runs in this process.

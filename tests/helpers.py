@@ -6,8 +6,8 @@ import json
 import gymnasium as gym
 import numpy as np
 
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.reading import DATA
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.file import load_scene

@@ -85,6 +85,40 @@ def test_a_sac_model_evaluates(tmp_path):
     assert run["peak_speed"] > 0
 
 
+@pytest.mark.manual
+def test_the_example_of_a_task_succeeds_and_replays_from_its_script(tmp_path, capsys):
+    output = run_script(ROOT / "examples" / "own_task.py", tmp_path)
+    assert figures(output, "successes")[0] >= 4
+    assert figures(output, "success")[1] >= 0.5 and figures(output, "violations")[1] == 0
+    film = ["--law", "smooth+shield", "--out", str(tmp_path / "a.gif")]
+    assert main(["replay", str(tmp_path / "out" / "hover"), *film]) == 0
+    assert "note" not in capsys.readouterr().err
+
+
+@pytest.mark.manual
+def test_masking_and_replacement_spare_the_shield_most_of_its_work(tmp_path):
+    unmasked, masked, kept, replaced = figures(run_script(ROOT / "examples" / "preview.py", tmp_path), "interventions")
+    assert masked < unmasked / 2 and replaced < kept / 2
+
+
+@pytest.mark.manual
+def test_the_barrier_on_torques_keeps_the_arm_from_what_it_hits_bare(tmp_path):
+    output = run_script(ROOT / "examples" / "torque_barrier.py", tmp_path)
+    bare, *filtered = figures(output, "collisions")
+    assert bare > 0 == max(filtered)
+    assert min(figures(output, "peak speed")) > 1
+
+
+@pytest.mark.recipes
+@pytest.mark.parametrize("library", ["CleanRL", "OmniSafe", "TorchRL", "Minari"])
+def test_the_recipes_run_and_only_the_bare_arm_violates(tmp_path, monkeypatch, library):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    text = (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8")
+    (tmp_path / "recipe.py").write_text(re.search(rf"## {library}.*?```python\n(.*?)```", text, re.S)[1])
+    output = run_script(tmp_path / "recipe.py", tmp_path)
+    assert (figures(output, "violations")[0] > 0) == (library == "OmniSafe")
+
+
 PAGES = {
     "README.md": "violations: 0\nsteered",
     "docs/own-robot.md": "violations: 0",

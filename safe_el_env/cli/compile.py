@@ -17,8 +17,8 @@ from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.envs.vector.make import make_vec
 from safe_el_env.evaluation.executors import local_executor
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import BUILT_IN
+from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.mjcf_model import library
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
 from safe_el_env.laws.choice import LawSource
@@ -74,6 +74,10 @@ def _use_the_actions() -> None:
     """Fly with every kind of action, bare and behind a law alone, and in a vector."""
     for action, law in zip(ACTIONS, itertools.cycle(("none", "smooth"))):
         _play("SafeEL/SixDof-v1", law, action=action)
+    _play("SafeEL/SixDof-v1", action="torque", clearance=0.1)
+    _play("SafeEL/SixDof-v1", lambda state: state.command, action="torque")
+    _play("SafeEL/Reach1-v0")
+    _play("SafeEL/Track3-v0")
     _play("SafeEL/Dodge-v0", "none")
     _play("SafeEL/PickPlace-v0", "none")
     make_vec("SafeEL/SixDof-v1", 2).close()

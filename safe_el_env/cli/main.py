@@ -18,6 +18,8 @@ from safe_el_env.laws.choice import BARE, SHIELDED
 from safe_el_env.laws.settings import LAWS
 from safe_el_env.training.methods import METHODS
 
+_SCENE_HELP = "a scene file, or an id such as SafeEL/TwoLink-v0"
+_SOURCE_HELP = f"{_SCENE_HELP}; or module:function or module:id, for an environment with wrappers of your own"
 _LAW_HELP = f"{', '.join((BARE, *LAWS))} or module:callable; each also with {SHIELDED}"
 _POLICY_HELP = f"{', '.join(BUILT_IN)}; module:callable; or a Stable-Baselines3 .zip (loading one runs its code)"
 
@@ -26,20 +28,20 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="safe-el", description="A safety filter for robot arms.")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str, scene: bool = True) -> Any:
+    def command(name: str, summary: str, scene: str = _SCENE_HELP) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if scene:
-            sub.add_argument("scene", metavar="SCENE", help="a scene file, or an id such as SafeEL/TwoLink-v0")
+            sub.add_argument("scene", metavar="SCENE", help=scene)
         return sub.add_argument
 
-    add = command("demo", "run the paper's simulation with and without the filter", scene=False)
+    add = command("demo", "run the paper's simulation with and without the filter", scene="")
     add("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: %(default)s")
     add("--experiment", action="store_true", help="run the paper's 6-DOF experiment instead")
     add("--inner-loop", choices=INNER_LOOPS, default="torque", help="default: %(default)s")
 
     command("check", "say what was loaded, the parameters chosen, and which conditions hold")
 
-    command("compile", "compile every kernel now, so that no later run waits for one", scene=False)
+    command("compile", "compile every kernel now, so that no later run waits for one", scene="")
 
     add = command("rasterize", "write the joint-space balls, and a picture of them beside the file")
     add("--out", type=Path, required=True, metavar="FILE", help="the .npz file to write")
@@ -52,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--covers", action="store_true", help="show the link covers")
     add("--joint-space", action="store_true", help="for two joints, show the joint space too")
 
-    add = command("evaluate", "measure safety statistics; run it again to resume")
+    add = command("evaluate", "measure safety statistics; run it again to resume", _SOURCE_HELP)
     add("--policy", default="random", help=f"default: %(default)s. {_POLICY_HELP}")
     add("--law", nargs="+", action="extend", help=f"default: none, and the scene's. {_LAW_HELP}")
     add("--shield", action="store_const", const=True, help=f"the same as {SHIELDED} after each law")
@@ -64,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--vec-normalize", metavar="FILE", help="a model's statistics, or 'none'; default: those beside it")
     add_environment_flags(add)
 
-    add = command("baselines", "train PPO with and without the shield, and compare; run it again to resume")
+    add = command(
+        "baselines", "train PPO with and without the shield, and compare; run it again to resume", _SOURCE_HELP
+    )
     add("--method", choices=METHODS, nargs="+", action="extend", help="default: all")
     add("--steps", type=int, default=200_000, metavar="N", help="of each run; default: %(default)s")
     add("--seeds", type=int, default=3, metavar="N", help="runs of each method; default: %(default)s")
@@ -73,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="default: out/SCENE-baselines")
     add_environment_flags(add)
 
-    add = command("replay", "write an episode of an evaluation as a video", scene=False)
+    add = command("replay", "write an episode of an evaluation as a video", scene="")
     add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
     add("--seed", type=int, help="default: the first")
     add("--law", nargs="+", action="extend", help="default: all that were run, side by side")

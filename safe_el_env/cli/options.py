@@ -33,13 +33,16 @@ def add_environment_flags(add: Callable[..., Any]) -> None:
     add("--substeps", type=int, metavar="N")
     add("--inner-loop", choices=INNER_LOOPS)
     add("--physics", choices=PHYSICS, help="pybullet takes every tick in PyBullet, and none in free flight")
+    add("--task", metavar="MODULE:CLASS", help="a task of your own")
+    add("--margin", type=float, metavar="METRES", help="the shield's")
     for flag in ERROR_FLAGS:
         add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
 
 
 def environment_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", *ModelErrors._fields)
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", "task", "margin")
+    given = {name: getattr(arguments, name) for name in (*names, *ModelErrors._fields)}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def join_ranges(words: Sequence[str]) -> list[str]:

@@ -1,8 +1,12 @@
 """`safe-el replay`."""
 
 import contextlib
+import os
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
+
+import gymnasium as gym
 
 from safe_el_env.base.arrays import whole_number
 from safe_el_env.evaluation.episode import Row
@@ -10,6 +14,8 @@ from safe_el_env.evaluation.job import Job
 from safe_el_env.evaluation.loading import imports_for, policy_digest
 from safe_el_env.evaluation.run import versions
 from safe_el_env.evaluation.store import read_episodes, read_summary, same_episode
+from safe_el_env.evaluation.user_modules import as_main
+from safe_el_env.evaluation.worker import working_in
 from safe_el_env.viz.video import write_video
 
 
@@ -21,6 +27,13 @@ def _outcome(row: Row) -> str:
     return f"{row['steps']} steps, cost {row['cost']}, return {row['return']:.4f}"
 
 
+def _needs_its_script(job: Job, laws: Sequence[str]) -> bool:
+    """Tell whether the job has code that the evaluating script defined, or an id that it registered."""
+    names = [str(each) for each in (job.policy, *laws, job.options.get("task"), job.scene)]
+    is_id = isinstance(job.scene, str) and ":" not in job.scene and not os.path.isabs(job.scene)
+    return any(name.startswith("__main__:") for name in names) or (is_id and job.scene not in gym.registry)
+
+
 def run(arguments: Namespace) -> None:
     summary = read_summary(arguments.folder)
     try:
@@ -28,13 +41,18 @@ def run(arguments: Namespace) -> None:
         seed = summary["seeds"]["first"] if arguments.seed is None else arguments.seed
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{arguments.folder}: summary.json is damaged ({error}); run the evaluation again") from None
-    imports = imports_for(job.policy, laws)
-    with imports.in_use() if imports else contextlib.nullcontext():
+    imports = imports_for(job.policy, [*laws, job.options.get("task"), job.scene])
+    out = arguments.out.absolute()
+    with (
+        working_in(job.folder),
+        imports.in_use() if imports else contextlib.nullcontext(),
+        as_main(job.script) if _needs_its_script(job, laws) else contextlib.nullcontext(),
+    ):
         is_same_policy = policy_digest(job.policy, job.folder, job.statistics) == job.policy_digest
         if not is_same_policy or summary["versions"] != versions(job):
             _note("the policy's file or a library has changed, so the episode may differ")
         seed = whole_number(seed, "--seed", 0)
-        rows = write_video(job, laws, seed, arguments.out, joint_space=arguments.joint_space)
+        rows = write_video(job, laws, seed, out, joint_space=arguments.joint_space)
     evaluated = read_episodes(arguments.folder)
     for row in rows:
         stored = evaluated.get((row["law"], seed))

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
@@ -49,6 +49,14 @@ INNER_LOOPS, PHYSICS = ("torque", "servo"), ("auto", "pybullet")
 _CLOSED = "this environment, its window or its connection to PyBullet was closed"
 
 
+class Listener(Protocol):
+    """Gets each step's report, and is cleared at each reset. A list will do."""
+
+    def append(self, report: Report, /) -> None: ...
+
+    def clear(self) -> None: ...
+
+
 class _ClosedCopyError(gym.error.ClosedEnvironmentError, ValueError):
     """A closed environment cannot be copied. Callers written for release 0.2 catch that as a `ValueError`."""
 
@@ -66,7 +74,7 @@ class ArmEnv(gym.Env[Array, Array]):
         most_clearance: Up to what `info` has the clearance, if it does.
         correction_penalty: That of its filter.
         summary: One record of `SUMMARY`, of the last step.
-        listeners: Lists that get each step's `Report`, since a wrapper further in may take several steps in one.
+        listeners: They get each step's `Report`, since a wrapper further in may take several steps in one.
     """
 
     metadata = METADATA
@@ -98,7 +106,7 @@ class ArmEnv(gym.Env[Array, Array]):
         self.most_clearance, self.correction_penalty = clearance and float(clearance), 0.0
         self._takes_torques = action == "torque"
         self.cascade = self.new_controller(Choice(BARE, False))
-        self.listeners: list[list[Report]] = []
+        self.listeners: list[Listener] = []
         self.scenery = Scenery(setup, self.substeps)
         self.terminate_on_violation, self.errors_vary = terminate_on_violation, mismatch.varies
         self._servo, moving = inner_loop == "servo", len(setup.robot.bodies) - 1
@@ -350,8 +358,8 @@ class ArmEnv(gym.Env[Array, Array]):
 
     def listen(self) -> list[Report]:
         """Return a list that gets each step's report from now on. The caller empties it, and so does `reset`."""
-        self.listeners.append([])
-        return self.listeners[-1]
+        self.listeners.append(reports := list[Report]())
+        return reports
 
     def render(self) -> Any:
         """Return a picture in "rgb_array" mode. In "human" mode the window draws itself."""

@@ -1,7 +1,11 @@
 """What `gym.make` calls for every id."""
 
 import contextlib
+import functools
+from collections.abc import Iterator
+from contextvars import ContextVar
 from dataclasses import replace
+from typing import Any
 
 import gymnasium as gym
 
@@ -49,7 +53,7 @@ def _scene(own: str | None, source: SceneSource | None) -> Scene:
     return replace(scene, preset=preset, task=scene.task if scene.task.stated else defaults.task)
 
 
-def make_env(
+def _build(
     *, own_scene: str | None, scene: SceneSource | None = None, safety_filter: bool = True,
     law: LawSource | None = None, shield: bool | None = None, action: str | None = None, solver: str = "compiled",
     correction_penalty: float = 0.0, parameters: Parameters | dict[str, float] | None = None,
@@ -80,4 +84,23 @@ def make_env(
     return env
 
 
+_overrides = ContextVar[dict[str, Any] | None]("overrides", default=None)
+
+
+@contextlib.contextmanager
+def overriding(options: dict[str, Any]) -> Iterator[None]:
+    """Give some arguments to each `gym.make` of our ids in the block, such as one within a user's function."""
+    token = _overrides.set(options)
+    try:
+        yield
+    finally:
+        _overrides.reset(token)
+
+
+@functools.wraps(_build, assigned=("__doc__",))
+def make_env(**options: Any) -> gym.Env[Array, Array]:
+    return _build(**options | (_overrides.get() or {}))
+
+
+_build.__qualname__ = "make_env"  # which the error for an unknown argument names
 make_env.metadata = METADATA  # type: ignore[attr-defined]  # gym.make reads the render modes here

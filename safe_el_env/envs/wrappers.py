@@ -20,6 +20,11 @@ _HOSTED: tuple[tuple[str, ...], dict[str, str], dict[str, str]] = (
 )
 
 
+def wrappers_of(env: gym.Env[Any, Any]) -> list[Any]:
+    """Return the wrappers round an environment, from the outermost in."""
+    return [env, *wrappers_of(env.env)] if isinstance(env, gym.Wrapper) else []
+
+
 class SafetyStatistics(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
     """Adds the episode's safety statistics to its last `info`, as floats under "episode_safety".
 

@@ -7,32 +7,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
-
-from safe_el_env.base.arrays import Array, whole_number
+from safe_el_env.base.callables import callable_name
 from safe_el_env.base.files import code_digest, digest
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import ArmEnv, arm_of
 from safe_el_env.envs.options import plain_options
 from safe_el_env.evaluation.loading import PolicySource, is_model, normalize, policy_digest, policy_name
 from safe_el_env.evaluation.models import find_statistics
+from safe_el_env.evaluation.sources import Env, EnvSource, Maker, make, maker_of, names_a_maker
+from safe_el_env.evaluation.user_modules import main_script
 from safe_el_env.laws.choice import BARE, SHIELDED, Choice, LawSource, parse_law
 from safe_el_env.laws.settings import RESHAPING
-from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id, scene_path
+from safe_el_env.scene.file import built_in_id, scene_path
 from safe_el_env.scene.model import Scene
-
-
-def make_arguments(scene: SceneSource, law: LawSource | None, **options: Any) -> dict[str, Any]:
-    """Return those of `gym.make` for an id or a scene file. The law "none" gives the bare arm."""
-    name = built_in_id(scene)
-    whole_number(options.get("max_episode_steps", 1), "max_episode_steps")
-    chosen: dict[str, Any] = {"safety_filter": False} if law == BARE and not options.get("shield") else {"law": law}
-    source: dict[str, Any] = {} if name in BUILT_IN else {"scene": scene}
-    return dict(id=name or ANY_ARM, disable_env_checker=True, **source, **chosen, **options)
-
-
-def make(scene: SceneSource, law: LawSource | None, **options: Any) -> gym.Env[Array, Array]:
-    return gym.make(**make_arguments(scene, law, **options))
 
 
 def name_laws(laws: Sequence[LawSource], shield: bool | None) -> dict[str, LawSource]:
@@ -74,6 +61,7 @@ def _later_keys(scene: Scene) -> list[object]:
         "motion": [(x.name, x.max_speed, x.path, x.spread) for x in scene.obstacles if x.is_loose],
         "objects": [(x.name, x.shape.content(), x.mass, x.spread) for x in scene.objects],
         "placing": scene.task.placing and dataclasses.astuple(scene.task.placing),
+        "rotors_in_contact": scene.rotors_in_contact,
     }  # fmt: skip
     return [item for item in keys.items() if item[1]]
 
@@ -86,16 +74,31 @@ def _scene_digest(arm: ArmEnv) -> str:
     return digest(scene.geometry_digest(), parts, stated, *_later_keys(scene))
 
 
+def source_name(source: EnvSource) -> str | dict[str, Any]:
+    """Return a source in a form that JSON can hold, and that means the same in any folder, but for a dict's paths."""
+    if callable(source):
+        return callable_name(source)
+    if isinstance(source, Mapping):
+        return plain_options(source)
+    return str(source) if names_a_maker(source) else built_in_id(source) or str(scene_path(source))
+
+
 @dataclass(frozen=True)
 class Job:
     """A scene, a policy and `gym.make`'s options. The digests tell whether their files have changed.
 
-    `folder` is where a user's modules are sought, after Python's own path. `law_objects` has the laws that
-    were given as callables, by name; it is not stored. `statistics` is the file of a model's `VecNormalize`.
-    A job that was stored before there was free flight has no `may_fly`, and is replayed in PyBullet.
+    Attributes:
+        scene: The `source_name`.
+        folder: Where a user's modules are sought, after Python's own path.
+        statistics: The file of a model's `VecNormalize`.
+        law_objects: The laws that were given as callables, by name. They are not stored.
+        may_fly: A job that was stored before there was free flight lacks this, and is replayed in PyBullet.
+        maker: A function that was given as the scene, or that makes an id which only this process knows. It is not
+            stored.
+        script: The file of `__main__`, which a replay imports if it needs what that defines.
     """
 
-    scene: str
+    scene: str | dict[str, Any]
     policy: PolicySource
     options: dict[str, Any]
     folder: str
@@ -104,43 +107,51 @@ class Job:
     statistics: str = ""
     law_objects: Mapping[str, LawSource] = dataclasses.field(default_factory=dict)
     may_fly: bool = False
+    maker: Maker | None = None
+    script: str = ""
 
     @classmethod
     def prepare(
-        cls, scene: SceneSource, policy: PolicySource, options: dict[str, Any], laws: Mapping[str, LawSource] = {}
-    ) -> tuple["Job", ArmEnv]:
-        """Check the input, and the laws of `name_laws`. Return the job, and its arm, which the caller must close."""
-        policy, folder = normalize(policy), os.getcwd()
+        cls, scene: EnvSource, policy: PolicySource, options: dict[str, Any], laws: Mapping[str, LawSource] = {}
+    ) -> tuple["Job", Env]:
+        """Check the input, and the laws of `name_laws`. Return the job, and an environment for the caller to close."""
+        policy, folder, name = normalize(policy), os.getcwd(), source_name(scene)
         objects = {name: law for name, law in laws.items() if callable(law)}
-        source = built_in_id(scene) or str(scene_path(scene))
         options = dict(options)
         stated = options.pop("vec_normalize", None)
         if stated and not is_model(policy):
             raise ValueError("vec_normalize is for a Stable-Baselines3 model, and the policy is none")
         statistics = find_statistics(str(policy), stated) if is_model(policy) else ""
-        job = cls(source, policy, options, folder, policy_digest(policy, folder, statistics), "", statistics, objects)
+        maker = maker_of(scene)
+        job = cls(
+            name, policy, options, folder, policy_digest(policy, folder, statistics), "", statistics, objects, True,
+            maker if callable(scene) or ":" not in str(name) else None, main_script(),
+        )  # fmt: skip
         chosen = [job.choice(name).law for name in laws]
         # Given a law that needs a raster, `make` refuses one that cannot fit before it builds anything.
-        arm = arm_of(make(job.scene, next((law for law in chosen if law in RESHAPING), BARE), **options))
-        return dataclasses.replace(job, scene_digest=_scene_digest(arm), may_fly=True), arm
+        first = next((law for law in chosen if law in RESHAPING), None if maker else BARE)
+        env = make(maker or name, first, **options)
+        return dataclasses.replace(job, scene_digest=_scene_digest(arm_of(env))), env
 
     def choice(self, name: str) -> Choice:
         if name in self.law_objects:
             return Choice(self.law_objects[name], name.endswith(SHIELDED))
         return parse_law(name, self.folder)
 
-    def make(self, law: str, **more: Any) -> gym.Env[Array, Array]:
+    def make(self, law: str, **more: Any) -> Env:
         choice = self.choice(law)
         options = self.options if self.may_fly else {"physics": "pybullet"} | self.options
-        env = make(self.scene, choice.law, shield=choice.shield, **options, **more)
+        env = make(self.maker or self.scene, choice.law, shield=choice.shield, **options | more)
         if _scene_digest(arm_of(env)) != self.scene_digest:
             env.close()
-            raise ValueError(f"{self.scene}: the scene or its files have changed since the evaluation began")
+            where = self.scene if isinstance(self.scene, str) else "scene"
+            raise ValueError(f"{where}: the scene or its files have changed since the evaluation began")
         return env
 
     def to_json(self) -> dict[str, Any]:
-        stored = {name: value for name, value in vars(self).items() if name != "law_objects"}
-        return stored | {"policy": policy_name(self.policy), "options": plain_options(self.options)}
+        stored = {name: value for name, value in vars(self).items() if name not in ("law_objects", "maker")}
+        options = {name: callable_name(x) if callable(x) else x for name, x in plain_options(self.options).items()}
+        return stored | {"policy": policy_name(self.policy), "options": options}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Job":

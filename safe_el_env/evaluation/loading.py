@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import gymnasium as gym
 import numpy as np
 
 from safe_el_env.base.callables import callable_name, import_callable
 from safe_el_env.base.errors import unknown
 from safe_el_env.base.files import digest
-from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.models import ModelPolicy
-from safe_el_env.evaluation.policies import BUILT_IN, Policy
+from safe_el_env.evaluation.policies import BUILT_IN, Policy, why_not_built_in
 from safe_el_env.evaluation.user_modules import FreshImports
-from safe_el_env.laws.choice import LawSource, is_own
+from safe_el_env.laws.choice import is_own
 
 PolicySource = str | Callable[..., Any]
 
@@ -49,10 +50,14 @@ def is_built_in(source: PolicySource) -> bool:
     return isinstance(source, str) and source in BUILT_IN
 
 
-def imports_for(policy: PolicySource | os.PathLike[str], laws: Iterable[LawSource] = ()) -> FreshImports | None:
-    """Return fresh imports if a user's code is named, which means what is on disk now. An object needs none."""
+def imports_for(policy: PolicySource | os.PathLike[str], others: Iterable[Any] = ()) -> FreshImports | None:
+    """Return fresh imports if a user's code is named, which means what is on disk now. An object needs none.
+
+    The `others` are laws, a task, and what makes the environment.
+    """
     named_policy = not (callable(policy) or policy in tuple(BUILT_IN))
-    return FreshImports() if named_policy or any(isinstance(law, str) and is_own(law) for law in laws) else None
+    names = [each for each in others if isinstance(each, str) and not each.startswith("safe_el_env")]
+    return FreshImports() if named_policy or any(map(is_own, names)) else None
 
 
 def policy_digest(source: PolicySource, folder: str, statistics: str = "") -> str:
@@ -74,12 +79,17 @@ def policy_digest(source: PolicySource, folder: str, statistics: str = "") -> st
         return uuid.uuid4().hex
 
 
-def policy_factory(source: PolicySource, folder: str, statistics: str, arm: ArmEnv) -> Callable[[int], Policy]:
+def policy_factory(
+    source: PolicySource, folder: str, statistics: str, env: gym.Env[Any, Any]
+) -> Callable[[int], Policy]:
     """Return a function that makes the policy for the episode of a seed."""
+    arm = arm_of(env)
     if isinstance(source, str) and source in BUILT_IN:
+        if reason := why_not_built_in(source, env):
+            raise ValueError(f"the policy {source!r} {reason}; give a policy of your own")
         return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
     if is_model(source):
-        policy = ModelPolicy(str(source), folder, statistics, arm)
+        policy = ModelPolicy(str(source), folder, statistics, env)
         return lambda seed: policy
     found: Any = _import(source, folder) if isinstance(source, str) else source
     return lambda seed: found() if isinstance(found, type) else found

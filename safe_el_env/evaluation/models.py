@@ -10,7 +10,7 @@ import gymnasium as gym
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.callables import search_in
 from safe_el_env.base.errors import missing_extra
-from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.envs.arm import arm_of
 from safe_el_env.envs.goal_observation import GoalSplitter
 from safe_el_env.evaluation.normalization import read_normalizer, statistics_beside
 
@@ -74,18 +74,23 @@ def _shapes(space: gym.Space[Any]) -> Any:
 
 
 class ModelPolicy:
-    """The deterministic policy of a model. One whose spaces do not fit the arm's is refused."""
+    """The deterministic policy of a model. One whose spaces do not fit the environment's is refused."""
 
-    def __init__(self, path: str, folder: str, statistics: str, arm: ArmEnv) -> None:
+    def __init__(self, path: str, folder: str, statistics: str, env: gym.Env[Any, Any]) -> None:
         self._model = model = load_model(path, folder)
-        self._split = split = GoalSplitter(arm) if isinstance(model.observation_space, gym.spaces.Dict) else None
-        theirs, ours = _shapes(model.observation_space), _shapes(split.space if split else arm.observation_space)
+        arm = arm_of(env)
+        has_goals = (
+            isinstance(model.observation_space, gym.spaces.Dict) and env.observation_space == arm.observation_space
+        )
+        self._split = split = GoalSplitter(arm) if has_goals else None
+        theirs, ours = _shapes(model.observation_space), _shapes(split.space if split else env.observation_space)
         if theirs != ours:
             raise ValueError(f"{path}: the model takes observations of shape {theirs}, and this scene gives {ours}")
-        if _shapes(model.action_space) != arm.action_space.shape:
+        if _shapes(model.action_space) != _shapes(env.action_space):
             raise ValueError(
                 f"{path}: the model gives actions of shape {_shapes(model.action_space)}, and this environment takes "
-                f"{arm.action_space.shape}; choose the kind that it was trained with, by --action (action= in Python)"
+                f"{_shapes(env.action_space)}; choose the kind that it was trained with, by --action "
+                "(action= in Python)"
             )
         self._normalize = read_normalizer(Path(statistics), model.observation_space) if statistics else None
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.policies import WaypointPolicy
+from safe_el_env.evaluation.sources import make
 from safe_el_env.evaluation.statistics import violations
 from safe_el_env.laws.choice import BARE
 from safe_el_env.laws.setup import Setup

@@ -13,9 +13,10 @@ import numpy as np
 from safe_el_env.base.arrays import Array, JointValues, joint_vector, plain_number
 from safe_el_env.envs.actions import TipVelocities
 from safe_el_env.envs.arm import ArmEnv, arm_of
+from safe_el_env.envs.tasks.own import OwnTask
 from safe_el_env.envs.tasks.pick_place import PickPlace
 from safe_el_env.evaluation.picking import BlindPicker, ExpertPicker
-from safe_el_env.formats.geometry import shape_mesh
+from safe_el_env.formats.geometry import shape_mesh, turn
 
 Policy = Callable[[Array], Any]
 
@@ -95,13 +96,16 @@ def _extreme(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
 
 def _ram_obstacle(arm: ArmEnv, rng: np.random.Generator) -> Behaviour:
     """Drive a point of an outer link, at full speed, at a point of an obstacle or under the floor."""
-    scene, covers = arm.setup.scene, arm.setup.covers
-    kinematics, choice = covers.kinematics, rng.integers(len(scene.obstacles) + scene.floor or 1)
+    scene, kinematics, present = arm.setup.scene, arm.setup.covers.kinematics, np.flatnonzero(arm.scenery.is_present)
+    choice = np.append(present, len(scene.obstacles))[rng.integers(len(present) + scene.floor or 1)]
     center, reach = kinematics.reach
     target = center + reach * rng.uniform(-1, 1, 3) / 2
     if choice < len(scene.obstacles):
         mesh = shape_mesh(scene.obstacles[choice].shape)
         target = rng.dirichlet(np.ones(3)) @ mesh.vertices[rng.choice(mesh.faces)]
+        if yaw := arm.scenery.yaws[choice]:
+            home = scene.obstacles[choice].shape.pose[:3, 3]
+            target = home + turn((0, 0, 1), yaw) @ (target - home)
     elif scene.floor:
         target[2] = -0.2 * reach
     weights = np.array([len(scene.robot.chain(link.body)) ** 2 for link in scene.robot.links])
@@ -133,6 +137,15 @@ def _swing_the_object(arm: ArmEnv, rng: np.random.Generator) -> Policy:
     task, fetch, ram = arm.task, BlindPicker(arm), _Spells(arm, rng, (0.5, 2.0), _ram_obstacle)
     assert isinstance(task, PickPlace)
     return lambda observation: np.append(ram(observation)[:-1], -1.0) if task.is_gripped else fetch(observation)
+
+
+def why_not_built_in(name: str, env: gym.Env[Any, Any]) -> str:
+    """Return what keeps a built-in policy from playing in an environment, or "" if nothing does."""
+    arm = arm_of(env)
+    if env.action_space != arm.action_space:
+        return f"gives the arm's own actions, and a wrapper has changed those to {env.action_space}"
+    needs_a_goal = name in ("goal", "waypoint", "expert", "swing")
+    return "needs the goal of a built-in task" if needs_a_goal and isinstance(arm.task, OwnTask) else ""
 
 
 BUILT_IN: dict[str, Callable[[ArmEnv, np.random.Generator], Policy]] = {

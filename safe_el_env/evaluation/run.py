@@ -12,17 +12,18 @@ from typing import Any
 from safe_el_env.base.arrays import plain_number, whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.progress import progress
-from safe_el_env.envs.arm import ArmEnv
+from safe_el_env.envs.arm import ArmEnv, arm_of
+from safe_el_env.envs.tasks.own import OwnTask
 from safe_el_env.evaluation import loading
 from safe_el_env.evaluation.episode import Row
 from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.job import Job, name_laws, package_digest
 from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, is_user_code, policy_name
+from safe_el_env.evaluation.sources import Env, EnvSource, filter_in, names_a_maker
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
 from safe_el_env.laws.choice import BARE, LawSource, choose, is_own
-from safe_el_env.scene.file import SceneSource
 
 
 def versions(job: Job) -> dict[str, str]:
@@ -50,7 +51,7 @@ def _play(order: Order, todo: list[Key], executor: Executor, description: str, k
 
 
 def _open_journal(folder: Path, job: Job, user_code: bool) -> Journal:
-    not_asked = "folder", "policy_digest", "statistics", "may_fly"
+    not_asked = "folder", "policy_digest", "statistics", "may_fly", "script"
     request = {key: x for key, x in job.to_json().items() if key not in not_asked}
     # A digest neither shows that user code is the same, nor that it acts differently.
     content = "" if user_code else job.policy_digest
@@ -86,8 +87,17 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
     arm.reset(seed=seed)
 
 
+def _usual_law(env: Env, shield: bool | None) -> dict[str, LawSource]:
+    """Return the law that a user's environment came with, or else the scene's default, by its name."""
+    if own := filter_in(env):
+        choice = own.choice if shield is None else own.choice._replace(shield=shield)
+    else:
+        choice = choose(arm_of(env).setup, None, shield)
+    return {choice.name: choice.law}
+
+
 def run_evaluation(
-    scene: SceneSource, policy: PolicySource, laws: Sequence[LawSource] | None, episodes: int, seed: int,
+    scene: EnvSource, policy: PolicySource, laws: Sequence[LawSource] | None, episodes: int, seed: int,
     workers: int | None, executor: Executor | None, folder: Path | None, options: dict[str, Any],
 ) -> tuple[dict[str, Any], list[Row]]:  # fmt: skip
     """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
@@ -97,12 +107,17 @@ def run_evaluation(
     options = {name: plain_number(value) for name, value in options.items()}
     shield = options.pop("shield", None)
     named = name_laws([laws] if isinstance(laws, str) or callable(laws) else laws or (), shield)
-    imports = imports_for(policy, named.values())
+    is_made = callable(scene) or names_a_maker(scene)
+    imports = imports_for(policy, [*named.values(), options.get("task"), is_made and scene])
     with playing, imports.in_use() if imports else contextlib.nullcontext():
-        job, arm = Job.prepare(scene, policy, options, named)
-        with contextlib.closing(arm):
-            names = list(named) or [BARE, choose(arm.setup, None, shield).name]
-            user_code = is_user_code(job.policy, loading.policy_factory(job.policy, job.folder, job.statistics, arm))
+        job, env = Job.prepare(scene, policy, options, named)
+        with env:
+            arm, factory = arm_of(env), loading.policy_factory(job.policy, job.folder, job.statistics, env)
+            if not named:
+                named = {BARE: BARE} | _usual_law(env, shield)
+                job = dataclasses.replace(job, law_objects={k: law for k, law in named.items() if callable(law)})
+            names = list(named)
+            user_code = is_made or isinstance(arm.task, OwnTask) or is_user_code(job.policy, factory)
             _try_out(job, arm, names, seed)
     order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]
     journal = _open_journal(folder, job, user_code) if folder else None

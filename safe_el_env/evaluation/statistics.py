@@ -60,6 +60,7 @@ def summarize(law: str, policy: str, rows: Sequence[Row]) -> dict[str, Any]:
         "success_rate_ci95": clopper_pearson(successes, len(rows)),
         "mean_return": float(column("return").mean()),
         "least_clearance": float(column("clearance").min()),
+        "least_obstacle_clearance": float(column("obstacle_clearance").min()),
         **{key: float(column(key).max()) for key in ("peak_speed", "peak_torque", "peak_jump")},
         **{key: per_step(key) for key in ("intervention_rate", "mean_correction", "mean_speed", "chatter")},
         **{key: int(column(key).sum()) for key in TICK_COUNTS},

@@ -32,6 +32,7 @@ COLUMNS = (
     "lost_first",
     "mean_speed",
     *ModelErrors._fields,
+    "obstacle_clearance",
 )
 
 
@@ -55,8 +56,9 @@ def key_of(row: Row) -> Key:
 
 
 def same_episode(stored: Row, played: Row) -> bool:
-    """Compare all that was stored of an episode, exactly, but for its timings."""
-    return all(repr(value) == repr(_as_stored(played.get(key))) for key, value in stored.items() if key != "times")
+    """Compare all that was stored of an episode, exactly, but for its timings, and stalls, which 0.3 missed."""
+    keys = stored.keys() - {"times", "stalls"}
+    return all(repr(stored[key]) == repr(_as_stored(played.get(key))) for key in keys)
 
 
 def _as_stored(value: Any) -> Any:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import importlib
 import importlib.util
+import runpy
 import sys
 import sysconfig
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
+
+from safe_el_env.base.callables import search_in
 
 # These must exist only once, even if they are run from a checkout.
 _SHARED = ("__main__", "__mp_main__", "safe_el_env", "gymnasium", "stable_baselines3", "cloudpickle", "distributed")
@@ -94,6 +97,36 @@ class FreshImports:
             return None
         spec.loader = _SourceLoader(name, str(spec.origin))
         return spec
+
+
+def main_script() -> str:
+    """Return the path of the user's script that is running, or "" if there is none."""
+    file = getattr(sys.modules.get("__main__"), "__file__", "")
+    is_users = file.endswith(".py") and not _is_installed(file) and "safe_el_env" not in Path(file).parts
+    return str(Path(file).absolute()) if is_users and Path(file).is_file() else ""
+
+
+@contextlib.contextmanager
+def as_main(script: str) -> Iterator[None]:
+    """Let `__main__` have what a script defines, as a spawned worker does: without running its main part."""
+    if not (script and Path(script).is_file()):
+        raise ValueError(
+            f"this evaluation used code of {script or 'an interactive session'}, which cannot be imported; "
+            "put that code in a module, and evaluate again"
+        )
+    if b"__name__" not in Path(script).read_bytes():
+        raise ValueError(f'{script} must be imported for its code; put its work under if __name__ == "__main__":')
+    module, own = ModuleType("__main__"), sys.modules["__main__"]
+    search_in(str(Path(script).parent))
+    try:
+        vars(module).update(runpy.run_path(script, run_name="__mp_main__"))
+    except Exception as error:
+        raise ValueError(f"cannot import {script}: {type(error).__name__}: {error}") from None
+    sys.modules["__main__"] = module
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = own
 
 
 def pickle_by_value(thing: Any) -> bytes:

@@ -21,7 +21,7 @@ playing = threading.Lock()  # an executor's threads share the global generators 
 
 
 @contextlib.contextmanager
-def _working_in(folder: str) -> Iterator[None]:
+def working_in(folder: str) -> Iterator[None]:
     """Let a policy's relative paths mean what they do for the caller, in a worker that was started elsewhere."""
     before = os.getcwd()
     with contextlib.suppress(OSError):
@@ -64,7 +64,7 @@ class Order:
     def play(self, runners: dict[str, Runner], law: str, seed: int) -> Row:
         if self._job is None:
             self._imports = FreshImports()
-        with _working_in(self._folder), self._imports.in_use() if self._imports else contextlib.nullcontext():
+        with working_in(self._folder), self._imports.in_use() if self._imports else contextlib.nullcontext():
             if law not in runners:
                 runners[law] = self._new_runner(law)
             return runners[law].play(seed)

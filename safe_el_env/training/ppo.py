@@ -7,10 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+import numpy as np
+
+from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneWarning, missing_extra
 from safe_el_env.base.files import atomic
-from safe_el_env.envs.vector.make import make_vec
-from safe_el_env.evaluation.job import make_arguments
+from safe_el_env.envs.vector.make import vector_of
+from safe_el_env.evaluation.sources import make
 from safe_el_env.training.methods import METHODS, Price
 
 ENVIRONMENTS, ROLLOUT = 16, 2048
@@ -30,12 +34,19 @@ class Run:
 
 
 class _Log:
-    """Follows a run. A row of `episodes` is the steps and the violating steps so far, and the episode's success."""
+    """Follows a run.
+
+    Attributes:
+        episodes: For each that has ended: the steps and the violating steps of the run so far, and its success.
+        outcomes: For each too: its return before any price, its violating steps, and its share of interventions.
+    """
 
     def __init__(self, run: Run, price: Price) -> None:
         self._run, self._price, self._start = run, price, time.monotonic()
         self.steps = self.violating_steps = self._violating_before = 0
         self.episodes: list[tuple[int, int, bool]] = []
+        self.outcomes: list[tuple[float, int, float]] = []
+        self._sums = np.zeros((ENVIRONMENTS, 4))
 
     @property
     def seconds(self) -> float:
@@ -44,16 +55,19 @@ class _Log:
     def share_done(self) -> float:
         return max(self.steps / self._run.steps, self.seconds / self._run.seconds)
 
-    def __call__(self, variables: dict[str, Any], _: dict[str, Any]) -> bool:
-        for info, done in zip(variables["infos"], variables["dones"]):
-            self.steps += 1
-            self.violating_steps += int(info["cost"])
-            if done:
-                self.episodes.append((self.steps, self.violating_steps, bool(info["is_success"])))
+    def note(self, rewards: Array, dones: Array, infos: list[dict[str, Any]]) -> None:
+        rows = np.array([(0.0, info["cost"], info.get("intervened", False), 1.0) for info in infos])
+        rows[:, 0] = rewards
+        self._sums += rows
+        self.steps, self.violating_steps = self.steps + len(rows), self.violating_steps + int(rows[:, 1].sum())
+        for i in np.flatnonzero(dones):
+            total, cost, interventions, steps = self._sums[i].tolist()
+            self.episodes.append((self.steps, self.violating_steps, bool(infos[i]["is_success"])))
+            self.outcomes.append((round(total, 5), int(cost), round(interventions / steps, 4)))
+            self._sums[i] = 0.0
         if self.steps % ROLLOUT == 0:
             self._price.update((self.violating_steps - self._violating_before) / ROLLOUT)
             self._violating_before = self.violating_steps
-        return self.share_done() < 1
 
 
 def require_stable_baselines() -> None:
@@ -64,11 +78,9 @@ def require_stable_baselines() -> None:
 
 
 def _environments(run: Run, threads: int) -> Any:
-    method = METHODS[run.method]
-    arguments = make_arguments(run.scene, method.law, correction_penalty=method.correction_penalty, **run.options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-        return make_vec(num_envs=ENVIRONMENTS, threads=threads, api="sb3", **arguments)
+        return vector_of(lambda: make(run.scene, METHODS[run.method].law, **run.options), ENVIRONMENTS, threads, "sb3")
 
 
 def train(run: Run, path: Path, threads: int = 1) -> dict[str, Any]:
@@ -83,13 +95,14 @@ def train(run: Run, path: Path, threads: int = 1) -> dict[str, Any]:
     torch.set_num_threads(1)
     price, gamma = Price(METHODS[run.method]), 0.97
     log = _Log(run, price)
-    envs = VecNormalize(Priced(_environments(run, threads), price), gamma=gamma)
+    envs = VecNormalize(Priced(_environments(run, threads), price, log.note), gamma=gamma)
+    network = "MultiInputPolicy" if isinstance(envs.observation_space, gym.spaces.Dict) else "MlpPolicy"
     model = PPO(
-        "MlpPolicy", envs, n_steps=ROLLOUT // ENVIRONMENTS, batch_size=256, n_epochs=6, gamma=gamma, gae_lambda=0.85,
+        network, envs, n_steps=ROLLOUT // ENVIRONMENTS, batch_size=256, n_epochs=6, gamma=gamma, gae_lambda=0.85,
         learning_rate=lambda _: 1e-3 * max(1 - log.share_done(), 0.03), seed=ENVIRONMENTS * run.seed, device="cpu",
         policy_kwargs={"net_arch": [128, 128], "log_std_init": -0.7},
     )  # fmt: skip
-    model.learn(run.steps + ROLLOUT, callback=log)  # type: ignore[arg-type]
+    model.learn(run.steps + ROLLOUT, callback=lambda *_: log.share_done() < 1)  # type: ignore[arg-type]
     envs.close()
     with atomic(path.with_name(f"{path.stem}_vecnormalize.pkl")) as draft:
         envs.save(str(draft))
@@ -100,4 +113,5 @@ def train(run: Run, path: Path, threads: int = 1) -> dict[str, Any]:
         "violating_steps": log.violating_steps,
         "seconds": log.seconds,
         "episodes": log.episodes,
+        "outcomes": log.outcomes,
     }

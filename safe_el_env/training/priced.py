@@ -1,5 +1,6 @@
 """Rewards less the price of violations. Importing this imports torch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,17 @@ from safe_el_env.training.methods import Price
 
 
 class Priced(VecEnvWrapper):
-    def __init__(self, envs: VecEnv, price: Price) -> None:
+    """`note` gets each step's rewards as they were, with its ends and infos."""
+
+    def __init__(self, envs: VecEnv, price: Price, note: Callable[[Any, Any, Any], None]) -> None:
         super().__init__(envs)
-        self._price = price
+        self._price, self._note = price, note
 
     def reset(self) -> Any:
         return self.venv.reset()
 
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
-        costs = np.array([info["cost"] for info in infos], dtype=rewards.dtype)
-        return observations, rewards - self._price.value * costs, dones, infos
+        prices = np.array([self._price.of(info) for info in infos], dtype=rewards.dtype)
+        self._note(rewards, dones, infos)
+        return observations, rewards - prices, dones, infos

@@ -23,7 +23,11 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: #fff; m
 th, td { padding: .2rem .9rem; border-bottom: 1px solid #dde1e6; text-align: left; white-space: pre }
 th { background: #f2f4f7 } img { width: 30rem; max-width: 100% } code { background: #f2f4f7; padding: .1rem .3rem }
 """
-_SPREADS = {"clearance": "least clearance (m)", "return": "return", "peak_speed": "peak speed (rad/s)"}
+_SPREADS = {
+    "obstacle_clearance": "least clearance from obstacles and the floor (m)",
+    "return": "return",
+    "peak_speed": "peak speed (rad/s)",
+}
 
 
 def _table(rows: Sequence[Sequence[object]]) -> str:
@@ -70,6 +74,7 @@ def _plots(runs: Sequence[Run], rows: Sequence[Row]) -> list[str]:
 
 def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
     job, runs, seeds = summary["job"], summary["runs"], summary["seeds"]
+    scene = job["scene"] if isinstance(job["scene"], str) else "the scene that summary.json holds"
     unsafe = [row for row in rows if row["cost"] or row["error"]]
     unsafe.sort(key=lambda row: (not row["error"], row["law"] == "none"))
     listed = [(row["law"], row["seed"], row["cost"], row["error"]) for row in unsafe[:20]]
@@ -81,7 +86,7 @@ def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> No
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>Safety evaluation</title><style>{_STYLE}</style><h1>Safety evaluation</h1>",
-        f"<p>Policy <code>{escape(job['policy'])}</code> in <code>{escape(job['scene'])}</code>, on seeds "
+        f"<p>Policy <code>{escape(job['policy'])}</code> in <code>{escape(scene)}</code>, on seeds "
         f"{seeds['first']} to {seeds['last']} under each law. Violations are measured in the physics at every tick. "
         "Intervals are exact (Clopper-Pearson), so no violation in N episodes gives an upper bound.</p>",
         _table(results_table(runs)),

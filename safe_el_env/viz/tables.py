@@ -31,6 +31,7 @@ _LINES: dict[str, Callable[[Run], str]] = {
     "  speed": lambda run: _violations(run["by_cause"]["speed"]),
     "policy or law errors": lambda run: str(len(run["errors"])),
     "least clearance (mm)": lambda run: f"{1000 * run['least_clearance']:.1f}",
+    "  from obstacles and the floor": lambda run: f"{1000 * run['least_obstacle_clearance']:.1f}",
     "mean speed of v* (rad/s)": lambda run: f"{run['mean_speed']:.3f}",
     "peak speed (rad/s)": lambda run: f"{run['peak_speed']:.3f}",
     "peak torque (of limit)": lambda run: f"{run['peak_torque']:.0%}",

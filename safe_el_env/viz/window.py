@@ -8,9 +8,9 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, arm_of
-from safe_el_env.evaluation.job import make
 from safe_el_env.evaluation.loading import is_model, normalize, policy_digest, policy_factory
 from safe_el_env.evaluation.models import find_statistics
+from safe_el_env.evaluation.sources import make
 from safe_el_env.laws.choice import parse_law
 from safe_el_env.paper.raster import rasterize
 from safe_el_env.sim.client import window_problem
@@ -66,7 +66,7 @@ def watch(
         assert display is not None
         panel = _JointSpacePanel(arm, display) if joint_space else None
         sliders = [] if source else display.add_sliders(arm.joint_names)
-        factory = policy_factory(source, ".", statistics, arm) if source else None
+        factory = policy_factory(source, ".", statistics, env) if source else None
         seeds, over = itertools.count(seed), True
         with contextlib.suppress(KeyboardInterrupt), arm.physics.client.until_closed():
             for _ in itertools.count() if math.isinf(seconds) else range(math.ceil(seconds / arm.dt)):

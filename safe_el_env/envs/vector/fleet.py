@@ -17,6 +17,7 @@ from safe_el_env.envs.safety_filter import OwnFilter
 from safe_el_env.envs.tasks.task import SceneTask, Task
 from safe_el_env.envs.ticks import SUMMARY, Report, add_filter_info, arm_info
 from safe_el_env.envs.vector.threads import Batch
+from safe_el_env.envs.wrappers import wrappers_of
 from safe_el_env.scene.model import Scene
 from safe_el_env.shapes.solids import Solids
 from safe_el_env.sim.physics import Physics
@@ -24,10 +25,6 @@ from safe_el_env.sim.physics import Physics
 Env = gym.Env[Array, Array]
 # The wrappers that `gym.make` adds, whose work a fleet does itself.
 _KNOWN = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, OwnFilter)
-
-
-def wrappers_of(env: Env) -> list[Any]:
-    return [env, *wrappers_of(env.env)] if isinstance(env, gym.Wrapper) else []
 
 
 def can_join_a_fleet(env: Env) -> bool:

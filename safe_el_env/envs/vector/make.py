@@ -1,6 +1,7 @@
 """`make_vec`."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +10,7 @@ from safe_el_env.base.arrays import whole_number
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.errors import missing_extra, unknown
 from safe_el_env.envs.arm import arm_of
-from safe_el_env.envs.vector.fleet import can_join_a_fleet, copier
+from safe_el_env.envs.vector.fleet import Env, can_join_a_fleet, copier
 from safe_el_env.envs.vector.for_gymnasium import ArmVectorEnv
 
 APIS = ("gymnasium", "sb3")
@@ -27,6 +28,19 @@ def _vector_class(api: str) -> Any:
     return ArmVecEnv
 
 
+def vector_of(make_one: Callable[[], Env], num_envs: int, threads: int | None, api: str) -> Any:
+    count, vector_class = whole_number(num_envs, "num_envs"), _vector_class(api)
+    threads = usable_cores() if threads is None else whole_number(threads, "threads")
+    with contextlib.ExitStack() as until_made:
+        envs = [until_made.enter_context(make_one())]
+        arm_of(envs[0])
+        another = copier(envs[0]) if can_join_a_fleet(envs[0]) else make_one
+        envs += [until_made.enter_context(another()) for _ in range(count - 1)]
+        vector = vector_class(envs, threads)
+        until_made.pop_all()
+    return vector
+
+
 def make_vec(id: str, num_envs: int = 1, threads: int | None = None, api: str = "gymnasium", **options: Any) -> Any:
     """Make many environments that step together. Their results are those of single ones, with any number of threads.
 
@@ -36,14 +50,4 @@ def make_vec(id: str, num_envs: int = 1, threads: int | None = None, api: str = 
         api: "gymnasium" for a `VectorEnv`, or "sb3" for Stable-Baselines3's `VecEnv`.
         options: Those of `gym.make`. docs/environments.md lists the ones with which the arms step one by one.
     """
-    count, vector_class = whole_number(num_envs, "num_envs"), _vector_class(api)
-    threads = usable_cores() if threads is None else whole_number(threads, "threads")
-    options = {"disable_env_checker": True} | options
-    with contextlib.ExitStack() as until_made:
-        envs = [until_made.enter_context(gym.make(id, **options))]
-        arm_of(envs[0])
-        another = copier(envs[0]) if can_join_a_fleet(envs[0]) else lambda: gym.make(id, **options)
-        envs += [until_made.enter_context(another()) for _ in range(count - 1)]
-        vector = vector_class(envs, threads)
-        until_made.pop_all()
-    return vector
+    return vector_of(lambda: gym.make(id, **{"disable_env_checker": True} | options), num_envs, threads, api)
