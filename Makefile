@@ -56,15 +56,15 @@ lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.extra-bench
-	for name in shield_speed step_speed speed footprint; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in shield_speed step_speed preview speed footprint; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-throughput: $(VENV)/.extra-test $(VENV)/.so101 $(SUITES)/.installed $(PEERS)/.installed
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/throughput.py
 	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/throughput.py --parts mujoco
 	OMP_NUM_THREADS=1 $(PEERS)/bin/python benchmarks/peers.py
 
-bench-safety: $(VENV)/.so101
-	for name in safety pick_place chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws; do $(BIN)/python benchmarks/$$name.py || exit; done
+bench-safety: $(VENV)/.so101 $(VENV)/.extra-planning
+	for name in safety pick_place chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws torques levels; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 bench-mujoco: $(SUITES)/.installed
 	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts.py
@@ -76,9 +76,8 @@ bench-libero: $(LIBERO)/.installed
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py
 	$(BIN)/python benchmarks/imitate.py
-	$(BIN)/safe-el baselines SafeEL/Clutter-v0 --steps 100000 --seeds 2
-	$(BIN)/safe-el baselines SafeEL/Dodge-v0 --steps 80000 --method shield --seeds 1
-	$(BIN)/safe-el baselines SafeEL/Carry-v0 --steps 80000 --method shield --seeds 1
+	$(BIN)/safe-el baselines SafeEL/Reach2-v0 --steps 100000 --episodes 100
+	$(BIN)/safe-el baselines SafeEL/Track2-v0 --steps 100000 --episodes 100
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

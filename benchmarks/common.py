@@ -114,7 +114,7 @@ def model_errors(payload: float) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=1)
 def _environment(scene: str, law: str, **options: Any) -> SafetyStatistics:
-    return SafetyStatistics(make(scene, law, physics="pybullet", **options))
+    return SafetyStatistics(make(scene, law, **{"physics": "pybullet"} | options))
 
 
 def _play(scene: str, law: str, options: dict[str, Any], policy_name: str, seed: int) -> Row:

@@ -1,4 +1,4 @@
-"""Draw the README's animation and the picture of the tasks, into docs/images."""
+"""Draw the README's animation and the pictures of the tasks, into docs/images."""
 
 from pathlib import Path
 
@@ -23,10 +23,15 @@ def start_of(scene: str) -> Array:
         return captioned(np.asarray(env.render()), scene.removeprefix("SafeEL/"), alarm=False)
 
 
+def write_starts(name: str, rows: list[list[str]]) -> None:
+    picture = Image.fromarray(np.vstack([np.hstack([start_of(scene) for scene in row]) for row in rows]))
+    with atomic(IMAGES / name) as draft:
+        picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(draft, optimize=True)
+
+
 if __name__ == "__main__":
     job, env = Job.prepare(PICK_PLACE, "swing", {"max_episode_steps": 130})
     env.close()
     write_video(job, (BARE, "smooth+shield"), SEED, IMAGES / "with_and_without.gif", every=2)
-    tasks = Image.fromarray(np.hstack([start_of(each) for each in (SIX_DOF_V1, CLUTTERED, DODGE, CARRY, PICK_PLACE)]))
-    with atomic(IMAGES / "tasks.png") as draft:
-        tasks.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(draft, optimize=True)
+    write_starts("tasks.png", [[SIX_DOF_V1, CLUTTERED, DODGE, CARRY, PICK_PLACE]])
+    write_starts("levels.png", [[f"SafeEL/{kind}{level}-v0" for level in "123"] for kind in ("Reach", "Track")])

@@ -10,7 +10,7 @@ from safe_el_env import Task, evaluate, make_vec
 class Hover(Task):
     def reset(self, arm: Any, rng: np.random.Generator) -> list[float]:
         self.spot = arm.pose_of("crate")[:3, 3] + [0, 0, rng.uniform(0.3, 0.4)]
-        return [rng.uniform(-0.3, 0.3), -0.3, 1.2, 0, 0, 0]  # the start
+        return [rng.uniform(-2.2, -1.8), -0.3, 1.2, 0, 0, 0]  # the start
 
     def observe(self, arm: Any) -> np.ndarray:
         return self.spot - arm.tip_pose[:3, 3]

@@ -8,14 +8,24 @@ from scipy import sparse
 
 from safe_el_env import evaluate
 
-RATE, MARGIN, SLACK_COST = 8.0, 0.005, 1e4  # 1/s; m; for each (m/s^2)^2 by which a barrier's row is missed
+RATE, MARGIN, SLACK_COST = 8.0, 0.005, 1e6  # 1/s; m; for each (m/s^2)^2 by which a barrier's row is missed
+
+
+def solve(state: Any, wanted: np.ndarray, rows: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return the acceleration nearest to the wanted one. The torque limits are hard, so the rows have slack."""
+    (m, n), solver = rows.shape, osqp.OSQP()
+    solver.setup(
+        sparse.diags(np.r_[np.ones(n), np.full(m, SLACK_COST)], format="csc"), np.r_[-wanted, np.zeros(m)],
+        sparse.csc_matrix(np.block([[rows, np.eye(m)], [state.mass, np.zeros((n, m))]])),
+        np.r_[least, -state.max_torque - state.bias], np.r_[np.full(m, np.inf), state.max_torque - state.bias],
+        verbose=False, eps_abs=1e-5, eps_rel=1e-5,
+    )  # fmt: skip
+    result = solver.solve(raise_error=False)
+    return result.x[:n] if result.info.status.startswith("solved") else -4 * RATE * state.qd
 
 
 def barrier_qp(state: Any) -> np.ndarray:
-    """Keep h'' + 2 RATE h' + RATE^2 h >= 0 for each gap h, with the acceleration nearest to the commanded one.
-
-    The speed has first-order barriers. The torque limits are hard, so the other rows have slack.
-    """
+    """Keep h'' + 2 RATE h' + RATE^2 h >= 0 for each gap h. The speed has barriers of the first order."""
     n, top_speed = len(state.q), 0.95 * state.parameters.max_speed
     wanted = np.linalg.solve(state.mass, state.command - state.bias)
     rows = np.vstack([state.gradients, -2 * state.qd, np.eye(n), -np.eye(n)])
@@ -27,16 +37,11 @@ def barrier_qp(state: Any) -> np.ndarray:
     ]
     if (rows @ wanted >= least).all():
         return state.command
-    m, solver = len(rows), osqp.OSQP()
-    solver.setup(
-        sparse.diags(np.r_[np.ones(n), np.full(m, SLACK_COST)], format="csc"), np.r_[-wanted, np.zeros(m)],
-        sparse.csc_matrix(np.block([[rows, np.eye(m)], [state.mass, np.zeros((n, m))]])),
-        np.r_[least, -state.max_torque - state.bias], np.r_[np.full(m, np.inf), state.max_torque - state.bias],
-        verbose=False, eps_abs=1e-5, eps_rel=1e-5,
-    )  # fmt: skip
-    result = solver.solve(raise_error=False)
-    is_solved = result.info.status.startswith("solved")
-    return state.bias + state.mass @ (result.x[:n] if is_solved else -4 * RATE * state.qd)
+    qdd, chosen = wanted, np.zeros(len(rows), dtype=bool)
+    while (missed := np.where(chosen, 0.0, least - rows @ qdd)).max() > 0:  # few of the hundreds of rows matter
+        chosen[np.argsort(missed)[-30:]] = True
+        qdd = solve(state, wanted, rows[chosen], least[chosen])
+    return state.bias + state.mass @ qdd
 
 
 if __name__ == "__main__":

@@ -123,6 +123,7 @@ PAGES = {
     "README.md": "violations: 0\nsteered",
     "docs/own-robot.md": "violations: 0",
     "docs/environments.md": "violations: 0",
+    "docs/tasks.md": "violations: 0",
     "docs/api.md": "violations: 0",
     "docs/own-law.md": "violations: 0",
     "docs/shield.md": "steered",

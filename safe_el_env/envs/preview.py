@@ -81,6 +81,7 @@ class Previewer:
         self._arm, self._made_for = arm, self._structure(arm)
         arrays = _arrays_in(arm.stepping, arm.cascade, arm.plant, arm.judge, arm.scenery)
         self._views = [each.ravel(order="K").view(np.uint8).data for each in arrays]
+        self._saved = [memoryview(bytearray(len(view))) for view in self._views]
 
     @staticmethod
     def _structure(arm: "ArmEnv") -> list[Any]:
@@ -95,7 +96,7 @@ class Previewer:
         """`actions` are checked, and contiguous float64 rows."""
         arm, count = self._arm, len(actions)
         seen = Preview(np.zeros((count, len(arm.joint_names))), np.zeros(count, dtype=bool), *np.zeros((2, count)))
-        moment = _Moment(arm, self._views)
+        moment = _Moment(arm, self._views, self._saved)
         for i, action in enumerate(actions):
             try:
                 with moment:
@@ -113,11 +114,17 @@ def _note(seen: Preview, i: int, arm: "ArmEnv", action: Array) -> None:
     seen.intervened[i], seen.correction[i] = summary["intervened"], summary["correction"]
 
 
+def _copy(targets: list[memoryview], sources: list[memoryview]) -> None:
+    for target, source in zip(targets, sources):
+        target[:] = source
+
+
 class _Moment:
     """An arm's state between two steps. Whenever a `with` block on it ends, the arm is in that state again."""
 
-    def __init__(self, arm: "ArmEnv", views: list[memoryview]) -> None:
-        self._arm, self._views, self._bytes, plant = arm, views, [bytes(view) for view in views], arm.plant
+    def __init__(self, arm: "ArmEnv", views: list[memoryview], saved: list[memoryview]) -> None:
+        self._arm, self._views, self._saved, plant = arm, views, saved, arm.plant
+        _copy(saved, views)
         self._generator = arm.np_random.bit_generator.state if plant.is_random else None
         self._physics = None if plant.flight else plant.physics.memory()
         self._tracked = arm.tracker.memory() if arm.tracker else None
@@ -136,8 +143,7 @@ class _Moment:
 
     def __exit__(self, *exception: object) -> None:
         arm, plant = self._arm, self._arm.plant
-        for view, content in zip(self._views, self._bytes):
-            view[:] = content
+        _copy(self._views, self._saved)
         if self._physics:
             plant.physics.restore(self._physics)
         elif plant.has_landed:

@@ -12,7 +12,7 @@ from safe_el_env.base.arrays import Array, joint_vector
 from safe_el_env.base.jit import bind
 from safe_el_env.collision.checker import gap_at
 from safe_el_env.collision.covers import Covers
-from safe_el_env.collision.search.barriers import NearbyBarriers
+from safe_el_env.collision.search.barriers import SPLITS, NearbyBarriers
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.laws.constraints import BarrierList, least_limit_gap, make_limits
@@ -88,6 +88,8 @@ class OwnLaw:
     Behind the shield, `shielded` has its bounds, and a function that returns its present covers.
     """
 
+    splits = SPLITS
+
     def __init__(
         self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None
     ) -> None:
@@ -107,7 +109,7 @@ class OwnLaw:
         self.instance = None
 
     def _take(self, covers: Covers) -> None:
-        self._covers, self._nearby = covers, NearbyBarriers(covers)
+        self._covers, self._nearby = covers, NearbyBarriers(covers, self.splits)
         self._barriers = BarrierList(self._nearby, self._limits)
 
     def _list_barriers(self, q: Array) -> tuple[Array, Array]:
@@ -139,6 +141,8 @@ class OwnLaw:
 
 class OwnTorqueLaw(OwnLaw):
     """A law that takes and returns a torque. Its caller keeps the `model` up to date: mass, bias and torque limits."""
+
+    splits = SPLITS + 3  # a part that is not yet the nearest may close in too fast to be stopped once it is
 
     def __init__(
         self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None,

@@ -6,14 +6,21 @@ import pytest
 
 from safe_el_env import Shield
 from safe_el_env.base.jit import bind
-from safe_el_env.proof.measured import brake_instead, mark, rejoin, take_distant_tick, take_measured_tick
+from safe_el_env.proof.measured import (
+    brake_instead,
+    mark,
+    rejoin,
+    take_distant_tick,
+    take_expected_tick,
+    take_measured_tick,
+)
 from safe_el_env.proof.tick import accepts, take_tick
 from tests.helpers import Exact, write_scene
 from tests.proof.test_stop import MARGIN, PRECISION, owed_distances, thin_things
 from tests.proof.truth import random_arm
 
 DT, ARMS = 1 / 240, range(3)
-TICK, REJOIN, DISTANT = range(3)
+TICK, REJOIN, DISTANT, EXPECTED = range(4)
 
 
 @numba.njit(_nrt=False)
@@ -21,6 +28,8 @@ def offer(state, q, v, deceleration, way, has_missed):
     """If the guard refuses where the robot went, it gets the robot's velocity as a proposal. That may be undone."""
     if way == REJOIN:
         is_taken = rejoin(state, q, v, deceleration)
+    elif way == EXPECTED:
+        is_taken = take_expected_tick(state, q, v)
     elif way == DISTANT:
         is_taken = take_distant_tick(state, q, deceleration)
     else:
@@ -41,7 +50,7 @@ def follow_a_wild_robot(folder, seed, spoil=lambda guard: None, ways=(TICK,) * 9
     rng = np.random.default_rng(seed)
     scene = write_scene(folder, random_arm(rng), "max_speed = 3" + thin_things(rng))
     exact, shield = Exact(scene), Shield(scene, DT, MARGIN, "none", max_acceleration=30.0)
-    guard, owed, spares, counts = shield._guard, owed_distances(exact, shield), [], np.zeros((3, 2), dtype=int)
+    guard, owed, spares, counts = shield._guard, owed_distances(exact, shield), [], np.zeros((4, 2), dtype=int)
     for _ in range(8):
         path = [exact.free_pose(rng)]
         shield.reset(path[0])
@@ -52,9 +61,14 @@ def follow_a_wild_robot(folder, seed, spoil=lambda guard: None, ways=(TICK,) * 9
             spoil(guard)
             way = int(rng.choice(ways))
             q = guard.q + DT * velocity + (way == REJOIN) * rng.normal(0, 0.01, len(velocity))
+            if way == EXPECTED:  # the robot has not moved yet, and is near the setpoint
+                q = guard.q + rng.normal(0, 0.002, len(velocity))
             is_taken = take(q, velocity, rng.uniform(1.0, 30.0), way, bool(rng.random() < 0.2))
             counts[way, int(is_taken)] += 1
-            if is_taken:
+            if is_taken and way == EXPECTED:
+                assert guard.q == pytest.approx(q + DT * velocity, abs=1e-12)
+                path.append(q)
+            elif is_taken:
                 assert guard.q.tobytes() == q.tobytes()
             path.append(guard.q.copy())
         assert DISTANT in ways or ((exact.robot.lower <= path) & (path <= exact.robot.upper)).all()
@@ -75,8 +89,15 @@ def test_ticks_far_from_everything_keep_the_margin(tmp_path, seed):
     assert spare > -PRECISION and counts[DISTANT].min() > 10
 
 
-def test_the_margin_is_lost_without_the_check(tmp_path):
+@pytest.mark.parametrize("seed", ARMS)
+def test_the_ticks_that_torques_are_expected_to_give_keep_the_margin(tmp_path, seed):
+    spare, counts = follow_a_wild_robot(tmp_path, seed, ways=[EXPECTED])
+    assert -PRECISION < spare < 0.02 and counts[EXPECTED].min() > 10
+
+
+@pytest.mark.parametrize("ways", [(TICK,) * 9 + (REJOIN,), [EXPECTED]])
+def test_the_margin_is_lost_without_the_check(tmp_path, ways):
     def check_off(guard):
         guard.state.geometry.clear[:] = np.inf
 
-    assert follow_a_wild_robot(tmp_path, 0, check_off)[0] < -10 * PRECISION
+    assert follow_a_wild_robot(tmp_path, 0, check_off, ways)[0] < -10 * PRECISION

@@ -45,11 +45,29 @@ def test_the_command_trains_every_method_and_resumes(tmp_path, capsys):
     _, *rows = csv.reader((tmp_path / "table.csv").read_text().splitlines())
     assert [(row[0], row[2] != "0") for row in rows[:5]] == [(name, "shield" not in name) for name in METHODS]
     assert (tmp_path / "curves.png").stat().st_size > 10_000
+    methods = json.loads((tmp_path / "methods.json").read_text())["methods"]
+    assert [x["shielded"]["violating_episodes"]["mean"] for x in methods.values()] == [0] * 6
+    assert methods["straight line"]["bare"]["return"] != methods["straight line"]["shielded"]["return"]
     before = json.loads((tmp_path / "shield-0.json").read_text())
     assert main([*command, "--workers", "1"]) == 0
     assert json.loads((tmp_path / "shield-0.json").read_text()) == before
     assert main([*command, "--workers", "1", "--payload", "0.1"]) == 2
     assert "other settings" in capsys.readouterr().err
+
+
+@pytest.mark.sb3
+def test_it_trains_through_a_users_wrappers_and_task_and_gives_intervals_over_seeds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my_bench.py").write_text(
+        "import gymnasium as gym, safe_el_env\n"
+        "class Spin(safe_el_env.Task):\n    def step(self, arm): return arm.qd[0], False\n"
+        "def make(): return gym.wrappers.FrameStackObservation(gym.make('SafeEL/SixDof-v1', task=Spin), 2)\n"
+    )
+    flags = "--method shield --steps 400 --seeds 2 --episodes 1 --workers 1 --max-episode-steps 10 --out out"
+    assert main(["baselines", "my_bench:make", *flags.split()]) == 0
+    (method,) = json.loads((tmp_path / "out" / "methods.json").read_text())["methods"].values()
+    earned = method["shielded"]["return"]
+    assert earned["ci95"] == pytest.approx(sorted(earned["by_seed"])) and len(set(earned["by_seed"])) == 2
 
 
 def normalized(make):

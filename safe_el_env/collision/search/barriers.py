@@ -179,8 +179,8 @@ class NearbyBarriers:
             It holds the GIL, so threads can share it.
     """
 
-    def __init__(self, covers: Covers) -> None:
-        parts = [_parts_of(covers.nodes, root, SPLITS) for root in covers.pairs["a"].tolist()]
+    def __init__(self, covers: Covers, splits: int = SPLITS) -> None:
+        parts = [_parts_of(covers.nodes, root, splits) for root in covers.pairs["a"].tolist()]
         split = covers.only([k for k, roots in enumerate(parts) for _ in roots], with_probes=True)
         split.pairs["a"] = [root for roots in parts for root in roots]
         count, n = split.levers.shape
