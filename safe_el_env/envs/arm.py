@@ -364,6 +364,8 @@ class ArmEnv(gym.Env[Array, Array]):
     def render(self) -> Any:
         """Return a picture in "rgb_array" mode. In "human" mode the window draws itself."""
         self.require_open()
+        if self.display and self.has_begun:
+            self.plant.catch_up()  # a preview may have left PyBullet elsewhere
         return self.display.frame() if self.display and self.render_mode == "rgb_array" else None
 
     def close(self) -> None:

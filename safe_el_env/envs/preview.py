@@ -132,9 +132,9 @@ class _Moment:
         self._instance = self._law.instance if self._law else None
 
     def __enter__(self) -> None:
-        if self._law:
+        if self._law and not (self._instance is None and isinstance(self._law.source, type)):
             try:
-                self._law.instance = copy.deepcopy(self._instance)
+                self._law.instance = copy.deepcopy(self._law.source if self._instance is None else self._instance)
             except Exception as error:  # an object's own copying can raise anything
                 raise ValueError(
                     f"preview needs a copy of your law, which copy.deepcopy cannot make: {error}"

@@ -58,9 +58,11 @@ def filter_in(env: Env) -> SafetyFilter | None:
 
 def _with_time_limit(env: Env, steps: int | None) -> Env:
     limits = [each for each in wrappers_of(env) if isinstance(each, gym.wrappers.TimeLimit)]
-    if steps is None or not limits:
-        return env if steps is None else gym.wrappers.TimeLimit(env, steps)
-    for each in limits:
+    if steps is None and not limits:
+        raise ValueError("the environment has no TimeLimit, so an episode may never end; give max_episode_steps")
+    if steps is not None and not limits:
+        return gym.wrappers.TimeLimit(env, steps)
+    for each in limits if steps else ():
         each._max_episode_steps = steps
     return env
 

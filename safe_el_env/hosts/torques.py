@@ -15,7 +15,7 @@ from safe_el_env.base.arrays import Array
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.calls import skip
 from safe_el_env.base.jit import bind, entry, inlined, join
-from safe_el_env.base.vectors import clamp, fill
+from safe_el_env.base.vectors import assign, clamp, fill, inner
 from safe_el_env.drives.inner_loop import SLIP, InnerLoop, Model
 from safe_el_env.hosts.torque_loop import new_controller
 from safe_el_env.laws.choice import BARE, Choice
@@ -31,6 +31,7 @@ from safe_el_env.shield.step import EXPECTED
 # When a torque is applied as it is: with no filter or a user's law alone, behind the shield, and behind our law alone.
 ALWAYS, IF_TAKEN, IF_UNCHANGED = range(3)
 ROUNDING = 1e-9
+FOLLOWING = 0.7  # of a follower's torque limit; the rest keeps it level with its leader
 
 
 class Motion(NamedTuple):
@@ -40,7 +41,7 @@ class Motion(NamedTuple):
         active: Where each active joint is among the moving ones.
         is_arm: Whether it takes a torque. A gripper's joint takes a velocity.
         asked: The commanded torque, and `unfiltered` the velocity that it would give.
-        torque: That torque after a user's law, and `expected` its velocity.
+        torque: That torque after a user's law, and `expected` its velocity, by its `accelerations`.
         is_applied: One flag, which says that this torque stands.
     """
 
@@ -56,6 +57,7 @@ class Motion(NamedTuple):
     unfiltered: Array
     torque: Array
     expected: Array
+    accelerations: Array
     is_applied: Array
     whole_mass: Array
     whole_bias: Array
@@ -98,6 +100,31 @@ def _solve(matrix: Array, x: Array) -> None:
         x[j] /= matrix[j, j]
 
 
+@inlined
+def _inertial_torque(motion: Motion, model: Model, i: int, accelerations: Array) -> float:
+    """Return what some accelerations of the arm's active joints ask of moving joint i."""
+    torque = 0.0
+    for k in range(len(model.drives)):
+        j, inertia = model.drives[k].source, motion.whole_mass[i, k] + model.drives[i].rotor_inertia * (i == k)
+        torque += inertia * model.drives[k].ratio * accelerations[j] * motion.is_arm[j]
+    return torque
+
+
+@inlined
+def _spare_followers(motion: Motion, model: Model, torque: Array, accelerations: Array) -> None:
+    """A mimic joint has a motor of its own. Scale the acceleration down to what that can follow, with its torque."""
+    share = 1.0
+    for i in range(len(model.drives)):
+        drive = model.drives[i]
+        if motion.is_arm[drive.source] and motion.active[drive.source] != i:
+            room = max(FOLLOWING * drive.max_torque - abs(motion.whole_bias[i]) - drive.friction, 0.0)
+            share = min(share, room / max(abs(_inertial_torque(motion, model, i, accelerations)), 1e-300))
+    for j in range(len(torque) if share < 1 else 0):
+        lessened = torque[j] - (1 - share) * inner(motion.mass[j], accelerations)
+        torque[j] = clamp(lessened, -motion.max_torque[j], motion.max_torque[j])
+    assign(accelerations, accelerations, share)
+
+
 @entry
 def _expect(motion: Motion, model: Model, shares: Array, torque: Array, out: Array) -> None:
     """Bring a torque within its limits, and write the velocity that a tick of it should give."""
@@ -107,6 +134,8 @@ def _expect(motion: Motion, model: Model, shares: Array, torque: Array, out: Arr
         for k in range(len(out)):
             motion.reduced[j, k] = motion.mass[j, k] if motion.is_arm[j] and motion.is_arm[k] else 1.0 * (j == k)
     _solve(motion.reduced, out)
+    _spare_followers(motion, model, torque, out)
+    assign(motion.accelerations, out, 1.0)
     for j in range(len(out)):
         out[j] = motion.qd[j] + motion.dt * out[j] if motion.is_arm[j] else shares[j]
 
@@ -121,18 +150,22 @@ def _decide(motion: Motion, rule: int, tries: Array, reference: Array, shaped: A
         if motion.is_arm[j]:
             shaped[j] = motion.unfiltered[j]
         if motion.is_arm[j] and is_applied:
-            safe[j] = reference[j] = motion.expected[j]
+            safe[j], reference[j] = motion.expected[j], motion.qd[j]  # so followers get feedback on their lag alone
     motion.is_applied[0] = is_applied
 
 
 @entry
 def _apply(motion: Motion, model: Model, u: Array) -> None:
-    """Put a torque that stands in place of the inner loop's, and tell its observer."""
-    for j in range(len(motion.torque) if motion.is_applied[0] else 0):
-        if motion.is_arm[j]:
-            i = motion.active[j]
-            model.memory[i].surplus += motion.torque[j] - u[i]
-            u[i] = motion.torque[j]
+    """Put a torque that stands in place of the inner loop's, and tell its observer.
+
+    Followers and fingers have motors of their own, which get what the arm's acceleration asks of them on top.
+    """
+    for i in range(len(u) if motion.is_applied[0] else 0):
+        drive, torque = model.drives[i], u[i] + _inertial_torque(motion, model, i, motion.accelerations)
+        is_commanded = motion.active[drive.source] == i and motion.is_arm[drive.source]
+        torque = motion.torque[drive.source] if is_commanded else clamp(torque, -drive.max_torque, drive.max_torque)
+        model.memory[i].surplus += torque - u[i]
+        u[i] = torque
 
 
 class Offering(NamedTuple):
@@ -162,6 +195,7 @@ def _new_motion(setup: Setup, dt: float) -> Motion:
     active, moving = setup.dynamics.active, len(setup.dynamics.offsets)
     n, limits = len(active), setup.tuning.motors.max_torque[active]
     vectors = {name: np.zeros(n) for name in ("q", "qd", "bias", "asked", "unfiltered", "torque", "expected")}
+    vectors["accelerations"] = np.zeros(n)
     vectors |= {name: np.zeros(moving) for name in ("whole_bias", "gravity", "rest")}
     motion = Motion(
         active, setup.robot.arm_joints(), limits, dt, mass=np.zeros((n, n)), reduced=np.zeros((n, n)),

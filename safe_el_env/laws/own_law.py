@@ -93,7 +93,7 @@ class OwnLaw:
     def __init__(
         self, source: Callable[..., Any], setup: Setup, shielded: tuple[Bounds, Callable[[], Covers]] | None
     ) -> None:
-        self._source, self._present = source, shielded and shielded[1]
+        self.source, self._present = source, shielded and shielded[1]
         self.instance: Callable[..., Any] | None = None
         self._parameters, self._joint_names = setup.parameters, setup.robot.joint_names
         self._limits = make_limits(len(self._joint_names), setup.parameters.max_speed, setup.robot)
@@ -130,9 +130,9 @@ class OwnLaw:
             getattr(kept(), "gaps", None)  # a state that the law keeps needs its barriers before anything moves
 
     def propose(self, q: Array, qd: Array, command: Array, out: Array, known: float) -> tuple[int, float]:
-        if self.instance is None and isinstance(self._source, type):
-            self.instance = self._source()
-        result = self._ask(self._source if self.instance is None else self.instance, q, qd, command)
+        if self.instance is None and isinstance(self.source, type):
+            self.instance = self.source()
+        result = self._ask(self.source if self.instance is None else self.instance, q, qd, command)
         out[:] = joint_vector(result, len(q), "the law's result", self._joint_names)
         if self._present:
             return FEASIBLE, known

@@ -13,8 +13,11 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneWarning, missing_extra
 from safe_el_env.base.files import atomic
+from safe_el_env.envs.arm import arm_of
+from safe_el_env.envs.ticks import Report, merged
+from safe_el_env.envs.vector.fleet import can_join_a_fleet
 from safe_el_env.envs.vector.make import vector_of
-from safe_el_env.evaluation.sources import make
+from safe_el_env.evaluation.sources import Env, make
 from safe_el_env.training.methods import METHODS, Price
 
 ENVIRONMENTS, ROLLOUT = 16, 2048
@@ -77,10 +80,30 @@ def require_stable_baselines() -> None:
         raise ValueError(missing_extra("training", "sb3")) from None
 
 
+class _Reported(gym.Wrapper[Any, Any, Any, Any]):
+    """Puts what the arm did into `info`, whatever a user's wrappers have made of that."""
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        self._reports = arm_of(env).listen()
+
+    def step(self, action: Any) -> Any:
+        self._reports.clear()
+        *results, info = self.env.step(action)
+        report = merged(self._reports or [Report(np.zeros(0))])
+        keys = "cost", "intervened", "correction", "is_success"
+        return *results, info | {key: getattr(report, key) for key in keys}
+
+
+def _environment(run: Run) -> Env:
+    env = make(run.scene, METHODS[run.method].law, **run.options)
+    return env if can_join_a_fleet(env) else _Reported(env)
+
+
 def _environments(run: Run, threads: int) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-        return vector_of(lambda: make(run.scene, METHODS[run.method].law, **run.options), ENVIRONMENTS, threads, "sb3")
+        return vector_of(lambda: _environment(run), ENVIRONMENTS, threads, "sb3")
 
 
 def train(run: Run, path: Path, threads: int = 1) -> dict[str, Any]:

@@ -49,6 +49,7 @@ def previewed_episode(env, policy_name, steps):
         (V1, NOISE),
         (V1, {"physics": "pybullet"}),
         (V1, {"law": Smoothing, "shield": True}),
+        (V1, {"law": Smoothing(), "shield": True}),
         (TWO_LINK, {}),
         ("SafeEL/Track3-v0", {}),
     ],
@@ -61,6 +62,16 @@ def test_it_equals_the_step_that_follows_and_leaves_no_trace(name, options):
 def test_it_foresees_the_bare_arms_crash():
     infos = previewed_episode(gym.make("SafeEL/Reach3-v0", safety_filter=False), "goal", 40)
     assert infos[0]["cost"] == 0 < sum(info["cost"] for info in infos)
+
+
+def test_it_leaves_the_picture_as_it_is_in_a_contact():
+    env = gym.make("SafeEL/Reach2-v0", render_mode="rgb_array", safety_filter=False)
+    env.reset(seed=3)
+    while not env.step([0.3, 0, -1])[4]["cost"]:
+        pass
+    before = env.render()
+    env.unwrapped.preview([[0, 0, 1]])
+    assert (env.render() == before).all()
 
 
 def test_it_leaves_a_grasp_as_it_is():

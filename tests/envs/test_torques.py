@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from tests.helpers import ARMS, CLUTTER, V1, assert_safe_and_needed, write_scene
+from tests.helpers import ARMS, CLUTTER, V1, arm_env, assert_safe_and_needed, joint, link, small_arm, write_scene
 
 START = {"q": [0, -0.3, 1.2, 0, 0, 0]}
 ERRORS = {"payload": (0, 2), "mass_error": (-0.2, 0.2), "torque_disturbance": 0.02, "velocity_noise": 0.005}
@@ -18,6 +18,17 @@ def test_hostile_torques_collide_only_without_the_shield(errors):
 def test_the_same_holds_for_an_arm_with_fingers(tmp_path):
     scene = write_scene(tmp_path, ARMS["panda"], "max_speed = 1.5\n" + CLUTTER, "format = 2")
     assert_safe_and_needed(scene, action="torque", steps=50)
+
+
+def test_a_follower_keeps_its_speed_limit_under_dithered_torques(tmp_path):
+    limit = '<limit lower="-2.5" upper="2.5" effort="60" velocity="2"/><mimic joint="j2" multiplier="-2"/>'
+    urdf = small_arm(None, link("tool"), joint("j3", "hand", "tool", more=limit))
+    violations = []
+    for is_filtered in (True, False):
+        env = arm_env(write_scene(tmp_path, urdf, top="format = 2"), action="torque", safety_filter=is_filtered)
+        env.reset(seed=0, options={"q": [0, 0]})
+        violations.append(sum(env.step([push] * 2)[4]["cost_speed"] for push in [1, -0.7] * 30))
+    assert violations[0] == 0 < violations[1]
 
 
 @pytest.mark.parametrize("law", ["smooth+shield", "none+shield"])

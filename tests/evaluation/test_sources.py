@@ -60,6 +60,7 @@ def test_a_function_gets_options_and_a_filter_that_it_did_not_ask_for():
     ("make", "message"),
     [
         ("CartPole-v1", "expected a single SafeEL environment"),
+        (lambda: gym.make(V1).unwrapped, "has no TimeLimit"),
         ("no_such_module:make", "cannot load the environment"),
         (lambda: SafetyGymnasiumAdapter(gym.make(V1)), "without SafetyGymnasiumAdapter"),
         (lambda: gym.wrappers.RescaleAction(gym.make(V1), np.float32(0), np.float32(1)), "a wrapper has changed"),

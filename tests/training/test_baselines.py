@@ -61,7 +61,8 @@ def test_it_trains_through_a_users_wrappers_and_task_and_gives_intervals_over_se
     (tmp_path / "my_bench.py").write_text(
         "import gymnasium as gym, safe_el_env\n"
         "class Spin(safe_el_env.Task):\n    def step(self, arm): return arm.qd[0], False\n"
-        "def make(): return gym.wrappers.FrameStackObservation(gym.make('SafeEL/SixDof-v1', task=Spin), 2)\n"
+        "class Mute(gym.Wrapper):\n    def step(self, action): return *self.env.step(action)[:4], {}\n"
+        "def make(): return Mute(gym.wrappers.FrameStackObservation(gym.make('SafeEL/SixDof-v1', task=Spin), 2))\n"
     )
     flags = "--method shield --steps 400 --seeds 2 --episodes 1 --workers 1 --max-episode-steps 10 --out out"
     assert main(["baselines", "my_bench:make", *flags.split()]) == 0
