@@ -7,6 +7,10 @@ SUITES := $(VENV)-suites
 LIBERO := $(VENV)-libero
 RECIPES := $(VENV)-recipes
 PEERS := $(VENV)-peers
+# The tests that lean most on other libraries.
+LEANING := tests/base tests/formats tests/scene tests/sim tests/training tests/paper/test_filter.py tests/shield/test_shield.py \
+	tests/envs/test_gymnasium.py tests/envs/test_make_vec.py tests/envs/test_open.py tests/evaluation/test_evaluate.py \
+	tests/evaluation/test_sources.py tests/released/test_release.py
 
 .PHONY: demo test test-slow test-long test-manual test-oldest test-sb3 test-recipes test-simulators test-mujoco test-mujoco-long lint bench bench-throughput bench-safety bench-mujoco bench-libero train
 
@@ -21,8 +25,7 @@ test: $(VENV)/.extra-test
 # The lower bounds have wheels for Python 3.10 to 3.12 only. The cache is apart, since other libraries fill it.
 test-oldest: export SAFE_EL_CACHE = $(abspath $(OLDEST))/cache
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/safe-el compile
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2 $(LEANING)
 
 test-slow: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m slow
