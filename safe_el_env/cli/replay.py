@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
         imports.in_use() if imports else contextlib.nullcontext(),
         as_main(job.script) if _needs_its_script(job, laws) else contextlib.nullcontext(),
     ):
-        is_same_policy = policy_digest(job.policy, job.folder, job.statistics) == job.policy_digest
+        is_same_policy = job.policy_digest in ("", policy_digest(job.policy, job.folder, job.statistics))
         if not is_same_policy or summary["versions"] != versions(job):
             _note("the policy's file or a library has changed, so the episode may differ")
         seed = whole_number(seed, "--seed", 0)

@@ -130,6 +130,8 @@ def run_evaluation(
         done = journal.rows if journal else {}
         keep = journal.add if journal else lambda row: done.update({key_of(row): row})
         _play(order, [key for key in wanted if key not in done], pool, "evaluating", keep)
+    if callable(job.policy):  # a replay loads it by name, so the digest of its pickle could never match
+        job = dataclasses.replace(job, policy_digest="")
     summary = {
         "format": FORMAT,
         "runs": [summarize(law, policy_name(job.policy), [done[law, seed] for seed in seeds]) for law in names],
