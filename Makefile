@@ -68,13 +68,16 @@ bench-throughput: $(VENV)/.extra-test $(VENV)/.so101 $(SUITES)/.installed $(PEER
 
 bench-safety: $(VENV)/.so101 $(VENV)/.extra-planning
 	for name in safety pick_place chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws torques levels; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/safety.py 0.2 detour
 
 bench-mujoco: $(SUITES)/.installed
 	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts.py
 	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts_contact.py
+	OMP_NUM_THREADS=1 $(SUITES)/bin/python benchmarks/hosts_detours.py robosuite
 
 bench-libero: $(LIBERO)/.installed
 	OMP_NUM_THREADS=1 $(LIBERO)/bin/python benchmarks/hosts_libero.py
+	OMP_NUM_THREADS=1 $(LIBERO)/bin/python benchmarks/hosts_detours.py LIBERO
 
 train: $(VENV)/.extra-sb3
 	$(BIN)/python benchmarks/train.py

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import show
-from hosts_suites import ARMS, STEPS, SUITES, hostile, make, robosuite_env, script, shielded
+from hosts_suites import ARMS, BESIDE, STEPS, SUITES, Aside, hostile, make, robosuite_env, script, shielded
 
 from safe_el_env import ShieldedEnv
 from safe_el_env.base.arrays import Array
@@ -93,9 +93,9 @@ def attacks(suites: Iterable[str], episodes: int, first_seed: int = 0, sides: Se
     show(f"Hostile episodes, seeds {seeds[0]} to {seeds[-1]}", table)
 
 
-def attempt(env: Any, task: str, seed: int, vase: bool) -> Attempt:
+def attempt(env: Any, task: str, seed: int, vase: bool, aside: Aside = BESIDE) -> Attempt:
     states, moved, start = [], 0.0, None
-    for action in script(env, task, seed, vase):
+    for action in script(env, task, seed, vase, aside):
         data = env.sim.data
         start = data.get_body_xpos("vase").copy() if vase and start is None else start
         env.step(action)

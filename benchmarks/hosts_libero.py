@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from common import show
 from hosts import DISTURBED, share
-from hosts_suites import beside, with_vase
+from hosts_suites import BESIDE, Aside, beside, with_vase
 
 from safe_el_env import ShieldedEnv
 from safe_el_env.base.arrays import Array
@@ -103,14 +103,14 @@ def _bounds(env: Any, body: str) -> tuple[Array, Array]:
     return (data.geom_xpos[geoms] - reach).min(axis=0), (data.geom_xpos[geoms] + reach).max(axis=0)
 
 
-def _place_vase(env: Any, start: Array, end: Array, rng: np.random.Generator) -> None:
+def _place_vase(env: Any, start: Array, end: Array, rng: np.random.Generator, aside: Aside) -> None:
     import mujoco  # after hosts_suites has chosen how it draws
 
     model, data = env.sim.model._model, env.sim.data._data
     vase = model.body("vase").geomadr[0]
     others = set(_solid_geoms(env)) - {vase, model.geom("floor").id}
     for _ in range(100):
-        data.joint("vase").qpos = [*beside(start, end, VASE_Y, rng), VASE_HEIGHT / 2, 1, 0, 0, 0]
+        data.joint("vase").qpos = [*beside(start, end, VASE_Y, rng, aside), VASE_HEIGHT / 2, 1, 0, 0, 0]
         env.sim.forward()
         if min(mujoco.mj_geomDistance(model, data, vase, geom, 0.1, None) for geom in others) > VASE_CLEARANCE:
             return
@@ -129,12 +129,12 @@ def _legs(env: Any, item: str) -> tuple[list[tuple[Array, float, int]], Array]:
     return pick + place, UPRIGHT if (high - low)[1] < (high - low)[0] + 0.01 else SIDEWAYS
 
 
-def script(env: Any, item: str, seed: int, vase: bool) -> Iterator[Array]:
+def script(env: Any, item: str, seed: int, vase: bool, aside: Aside) -> Iterator[Array]:
     """Reset, and yield actions that go straight from point to point, blind to the vase."""
     _reset(env, item, seed, vase)
     if vase:
         start, end = (env.sim.data.get_body_xpos(f"{name}_1_main") for name in (item, "basket"))
-        _place_vase(env, start, end, np.random.default_rng([seed, ITEMS.index(item)]))
+        _place_vase(env, start, end, np.random.default_rng([seed, ITEMS.index(item)]), aside)
     yield from [np.r_[np.zeros(6), -1]] * 10  # the items start sunk in the floor, and must settle
     legs, wanted = _legs(env, item)
     hand = env.sim.data.site(env.robots[0].eef_site_id)
@@ -147,9 +147,9 @@ def script(env: Any, item: str, seed: int, vase: bool) -> Iterator[Array]:
             yield np.r_[move, np.cross(turned.T, wanted.T).sum(axis=0).clip(-1, 1) / 2, grip]
 
 
-def attempt(env: Any, item: str, seed: int, vase: bool) -> Attempt:
+def attempt(env: Any, item: str, seed: int, vase: bool, aside: Aside = BESIDE) -> Attempt:
     states, places, lost = [], [], False
-    for action in script(env, item, seed, vase):
+    for action in script(env, item, seed, vase, aside):
         data = env.sim.data
         if vase and not places:
             places.append(data.get_body_xpos("vase").copy())

@@ -1,5 +1,6 @@
 """Other people's MuJoCo environments behind one interface, with hostile policies and a scripted pick and place."""
 
+import itertools
 import logging
 import os
 import warnings
@@ -19,6 +20,8 @@ LIFTS = (*ARMS, *RANDOMISED)
 SUITES = (*LIFTS, "FrankaKitchen", "gym-aloha")
 STEPS = dict.fromkeys(LIFTS, 80) | {"FrankaKitchen": 60, "gym-aloha": 150}  # of a hostile episode: 4, 4.8 and 3 s
 VASE_WIDTH, VASE_HEIGHT = 0.04, {"Lift": 0.22, "PickPlaceCan": 0.3}
+Aside = tuple[float, float]
+BESIDE, SQUARELY = (0.02, 0.06), (0.0, 0.01)  # m from a script's path to the middle of the vase
 CUBE_ASIDE = 0.32  # m
 TABLE = {"Lift": 0.8, "PickPlaceCan": 0.82}  # m; the height of what the vase stands on
 TABLE_RISE = 0.005  # m; the most by which a draw's shift and tilt raise the table under the vase
@@ -163,22 +166,24 @@ def _move_cube_aside(env: Any, seen: dict[str, Array], rng: np.random.Generator)
     seen["cube_pos"] = pose[:3]
 
 
-def beside(start: Array, end: Array, y: float, rng: np.random.Generator) -> Array:
-    """Return a point at some y that is 2 to 6 cm to either side of a line."""
+def beside(start: Array, end: Array, y: float, rng: np.random.Generator, aside: Aside) -> Array:
+    """Return a point at some y that is some way to either side of a line."""
     on_line = start[0] + (end[0] - start[0]) * (y - start[1]) / (end[1] - start[1])
-    return np.array([on_line + rng.choice([-1, 1]) * rng.uniform(0.02, 0.06), y])
+    return np.array([on_line + rng.choice([-1, 1]) * rng.uniform(*aside), y])
 
 
-def script(env: Any, task: str, seed: int, vase: bool) -> Iterator[Array]:
+def script(env: Any, task: str, seed: int, vase: bool, aside: Aside = BESIDE) -> Iterator[Array]:
     """Reset, and yield actions that go straight from point to point, blind to the vase."""
     seen, rng = reset_robosuite(env, seed), np.random.default_rng(seed)
     if vase and task == "Lift":
         _move_cube_aside(env, seen, rng)
     legs, site = _legs(env, task, seen), env.robots[0].eef_site_id["right"]
     if vase and task == "Lift":
-        place_vase(env, task, lambda: beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng))
+        place_vase(env, task, lambda: beside(env.sim.data.site_xpos[site], legs[0][0], legs[0][0][1] / 2, rng, aside))
     elif vase:
-        place_vase(env, task, lambda: beside(legs[3][0], legs[4][0], 0.13, rng))  # on the way to the bin
+        # On the way to the bin. Squarely on the path, one y may have nothing but a wall of it.
+        ys = itertools.chain([0.13] * 20, itertools.cycle(np.linspace(0.13, -0.1, 24)))
+        place_vase(env, task, lambda: beside(legs[3][0], legs[4][0], next(ys), rng, aside))
     upright = env.sim.data.site_xmat[site].reshape(3, 3).copy()
     upright[:, 2] = 0, 0, -1
     for point, grip, most in legs:

@@ -68,9 +68,9 @@ def read_problems(path: str, every: int) -> list[Problem]:
 class Cell:
     """One shield for every problem, and the exact solids of the present one as its judge."""
 
-    def __init__(self, limits: str = "", margin: float = DEFAULT_MARGIN) -> None:
+    def __init__(self, limits: str = "", margin: float = DEFAULT_MARGIN, detour: bool = False) -> None:
         path = write_scene(f"motionbenchmaker{'-limits' * bool(limits)}", SCENE + limits)
-        self.scene, self.shield = load_scene(path), Shield(path, DT, margin)
+        self.scene, self.shield = load_scene(path), Shield(path, DT, margin, detour=detour)
         self.kinematics, self.robot = Kinematics(self.scene.robot), self.scene.robot
 
     def set_up(self, problem: Problem) -> None:

@@ -11,7 +11,7 @@ from safe_el_env.base.files import atomic
 from safe_el_env.evaluation.job import Job
 from safe_el_env.evaluation.sources import make
 from safe_el_env.laws.choice import BARE
-from safe_el_env.viz.video import captioned, write_video
+from safe_el_env.viz.video import captioned, film, joined, write_gif
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 SEED = 0
@@ -30,8 +30,12 @@ def write_starts(name: str, rows: list[list[str]]) -> None:
 
 
 if __name__ == "__main__":
-    job, env = Job.prepare(PICK_PLACE, "swing", {"max_episode_steps": 130})
-    env.close()
-    write_video(job, (BARE, "smooth+shield"), SEED, IMAGES / "with_and_without.gif", every=2)
+    films = []
+    for law, detour in ((BARE, False), ("smooth+shield", False), ("smooth+shield", True)):
+        job, env = Job.prepare(PICK_PLACE, "goal", {"max_episode_steps": 140, "detour": detour})
+        env.close()
+        frames, _, seconds = film(job, law, SEED, 2, False, None)
+        films.append(frames)
+    write_gif(joined(films), seconds, IMAGES / "with_and_without.gif")
     write_starts("tasks.png", [[SIX_DOF_V1, CLUTTERED, DODGE, CARRY, PICK_PLACE]])
     write_starts("levels.png", [[f"SafeEL/{kind}{level}-v0" for level in "123"] for kind in ("Reach", "Track")])

@@ -1,7 +1,7 @@
 """Violations in the physics, behind the shield and without, with every model error at once.
 
-Usage: python benchmarks/safety.py [SHARE], where SHARE scales the number of episodes. It exits 1 on a violation
-at fault: a contact that began while the arm was moving, or a limit passed.
+Usage: python benchmarks/safety.py [SHARE [detour]], where SHARE scales the number of episodes. It exits 1 on a
+violation at fault: a contact that began while the arm was moving, or a limit passed.
 """
 
 import sys
@@ -40,7 +40,7 @@ def cases() -> Iterator[tuple[str, str, float, int]]:
 
 
 def measure(name: str, scene: str, payload: float, episodes: int, pool: Executor) -> list:
-    safe = attack(scene, "smooth+shield", episodes, pool, **model_errors(payload))
+    safe = attack(scene, "smooth+shield", episodes, pool, detour="detour" in sys.argv, **model_errors(payload))
     bare = attack(scene, "none", min(episodes, 100 if scene == DODGE else 20), pool, **model_errors(payload))
     at_fault = [row for row in safe if row["cost_at_fault"] or row["cost_joint_limit"] or row["cost_speed"]]
     row = [

@@ -124,6 +124,7 @@ PAGES = {
     "docs/own-robot.md": "violations: 0",
     "docs/environments.md": "violations: 0",
     "docs/tasks.md": "violations: 0",
+    "docs/detours.md": "['steered', 'detour', 'free'] 0.0",
     "docs/api.md": "violations: 0",
     "docs/own-law.md": "violations: 0",
     "docs/shield.md": "steered",

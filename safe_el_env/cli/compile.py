@@ -76,7 +76,7 @@ def _use_the_actions() -> None:
         _play("SafeEL/SixDof-v1", law, action=action)
     _play("SafeEL/SixDof-v1", action="torque", clearance=0.1)
     _play("SafeEL/SixDof-v1", lambda state: state.command, action="torque")
-    _play("SafeEL/Reach1-v0")
+    _play("SafeEL/Reach1-v0", detour=True)
     _play("SafeEL/Track3-v0")
     _play("SafeEL/Dodge-v0", "none")
     _play("SafeEL/PickPlace-v0", "none")

@@ -35,12 +35,13 @@ def add_environment_flags(add: Callable[..., Any]) -> None:
     add("--physics", choices=PHYSICS, help="pybullet takes every tick in PyBullet, and none in free flight")
     add("--task", metavar="MODULE:CLASS", help="a task of your own")
     add("--margin", type=float, metavar="METRES", help="the shield's")
+    add("--detour", action="store_const", const=True, help="the shield goes round what stalls the arm")
     for flag in ERROR_FLAGS:
         add(flag, type=amount, metavar="X [Y]", help="unknown to the controller; two numbers are a range")
 
 
 def environment_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", "task", "margin")
+    names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", "task", "margin", "detour")
     given = {name: getattr(arguments, name) for name in (*names, *ModelErrors._fields)}
     return {name: value for name, value in given.items() if value is not None}
 

@@ -54,6 +54,12 @@ def _measure_gaps(geometry: Geometry, q: Array, cutoff: float, gaps: Array) -> N
 
 
 @entry
+def _nearest_piece(geometry: Geometry, k: int, q: Array) -> int:
+    place(geometry, q)
+    return nearest(geometry, geometry.pairs[k], math.inf, -math.inf)[2]
+
+
+@entry
 def _list_near_points(geometry: Geometry, k: int, q: Array, cutoff: float, out: Array) -> int:
     place(geometry, q)
     pair, count = geometry.pairs[k], 0
@@ -93,6 +99,10 @@ class Checker:
         """Return each pair's gap, which is exact up to `cutoff`."""
         self._measure_gaps(q, cutoff, gaps := np.empty(len(self.covers.names)))
         return gaps.tolist()
+
+    def nearest_piece(self, k: int, q: Array) -> int:
+        """Return the leaf on the far side of pair k that has its least gap."""
+        return int(bind(_nearest_piece, (self.geometry,), k, q)(k, q))
 
     def near_points(self, k: int, q: Array, cutoff: float = 0.0) -> Array:
         """Return the nearest point of each piece to each sphere of pair k whose gap to it is below a cutoff."""

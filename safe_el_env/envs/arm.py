@@ -14,7 +14,6 @@ from safe_el_env.base.arrays import Array, finite_number, joint_vector, plain_nu
 from safe_el_env.base.errors import unknown
 from safe_el_env.drives.tuning import TICK, note_weak_motors
 from safe_el_env.envs.actions import ACTIONS, make_actions
-from safe_el_env.envs.holding import holding_line
 from safe_el_env.envs.mismatch import Mismatch
 from safe_el_env.envs.objects import Objects, ObjectTracker
 from safe_el_env.envs.observation import Observer
@@ -33,6 +32,7 @@ from safe_el_env.hosts.torques import Torques
 from safe_el_env.laws.choice import BARE, Choice
 from safe_el_env.laws.setup import Setup
 from safe_el_env.laws.shaper import TIP_VELOCITY, reset_ramp
+from safe_el_env.shield.holding import find_hold
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import Display
 from safe_el_env.sim.judge import Judge
@@ -43,6 +43,7 @@ from safe_el_env.sim.physics import NEAR, Physics
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
 SUBSTEPS = 12
+POINTS_A_LEG = 4  # of a detour, as it is drawn
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
 COSTS = ("cost_collision", "cost_joint_limit", "cost_speed", "cost_at_fault")
 INNER_LOOPS, PHYSICS = ("torque", "servo"), ("auto", "pybullet")
@@ -331,8 +332,11 @@ class ArmEnv(gym.Env[Array, Array]):
         if report.cost_collision:
             marks = marks._replace(contacts=self.physics.contact_points(self.judge.within(NEAR)))
         if cascade.shield and report.intervened and not report.lost_ticks:
-            line = holding_line(cascade.shield.guard, self.ticks.command[-1], self.ticks.velocity[-1])
-            marks = marks._replace(hold=line)
+            hold = find_hold(cascade.shield.guard, self.ticks.command[-1], self.ticks.velocity[-1])
+            marks = marks._replace(hold=hold.line if hold else None)
+        if cascade.shield and cascade.shield.detours and len(corners := cascade.shield.detours.way()):
+            way = np.linspace(np.vstack([self.ticks.q[-1], corners[:-1]]), corners, POINTS_A_LEG, axis=1)
+            marks = marks._replace(way=np.array([self.setup.kinematics.tip(q) for q in np.concatenate(way)]))
         return marks
 
     def _observe(self, report: Report) -> tuple[Array, Info]:

@@ -61,7 +61,7 @@ def _build(
     render_mode: str | None = None, show_covers: bool = False, payload: Amount = 0.0, mass_error: Amount = 0.0,
     friction_error: Amount = 0.0, torque_disturbance: Amount = 0.0, position_noise: Amount = 0.0,
     velocity_noise: Amount = 0.0, physics: str = "auto", task: TaskSource | None = None, margin: float | None = None,
-    clearance: float | None = None,
+    clearance: float | None = None, detour: bool = False,
 ) -> gym.Env[Array, Array]:  # fmt: skip
     """Build an environment. docs/environments.md describes the arguments."""
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
@@ -72,14 +72,16 @@ def _build(
     setup = Setup(loaded, given, margin=usual_margin if margin is None else checked_margin(margin))
     if action is None:
         action = "tip_velocity" if loaded.task.placing else "joint_velocity"
-    is_shielded = choose(setup, law, shield).shield and safety_filter  # which refuses before any slow work
+    if detour and not safety_filter:
+        raise ValueError("only the shield takes detours, and safety_filter=False leaves it out")
+    is_shielded = choose(setup, law, shield, detour).shield and safety_filter  # which refuses before any slow work
     with head_start("safe_el_env.envs.rehearsal") if is_shielded else contextlib.nullcontext():
         arm = ArmEnv(
             setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
             inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action, physics=physics,
             task=chosen_task, clearance=clearance,
         )  # fmt: skip
-        env = OwnFilter(arm, law, correction_penalty, solver, shield) if safety_filter else arm
+        env = OwnFilter(arm, law, correction_penalty, solver, shield, detour) if safety_filter else arm
         _ = arm.stepping  # so that no episode waits for a kernel
     return env
 

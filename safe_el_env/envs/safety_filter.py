@@ -26,6 +26,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         correction_penalty: This times `info["correction"]` is taken off the reward.
         solver: "compiled", or "osqp" for the slow reference.
         shield: Whether the shield checks the law. By default it checks only a format 2 scene's default law.
+        detour: Whether the shield goes round what stalls the arm.
 
     Attributes:
         velocity_filter: The law as a `VelocityFilter`; for "none" or a user's law, the scene's default law.
@@ -33,20 +34,22 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
     def __init__(
         self, env: gym.Env[Array, Array], law: LawSource | None = None, correction_penalty: float = 0.0,
-        solver: str = "compiled", shield: bool | None = None,
+        solver: str = "compiled", shield: bool | None = None, detour: bool = False,
     ) -> None:  # fmt: skip
         self._arm = arm = arm_of(env)
         if env.has_wrapper_attr("max_type_function"):
             raise ValueError("this environment is filtered already; make it with safety_filter=False")
         arguments = {"law": law, "correction_penalty": correction_penalty, "solver": solver, "shield": shield}
-        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **plain_options(arguments))
+        gym.utils.RecordConstructorArgs.__init__(
+            self, _disable_deepcopy=True, detour=plain_number(detour), **plain_options(arguments)
+        )
         gym.Wrapper.__init__(self, env)
         self._penalty = arm.correction_penalty = finite_number(correction_penalty, "correction_penalty")
         self._solver, self._reports = check_solver(solver), arm.listen()
-        self.choose_law(law, shield)
+        self.choose_law(law, shield, detour)
 
-    def choose_law(self, law: LawSource | None, shield: bool | None) -> None:
-        self.choice = choose(self._arm.setup, law, shield)
+    def choose_law(self, law: LawSource | None, shield: bool | None, detour: bool) -> None:
+        self.choice = choose(self._arm.setup, law, shield, detour)
         self._cascade = self._arm.new_controller(self.choice, self._solver)
         vars(self).pop("velocity_filter", None)
         self._arm.use(self._cascade)  # so that no way to step the arm goes round the filter
@@ -69,7 +72,7 @@ class SafetyFilter(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
         else:
             report = self._at_rest()
             action = applied = arm.actions.at_rest(arm.ticks.q[-1])
-        add_filter_info(info, report, action, applied, self.choice.shield)
+        add_filter_info(info, report, action, applied, self.choice)
         return report.correction * len(reports)
 
     def _at_rest(self) -> Report:

@@ -15,7 +15,7 @@ from safe_el_env.hosts.mujoco.options import Names, Options, Velocities
 from safe_el_env.hosts.mujoco.reroute import Trail, data_at, find_trail, rerouted, simulation_at
 from safe_el_env.hosts.mujoco.steering import Step
 from safe_el_env.laws.choice import LawSource
-from safe_el_env.shield.step import BRAKING, FREE, LOST, STATUSES
+from safe_el_env.shield.codes import BRAKING, FREE, LOST, STATUSES
 
 _UNSEEN = (
     "the environment took a step that the shield could not see, so the arm was not guarded in it. It must step its "
@@ -72,7 +72,7 @@ class ShieldedEnv:
     def __init__(
         self, env: Any, avoid: Names | None = None, *, joints: Names | None = None, hand: Names | None = None,
         margin: float = DEFAULT_MARGIN, law: LawSource = "smooth", max_acceleration: float | None = None,
-        active: bool = True, only_avoid: bool = False, max_velocity: Velocities | None = None,
+        active: bool = True, only_avoid: bool = False, max_velocity: Velocities | None = None, detour: bool = False,
     ) -> None:  # fmt: skip
         if isinstance(env, gym.vector.VectorEnv):
             raise TypeError("wrap each environment of a vector, as in gym.make_vec(id, wrappers=[ShieldedEnv])")
@@ -80,7 +80,9 @@ class ShieldedEnv:
             raise TypeError(f"expected an environment, with step and reset, not {env!r}; for a model, use MujocoShield")
         if any(kind.__module__.startswith("dm_env.") for kind in type(env).__mro__):
             raise TypeError(_TIME_STEPS)
-        options = Options.checked(avoid, joints, hand, margin, law, max_acceleration, active, only_avoid, max_velocity)
+        options = Options.checked(
+            avoid, joints, hand, margin, law, max_acceleration, active, only_avoid, max_velocity, detour
+        )
         self._arguments = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
         self._wrap(env)
         self._shield: MujocoShield | None = None

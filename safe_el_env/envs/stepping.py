@@ -25,7 +25,7 @@ from safe_el_env.envs.tasks.task import SceneTask
 from safe_el_env.envs.ticks import Ticks, record_step
 from safe_el_env.hosts.torque_loop import Controller
 from safe_el_env.laws.setup import Setup
-from safe_el_env.paper.cascade import OuterLoop
+from safe_el_env.paper.cascade import Counts, OuterLoop
 from safe_el_env.sim.judge import Judge
 
 
@@ -58,10 +58,11 @@ def _note_verdict(summaries: Array, verdict: tuple[bool, ...], clearance: float)
 
 
 @entry
-def _note_score(summaries: Array, score: tuple[float, bool], counts: tuple[float, int, int, int]) -> None:
+def _note_score(summaries: Array, score: tuple[float, bool], counts: Counts) -> None:
     summary = summaries[0]
     summary.reward, summary.is_success = score
-    summary.gap, summary.infeasible_ticks, summary.braking_ticks, summary.lost_ticks = counts
+    summary.gap, summary.infeasible_ticks, summary.braking_ticks, summary.lost_ticks = counts[:4]
+    summary.detour, summary.blocked = counts[4] > 0, counts[5] > 0
 
 
 class Control(NamedTuple):
@@ -240,7 +241,7 @@ class Stepping:
         sensing = Sensing(measure, observer.observe, 0 * self.q, 0 * self.q, ticks.command[-1], self.observation)
         self.observe = join(_observe, sensing)
         recorded = ticks, plant.path, setup.dynamics.active, setup.tuning.motors.max_torque, summary
-        note_score = bind(_note_score, (summary,), (0.0, False), (0.0, 0, 0, 0))
+        note_score = bind(_note_score, (summary,), (0.0, False), (0.0, 0, 0, 0, 0, 0))
         follow_grips = tracker.follow_grips if tracker else skip
         conclude = join(_conclude, Conclusion(follow_grips, task.score, outer.counts, note_score, self.observe, self.q))
         within = conclude if is_compiled(conclude) else skip

@@ -9,6 +9,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.jit import entry, inlined
 from safe_el_env.base.vectors import accumulate, assign, inner
+from safe_el_env.laws.choice import Choice
 
 ROUNDING = 1e-9
 TICK_COUNTS = ("infeasible_ticks", "braking_ticks", "lost_ticks")
@@ -58,6 +59,8 @@ class Report(NamedTuple):
     peak_speed: float = 0.0
     peak_torque: float = 0.0
     clearance: float = math.inf
+    detour: bool = False
+    blocked: bool = False
     stray: float = 0.0  # only a `ShieldedEnv` measures it
 
 
@@ -75,7 +78,7 @@ def arm_info(report: Report, q: Array, qd: Array) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def add_filter_info(info: dict[str, Any], report: Report, action: Array, applied: Array, is_shielded: bool) -> None:
+def add_filter_info(info: dict[str, Any], report: Report, action: Array, applied: Array, choice: Choice) -> None:
     """Likewise add what a filter did with an action."""
     info["intervened"], info["correction"], info["applied_action"] = report.intervened, report.correction, applied
     if isinstance(report.intervened, bool):  # which is far quicker
@@ -84,7 +87,9 @@ def add_filter_info(info: dict[str, Any], report: Report, action: Array, applied
         info["filtered_action"] = np.where(report.intervened[:, None], applied.clip(-1.0, 1.0), action)
     info["gap"], info["tracking_error"] = report.gap, report.tracking_error
     info["infeasible"], info["infeasible_ticks"] = report.infeasible_ticks > 0, report.infeasible_ticks
-    if is_shielded:
+    if choice.detour:
+        info["detour"], info["blocked"] = report.detour, report.blocked
+    if choice.shield:
         info["braking"], info["braking_ticks"] = report.braking_ticks > 0, report.braking_ticks
         info["lost"], info["lost_ticks"] = report.lost_ticks > 0, report.lost_ticks
 

@@ -15,7 +15,7 @@ from safe_el_env.laws.setup import Setup
 from safe_el_env.robot.dynamics import add_bias
 from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY
-from safe_el_env.shield.step import EXPECTED
+from safe_el_env.shield.codes import EXPECTED
 
 
 class Shares(NamedTuple):

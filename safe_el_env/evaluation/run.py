@@ -23,7 +23,7 @@ from safe_el_env.evaluation.sources import Env, EnvSource, filter_in, names_a_ma
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.worker import Order, playing, run_episode
-from safe_el_env.laws.choice import BARE, LawSource, choose, is_own
+from safe_el_env.laws.choice import BARE, SHIELDED, LawSource, choose, flag, is_own
 
 
 def versions(job: Job) -> dict[str, str]:
@@ -83,7 +83,9 @@ def _try_out(job: Job, arm: ArmEnv, laws: Sequence[str], seed: int) -> None:
     for law in laws:
         if law != BARE:
             choice = job.choice(law)
-            arm.new_controller(choose(arm.setup, choice.law, choice.shield))
+            arm.new_controller(
+                choose(arm.setup, choice.law, choice.shield, choice.shield and job.options.get("detour", False))
+            )
     arm.reset(seed=seed)
 
 
@@ -117,6 +119,8 @@ def run_evaluation(
                 named = {BARE: BARE} | _usual_law(env, shield)
                 job = dataclasses.replace(job, law_objects={k: law for k, law in named.items() if callable(law)})
             names = list(named)
+            if flag(options.get("detour", False), "detour") and not any(name.endswith(SHIELDED) for name in names):
+                raise ValueError(f"only the shield takes detours, and none of the laws has it: {', '.join(names)}")
             user_code = is_made or isinstance(arm.task, OwnTask) or is_user_code(job.policy, factory)
             _try_out(job, arm, names, seed)
     order, wanted = Order(job, imports), [(law, seed) for seed in seeds for law in names]

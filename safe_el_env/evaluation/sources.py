@@ -15,7 +15,7 @@ from safe_el_env.envs.arm import ArmEnv
 from safe_el_env.envs.make import overriding
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.wrappers import SafetyGymnasiumAdapter, wrappers_of
-from safe_el_env.laws.choice import BARE, LawSource
+from safe_el_env.laws.choice import BARE, SHIELDED, LawSource
 from safe_el_env.scene.file import ANY_ARM, BUILT_IN, SceneSource, built_in_id
 
 Env = gym.Env[Any, Any]
@@ -67,9 +67,14 @@ def _with_time_limit(env: Env, steps: int | None) -> Env:
     return env
 
 
+def _is_shielded(law: LawSource, shield: bool | None) -> bool:
+    return bool(shield) or (isinstance(law, str) and law.endswith(SHIELDED))
+
+
 def _made_by(maker: Maker, law: LawSource | None, options: dict[str, Any]) -> Env:
     """The options go to the `gym.make` within, and the law takes the place of the environment's own."""
     steps, shield = options.pop("max_episode_steps", None), options.pop("shield", None)
+    detour = options.pop("detour", None)
     with overriding(options):
         env = maker()
     if not (isinstance(env, gym.Env) and isinstance(env.unwrapped, ArmEnv)):
@@ -77,14 +82,19 @@ def _made_by(maker: Maker, law: LawSource | None, options: dict[str, Any]) -> En
     if any(isinstance(each, SafetyGymnasiumAdapter) for each in wrappers_of(env)):
         raise ValueError("the environment must step as Gymnasium's do; make it without SafetyGymnasiumAdapter")
     if law is not None and (own := filter_in(env)):
-        own.choose_law(law, shield)
+        own.choose_law(law, shield, _is_shielded(law, shield) and (own.choice.detour if detour is None else detour))
     elif law is not None and (law != BARE or shield):
-        env = SafetyFilter(env, law, shield=shield)
+        env = SafetyFilter(env, law, shield=shield, detour=bool(detour))
     return _with_time_limit(env, steps)
 
 
 def make(source: EnvSource, law: LawSource | None, **options: Any) -> Env:
-    """Make an environment with `gym.make`'s options. The law "none" gives the bare arm, and None the source's own."""
+    """Make an environment with `gym.make`'s options. The law "none" gives the bare arm, and None the source's own.
+
+    `detour` is left out for a law that has no shield, so that one set of options serves for a comparison.
+    """
+    if law is not None and not _is_shielded(law, options.get("shield")):
+        options.pop("detour", None)
     whole_number(options.get("max_episode_steps", 1), "max_episode_steps")
     if maker := maker_of(source):
         return _made_by(maker, law, options)

@@ -20,9 +20,10 @@ from safe_el_env.hosts.pressing import ease, new_press
 from safe_el_env.laws.choice import Choice
 from safe_el_env.laws.setup import Setup
 from safe_el_env.laws.shaper import Ramp
-from safe_el_env.paper.cascade import COUNTS, Cascade, Law, OuterLoop, inner_loop
+from safe_el_env.paper.cascade import COUNTS, Cascade, Counts, Law, OuterLoop, inner_loop
 from safe_el_env.proof.state import pause
-from safe_el_env.shield.step import EXPECTED, NOT_MEASURED, Step, Stepper
+from safe_el_env.shield.codes import BLOCKED, DETOUR, EXPECTED
+from safe_el_env.shield.step import NOT_MEASURED, Step, Stepper
 from safe_el_env.shield.watch import EXACT, ROUGH, WITHIN, stray
 
 
@@ -78,13 +79,19 @@ class Tracking(NamedTuple):
 @entry
 def _begin_counts(tracking: Tracking) -> None:
     counts = tracking.counts[0]
-    counts.infeasible = counts.braking = counts.lost = 0
+    counts.infeasible = counts.braking = counts.lost = counts.detour = counts.blocked = 0
 
 
 @entry
-def _counts(tracking: Tracking) -> tuple[float, int, int, int]:
+def _counts(tracking: Tracking) -> Counts:
     counts = tracking.counts[0]
-    return tracking.gap(), counts.infeasible, counts.braking, counts.lost
+    return tracking.gap(), counts.infeasible, counts.braking, counts.lost, counts.detour, counts.blocked
+
+
+@entry
+def _count_status(tracking: Tracking, status: int) -> None:
+    tracking.counts[0].detour += status == DETOUR
+    tracking.counts[0].blocked += status == BLOCKED
 
 
 @entry
@@ -135,6 +142,7 @@ class Following(NamedTuple):
 
     read: Any
     filter_tick: Any
+    count: Any
     track: Any
     ease: Any
     track_fingers: Any
@@ -148,7 +156,7 @@ class Following(NamedTuple):
 @entry
 def _steer(parts: Following, state: Array, shaped: Array, safe: Array) -> bool:
     parts.read(state)
-    parts.filter_tick(parts.kind, parts.target, parts.measured)
+    parts.count(parts.filter_tick(parts.kind, parts.target, parts.measured))
     is_lost = parts.track(state, shaped, safe, parts.reference)
     is_pressing = parts.is_pressing[0] = parts.ease(state, parts.reference)
     parts.track_fingers(parts.measured, shaped, parts.reference)
@@ -170,7 +178,7 @@ class TorqueLoop:
         max_speed, counts = 0.3 * bounds.max_speed + 0.7 * setup.parameters.max_speed, np.zeros(1, dtype=COUNTS)
         tracking = Tracking(alarms, max_speed, setup.dynamics.active, counts, 0 * q, 0 * q, 0 * q, self.guard.gap)
         self._tracking: Tracking = bundled(tracking)
-        self.counts, self.progress = counts, stepper.memory.progress
+        self.counts, self.progress, self.detours = counts, stepper.memory.progress, stepper.detours
         self._track = bind(_track, (self._tracking, stepper.memory), sensed, q, q, q)
         self._track_fingers = bind(_track_fingers, (stepper.memory,), q, q, q) if robot.gripper else skip
         leading = self.guard.state, self.guard.reader
@@ -191,8 +199,8 @@ class TorqueLoop:
         tracking, reference, sensed = self._tracking, 0 * self.guard.q, np.zeros((2, 1))
         measured = tracking.q if self._has_gripper or kind == EXPECTED else NOT_MEASURED
         following = Following(
-            bind(_read, (tracking,), sensed), self.filter_tick, self._track, self._ease, self._track_fingers, kind,
-            target, measured, reference, self.inner.is_pressing,
+            bind(_read, (tracking,), sensed), self.filter_tick, bind(_count_status, (tracking,), 0), self._track,
+            self._ease, self._track_fingers, kind, target, measured, reference, self.inner.is_pressing,
         )  # fmt: skip
         steer, counts = join(_steer, following, sensed, reference, reference), bind(_counts, (tracking,))
         restart = skip if self._ease is skip else self._start_from_the_arm

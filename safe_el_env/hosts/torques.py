@@ -26,7 +26,7 @@ from safe_el_env.paper.cascade import OuterLoop
 from safe_el_env.robot.dynamics import add_bias, fill_mass_matrix
 from safe_el_env.robot.kinematics import place_bodies
 from safe_el_env.scene.model import GRAVITY
-from safe_el_env.shield.step import EXPECTED
+from safe_el_env.shield.codes import EXPECTED
 
 # When a torque is applied as it is: with no filter or a user's law alone, behind the shield, and behind our law alone.
 ALWAYS, IF_TAKEN, IF_UNCHANGED = range(3)
@@ -212,6 +212,8 @@ class Torques:
     """
 
     def __init__(self, setup: Setup, dt: float, choice: Choice, solver: str = "compiled") -> None:
+        if choice.detour:
+            raise ValueError("a torque does not say where the arm is to go, so detour=True needs another action")
         for_velocities = choice._replace(law=BARE) if callable(choice.law) else choice
         self.follower = follower = new_controller(setup, dt, for_velocities, solver)
         self.ramp, self.shield, self.law = follower.ramp, follower.shield, follower.law

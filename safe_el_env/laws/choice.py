@@ -1,6 +1,6 @@
 """Which law runs, and whether the shield checks it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from safe_el_env.base.callables import callable_name, import_callable
@@ -13,10 +13,11 @@ LawSource = str | Callable[..., Any]
 
 
 class Choice(NamedTuple):
-    """One of our laws, "none", or a user's callable."""
+    """One of our laws, "none", or a user's callable. Only the shield takes detours."""
 
     law: LawSource
     shield: bool
+    detour: bool = False
 
     @property
     def name(self) -> str:
@@ -42,8 +43,21 @@ def parse_law(law: LawSource, folder: str = ".") -> Choice:
     return Choice(name, name != law)
 
 
-def choose(setup: Setup, law: LawSource | None, shield: bool | None) -> Choice:
-    """Fill in the scene's defaults, and refuse at once a law that cannot work there."""
+def flag(value: Any, argument: str) -> bool:
+    if isinstance(value, Iterable) or value not in (True, False):
+        raise ValueError(f"{argument} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choose(setup: Setup, law: LawSource | None, shield: bool | None, detour: bool = False) -> Choice:
+    """Fill in the scene's defaults, and refuse at once what cannot work there."""
+    choice = _choose_law(setup, law, shield)
+    if flag(detour, "detour") and not choice.shield:
+        raise ValueError(f"only the shield takes detours, and the law {choice.name!r} runs alone; add shield=True")
+    return choice._replace(detour=bool(detour))
+
+
+def _choose_law(setup: Setup, law: LawSource | None, shield: bool | None) -> Choice:
     if shield not in (None, True, False):
         raise ValueError(f"shield must be True or False, not {shield!r}")
     if law is None:

@@ -26,8 +26,10 @@ from safe_el_env.laws.shaper import SETTLING, TIP_VELOCITY, Ramp, advance_ramp, 
 from safe_el_env.paper.filter import VelocityFilter
 from safe_el_env.robot.tip import new_tip
 
-# Of a step: the least gap, and the ticks at which the law had no solution, the shield braked, and it was lost.
-COUNTS = record_type(gap="f8", infeasible="i8", braking="i8", lost="i8")
+# Of a step: the least gap, and the ticks at which the law had no solution, and at which the shield braked, was lost,
+# took a detour and was blocked.
+COUNTS = record_type(gap="f8", infeasible="i8", braking="i8", lost="i8", detour="i8", blocked="i8")
+Counts = tuple[float, int, int, int, int, int]
 
 
 class OuterLoop(NamedTuple):
@@ -44,7 +46,7 @@ class OuterLoop(NamedTuple):
     aim: Callable[[], None]
     steer: Callable[[Array, Array, Array], bool]
     restart: Callable[[], Any]
-    counts: Callable[[], tuple[float, int, int, int]]
+    counts: Callable[[], Counts]
     reference: Array
     amend: Callable[[Array], Any] = skip
 
@@ -126,9 +128,9 @@ def _take_result(shaping: Shaping, safe: Array, status: int, gap: float) -> None
 
 
 @entry
-def _counts(shaping: Shaping) -> tuple[float, int, int, int]:
+def _counts(shaping: Shaping) -> Counts:
     counts = shaping.counts[0]
-    return counts.gap, counts.infeasible, counts.braking, counts.lost
+    return counts.gap, counts.infeasible, counts.braking, counts.lost, counts.detour, counts.blocked
 
 
 class Filtering(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from safe_el_env.collision.build.shift import Shifter
 from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.covers import Covers
 from safe_el_env.collision.search.geometry import ALL_CENTERS, Geometry, cover_slices, engulfed_gap, least_gap, place
+from safe_el_env.collision.search.segment import Sweep
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof import tick
 from safe_el_env.proof.gripper import MEMORY, begin_anew, new_grips
@@ -24,6 +25,7 @@ from safe_el_env.scene.model import Robot
 from safe_el_env.scene.pairs import Pair
 
 DETAIL = 4.0  # of the search for the gap that is reported, which nothing relies on
+PLANNED_LEG = 0.005  # of a planned leg; its check gives up if it gains less at a time
 STOP_POSES = np.linspace(0.0, 1.0, 6)[:, None]
 
 
@@ -42,6 +44,12 @@ def _own_copy(value: Any) -> Any:
     if isinstance(value, tuple):
         return type(value)(*map(_own_copy, value))
     return copied(value) if isinstance(value, np.ndarray) else value
+
+
+class Notes(NamedTuple):
+    """A number for each pair, for whoever has borrowed the covers."""
+
+    values: Array
 
 
 class Guard:
@@ -66,6 +74,7 @@ class Guard:
         self.parts, self.margins, self.earlier = replace(parts), margins, Earlier()  # with poses of its own
         self._play: Callable[[Pair], float] | None = None
         self._walls: dict[Pair, Array] = {}
+        self._lent: tuple[Checker, Notes] | None = None
         self._arm, self._folded, self._status["mode"] = margins.arm, set[Pair](), UNSTARTED
         self.checker, self._shared = Checker(self._all_covers(merged=True)), dict[bool, tuple[int, Covers]]()
         self._grips = new_grips(robot, self.covers.fingers)
@@ -132,6 +141,15 @@ class Guard:
         state, self._shifter = self.state, Shifter(self.covers)
         for bundle, view in zip((self.reader, self.copy, state.now, state.start, state.end), self._views()):
             refill(bundle, view)
+        if self._lent:
+            self._lent[0].take(self.covers)
+            refill(self._lent[1], Notes(np.zeros(len(self.covers.pairs))))
+
+    def lend(self) -> tuple[Geometry, Sweep, Notes]:
+        """Return the covers with working memory for a planner, which only measures them. All follow the scene."""
+        checker = Checker(self.covers, PLANNED_LEG, most_ahead=0.0)
+        self._lent = checker, bundled(Notes(np.zeros(len(self.covers.pairs))))
+        return checker.geometry, checker.sweep, self._lent[1]
 
     def _fixed_gaps(self, cutoff: float) -> dict[Pair, float]:
         """Return the gaps to what stands fixed now. A link's group of obstacles is one thing."""

@@ -31,9 +31,11 @@ from safe_el_env.scene.file import SceneSource, add_note, load_scene
 from safe_el_env.scene.model import BEYOND_LIMITS, Scene
 from safe_el_env.scene.poses import rigid_pose, stated_pose
 from safe_el_env.scene.sent import SentObstacles
+from safe_el_env.shield.codes import DETOUR, FOLLOW, FOLLOW_TIP, FREE, STATUSES, STEERED
 from safe_el_env.shield.head_start import head_start
+from safe_el_env.shield.holding import find_hold, names_of
 from safe_el_env.shield.notes import note_degrees, note_invented_efforts, note_millimetres
-from safe_el_env.shield.step import FOLLOW, FOLLOW_TIP, FREE, NOT_MEASURED, STATUSES, STEERED, Stepper
+from safe_el_env.shield.step import NOT_MEASURED, Stepper
 from safe_el_env.shield.watch import PATIENT
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
@@ -49,7 +51,7 @@ class Setpoint(NamedTuple):
     Attributes:
         position: Where to be dt from now.
         velocity: The mean velocity that gets there from the last setpoint.
-        status: "free", "slowed", "steered", "braking" or "lost".
+        status: "free", "slowed", "steered", "braking" or "lost"; with `detour`, also "detour" or "blocked".
     """
 
     position: Array
@@ -84,6 +86,7 @@ class Shield:
         max_acceleration: The bound on the norm of the setpoints' acceleration. The default is three quarters
             of what the URDF's motors give in any pose, or no bound if the scene gives each joint its own.
         delay: The most seconds by which the robot follows late. It is then at rest before a moving obstacle arrives.
+        detour: At a stall, go round what blocks the command, and then hand back.
 
     Attributes:
         joint_names: The joints of every vector, in the scene's `joint_order` or else the URDF's. In place of a
@@ -94,14 +97,14 @@ class Shield:
 
     def __init__(
         self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
-        max_acceleration: float | None = None, delay: float = 0.0,
+        max_acceleration: float | None = None, delay: float = 0.0, detour: bool = False,
     ) -> None:  # fmt: skip
         dt, margin, delay = finite_number(dt, "dt"), checked_margin(margin), _seconds(delay, "delay")
         if not SHORTEST_DT * (1 - ROUNDING) <= dt <= LONGEST_DT * (1 + ROUNDING):
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
         loaded = replace(_empty_handed(load_scene(scene, for_shield=True)), steers_at_tip=True)
         self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
-        self._choice = choose(setup, "smooth" if law is None else law, True)
+        self._choice = choose(setup, "smooth" if law is None else law, True, detour)
         ticks = math.ceil(dt / TICK * (1 - ROUNDING))
         with head_start():
             self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay)
@@ -110,6 +113,7 @@ class Shield:
         self.joint_names, bounds = list(setup.robot.joint_names), stepper.memory.ramp.brisk
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
         self._sent, self._checked = SentObstacles(setup.scene), dict[Covers, Checker]()
+        self._held: tuple[int, Covers, int, int] | None = None
         self._tip_pose = bind(write_tip_pose, (stepper.memory.tip,), self._guard.q, np.eye(4))
         self._lowest, self._highest = bounds.lower + 1e-9, bounds.upper - 1e-9
         if setup.scene.held or setup.scene.objects:
@@ -128,6 +132,7 @@ class Shield:
         robot = self._setup.robot
         robot.check_within_limits(q, "q", np.where(robot.arm_joints(), BEYOND_LIMITS, overtravel(robot)))
         self._stepper.reset(q, is_new_start=False)
+        self._held = None
 
     def _command(self, position: Any, tip_velocity: Any, tip_pose: Any) -> tuple[int, Array, bool]:
         """Return a command's kind and target, and whether that had to be brought within the joint limits."""
@@ -176,10 +181,22 @@ class Shield:
         status = self._stepper.step(kind, target, NOT_MEASURED if seen is None else seen)
         if status != FREE and kind == FOLLOW:
             note_degrees(self._setup.scene, target, "follow")
+        self._held = (status, guard.covers, *self._stepper.holder()) if STEERED <= status <= DETOUR else None
         if guard.earlier:
             self._world.record.forget_what_is_not_needed()
         fields = guard.q.copy(), self._stepper.memory.velocity.copy(), STATUSES[status or STEERED * beyond]
         return tuple.__new__(Setpoint, fields)  # skips a Python call
+
+    @property
+    def held_by(self) -> tuple[str, ...]:
+        """The names of the link and the thing that held the last step back, or (). A limit has no names."""
+        if self._held is None:
+            return ()
+        (status, covers, k, leaf), memory = self._held, self._stepper.memory
+        if k >= 0 and status != DETOUR:
+            return names_of(covers, k, leaf)
+        hold = find_hold(self._guard, memory.shaped, memory.velocity)  # a law in Python does not say
+        return hold.names if hold else ()
 
     def tip_pose(self, q: JointValues) -> Array:
         """Return the tip's 4x4 pose in the world frame, with the joints at q."""

@@ -1,6 +1,6 @@
 """The shield's one step, from a command to the setpoint and its status. Every host takes it.
 
-    command -> gripper -> [a stream or a torque, offered whole] -> ticks of: shaper -> law -> guard
+    command -> [a detour] -> gripper -> [a stream or a torque, offered whole] -> ticks of: shaper -> law -> guard
 
 It is one compiled call. A law in Python cannot be called from there, so the step returns to ask it, and is taken up
 again with the answer.
@@ -13,10 +13,12 @@ import numpy as np
 from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
-from safe_el_env.base.vectors import NOUGHT, accumulate, assign, inner
+from safe_el_env.base.vectors import NOUGHT, accumulate, assign, fill, inner
 from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
 from safe_el_env.laws import setpoint_law, shaper
 from safe_el_env.laws.choice import Choice
+from safe_el_env.laws.constraints import NO_KEY
+from safe_el_env.laws.cover_rows import parts_of_key
 from safe_el_env.laws.setpoint_law import WarmLaw
 from safe_el_env.laws.settings import FEASIBLE
 from safe_el_env.laws.setup import Setup
@@ -30,15 +32,23 @@ from safe_el_env.proof.state import State, must_brake, pause, show
 from safe_el_env.proof.tick import SHORTEST_MOVE, abandon_step, accepts, take_tick
 from safe_el_env.proof.world import World
 from safe_el_env.robot.tip import Tip, new_tip
+from safe_el_env.shield.codes import (
+    ANSWERED,
+    ASKING,
+    BRAKING,
+    EXPECTED,
+    FOLLOW,
+    FOLLOW_TIP,
+    FREE,
+    LOST,
+    SLOWED,
+    STEERED,
+)
+from safe_el_env.shield.detour.detours import Detours
 from safe_el_env.shield.grip import Grip, new_grip, want_fingers
 from safe_el_env.shield.stream import Stream, follow, follow_tip, new_stream
 from safe_el_env.shield.watch import Comparison, Watch, remember
 
-STATUSES = ("free", "slowed", "steered", "braking", "lost")
-FREE, SLOWED, STEERED, BRAKING, LOST, ASKING = range(6)
-# Beside the shaper's kinds of command: streams that are offered whole first, the return from a law in Python, and the
-# velocity that a torque is expected to give. That is offered first too, and needs `measured` and steps of one tick.
-FOLLOW, FOLLOW_TIP, ANSWERED, EXPECTED = range(TIP_STREAM + 1, TIP_STREAM + 5)
 NO_LAW, COMPILED, IN_PYTHON = range(3)
 PACES = (1.0, 0.5, 0.25, 0.1)  # shares of the speed limit at which a step is tried; after them, it only brakes
 NOT_MEASURED = np.zeros(0)
@@ -61,6 +71,7 @@ class Step(NamedTuple):
         shaped: v_c of the last tick, and `proposed` the law's v*.
         path: The setpoint after each tick.
         velocity: The step's mean.
+        is_led: One flag, with which a detour has the arm follow its `lead`. The fingers still follow the command.
     """
 
     state: State
@@ -79,11 +90,13 @@ class Step(NamedTuple):
     proposed: Array
     path: Array
     velocity: Array
+    is_led: Array
+    lead: Array
 
 
 @inlined
 def _offer_expected(step: Step, velocity: Array, measured: Array) -> bool:
-    ramp, progress = step.ramp, step.progress[0]
+    ramp = step.ramp
     for j in range(len(velocity)):
         step.command[j], step.shaped[j] = (
             measured[j] if ramp.drives[j] else step.state.q[j],
@@ -92,7 +105,6 @@ def _offer_expected(step: Step, velocity: Array, measured: Array) -> bool:
     if not take_expected_tick(step.state, step.command, step.shaped):
         return False
     assign(ramp.shaped, step.shaped, 1.0)
-    progress.infeasible = progress.braked = 0
     return True
 
 
@@ -108,8 +120,9 @@ def _begin(step: Step, kind: int, target: Array, measured: Array) -> bool:
         allow_fingers(state, step.grip.wanted, measured)
     if kind == EXPECTED:
         is_taken, kind = _offer_expected(step, target, measured), NOUGHT + VELOCITY
-    elif kind == FOLLOW:
-        assign(step.command, target, 1.0)
+    elif kind == FOLLOW or step.is_led[0]:
+        assign(step.command, step.lead if step.is_led[0] else target, 1.0)
+        kind = NOUGHT + FOLLOW
         is_taken = follow(step.stream, ramp, state, step.command)
     elif kind == FOLLOW_TIP:
         is_taken = follow_tip(step.stream, ramp, step.tip, state, target)
@@ -119,6 +132,7 @@ def _begin(step: Step, kind: int, target: Array, measured: Array) -> bool:
         aim_ramp(ramp, kind, target, 1.0)
     assign(step.first_shaped, ramp.shaped, 1.0)
     progress.kind, progress.tries, progress.refusals = kind, 0, state.status[0].refusals
+    progress.infeasible = progress.braked = 0
     progress.until = state.status[0].ticks + (0 if is_taken else state.ticks_a_step)
     return is_taken
 
@@ -222,6 +236,16 @@ def _take_step(step: Step, kind: int, target: Array, measured: Array) -> int:
     return _end(step, is_taken)
 
 
+@entry
+def _holder(step: Step) -> tuple[int, int]:
+    key, blocker = setpoint_law.holding_row(step.warm), step.state.sweep.blocker
+    k, leaf = blocker[0], blocker[1]
+    fill(blocker, -1)
+    if key != NO_KEY:
+        k, _, leaf = parts_of_key(step.warm.law.geometry, key)
+    return k, leaf
+
+
 class Stepper:
     """The shaper, a law, the guard with its world, and the watch, joined in steps of some `ticks` of `dt`.
 
@@ -233,6 +257,8 @@ class Stepper:
     Attributes:
         step: Given (kind, target, measured), follows a command for a step, and returns its status. The arrays are
             contiguous float64. `measured` tells where the fingers are, and may be `NOT_MEASURED`.
+        holder: Returns the pair, and the piece of it, that the law last gave way to or the guard refused for, or -1.
+        detours: What leads the arm round a stall, if the choice has that. `step` then goes through it.
         memory: What the step works on, and leaves its results in.
     """
 
@@ -255,9 +281,14 @@ class Stepper:
             setpoint_law.new_warm_law(name, setup, bounds, guard.copy, dt, late), new_stream(robot),
             new_grip(robot, ticks * dt, tracked), self.watch.comparison, np.zeros(1, dtype=PROGRESS),
             np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((ticks, n)), np.zeros(n),
+            np.zeros(1, dtype=bool), np.zeros(n),
         ))  # fmt: skip
         self._take_step = bind(_take_step, (self.memory,), VELOCITY, guard.q, guard.q)
         self._abandon, self.step = bind(abandon_step, (guard.state,)), self._ask_law if self.law else self._take_step
+        self.holder, self.detours = bind(_holder, (self.memory,)), None
+        if choice.detour:
+            self.detours = Detours(guard, self.memory, setup.kinematics, self.step)
+            self.step = self.detours.step
 
     def reset(self, q: Array, v: Array | float = 0.0, is_new_start: bool = True) -> None:
         """Start from the robot at (q, v)."""
@@ -267,8 +298,9 @@ class Stepper:
         shaper.reset_ramp(memory.ramp)
         setpoint_law.reset_law(memory.warm)
         memory.progress["edition"], memory.stream.memory[0] = memory.state.status["edition"], (-1, 0, 0, 0)
-        if self.law:
-            self.law.reset()
+        for part in (self.law, self.detours):
+            if part:
+                part.reset()
 
     def _ask_law(self, kind: int, target: Array, measured: Array) -> int:
         """If the law raises, the guard is left as it was."""

@@ -1,4 +1,4 @@
-"""The lamp, and the marks of contacts and of what holds the arm back: over a picture, or in the window."""
+"""The lamp, and the marks of contacts, of what holds the arm back and of a detour: over a picture, or in the window."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from safe_el_env.formats.shapes import Color
 from safe_el_env.sim.client import Client, bullet
 
 IDLE, ACTING, VIOLATING = (0.55, 0.57, 0.6, 1), (1, 0.75, 0, 1), (0.9, 0.05, 0.05, 1)
-MOST_CONTACTS = 4
+WAY = (0.1, 0.45, 0.95, 1)
+MOST_CONTACTS, BEADS = 4, 24  # the window shows a way as so many beads
 _RING, _DOT, _STROKE, _LAMP = 10, 3, 3, 11  # pixels
 _LAMP_AT = np.array([28, 25])
 _EDGE = (40, 40, 40)
@@ -24,11 +25,13 @@ class Marks(NamedTuple):
         lamp: IDLE, ACTING while the filter acts, or VIOLATING.
         contacts: Rows of points at which something touches what it must not.
         hold: The two ends of a line from a link to what the shield keeps it from, if there is one.
+        way: Rows of points that the tip will pass on a detour.
     """
 
     lamp: Color = IDLE
     contacts: Array = np.zeros((0, 3))
     hold: Array | None = None
+    way: Array = np.zeros((0, 3))
 
 
 def _bytes(color: Color) -> tuple[int, ...]:
@@ -44,6 +47,8 @@ def draw_marks(picture: Array, marks: Marks, to_pixels: Callable[[Array], Array]
     image = Image.fromarray(picture)
     pen = ImageDraw.Draw(image)
     pen.ellipse(_box(_LAMP_AT, _LAMP), _bytes(marks.lamp))
+    for color, extra in ((_EDGE, 1), (_bytes(WAY), 0)) if len(marks.way) else ():
+        pen.line(to_pixels(marks.way).ravel().tolist(), color, _STROKE + 2 * extra, joint="curve")
     if marks.hold is not None:
         ends = to_pixels(marks.hold)
         for color, extra in ((_EDGE, 1), (_bytes(ACTING), 0)):
@@ -69,6 +74,7 @@ class WindowMarks:
         self._client, self._nowhere = client, np.array([0.0, 0.0, -1e4 * size])
         self._contacts = [self._ball(0.06 * size, VIOLATING) for _ in range(MOST_CONTACTS)]
         self._ends = [self._ball(0.015 * size, ACTING) for _ in range(2)]
+        self._beads = [self._ball(0.012 * size, WAY) for _ in range(BEADS)]
         self._lamp = self._ball(0.06 * size, IDLE)
         self._put([self._lamp], lamp_at[None])
         self._line, self._shown = client.addUserDebugLine(self._nowhere, self._nowhere), Marks()
@@ -89,6 +95,8 @@ class WindowMarks:
             self._client.changeVisualShape(self._lamp, -1, rgbaColor=marks.lamp)
         if len(marks.contacts) or len(before.contacts):
             self._put(self._contacts, marks.contacts)
+        if len(marks.way) or len(before.way):
+            self._put(self._beads, marks.way[:: -(len(marks.way) // BEADS + 1)])
         if marks.hold is not None or before.hold is not None:
             ends = np.tile(self._nowhere, (2, 1)) if marks.hold is None else marks.hold
             self._put(self._ends, ends)

@@ -26,12 +26,13 @@ def captioned(frame: Array, text: str, alarm: bool) -> Array:
     return np.asarray(image)
 
 
-def _film(
+def film(
     job: Job, law: str, seed: int, every: int, joint_space: bool, most: int | None
 ) -> tuple[list[Array], Row, float]:
     with job.make(law, render_mode="rgb_array") as env, progress(f"filming {law}", 0, "frame") as bar:
         runner, frames = Runner(job, JointSpaceView(env) if joint_space else env, law), list[Array]()
-        title = "no filter" if law == BARE else f"filter: {law}"
+        shield = runner.arm.cascade.shield
+        title = "no filter" if law == BARE else f"filter: {law}" + ", with detours" * bool(shield and shield.detours)
 
         def shoot() -> None:
             cost, picture = runner.env.statistics()["cost"], runner.env.render()
@@ -73,7 +74,7 @@ def write_video(
             import imageio_ffmpeg  # noqa: F401
         except ImportError:
             raise ValueError(missing_extra("writing .mp4 (but not .gif)", "video")) from None
-    films, rows, seconds = zip(*(_film(job, law, seed, every, joint_space, most_frames) for law in laws))
+    films, rows, seconds = zip(*(film(job, law, seed, every, joint_space, most_frames) for law in laws))
     frames = joined(films, np.vstack if joint_space else np.hstack)
     if imageio:
         with atomic(path) as draft:

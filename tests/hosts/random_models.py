@@ -347,11 +347,11 @@ class Episode(NamedTuple):
 def play(seed, active, watch=lambda cell, shield, outcome: None):
     """Play an episode up to its first forbidden contact. Shields are used again, so that the arm is read only once."""
     cell = Cell(seed)
-    model, data, pending, key = cell.model, cell.data, list(cell.edits), (cell.arm, cell.law, active)
+    model, data, pending, key = cell.model, cell.data, list(cell.edits), (cell.arm, cell.law, active, seed % 3 == 0)
     if key in _shields:
         _shields[key].reset(model, data)
     else:
-        _shields[key] = MujocoShield(model, data, avoid="vase*", law=str(cell.law), active=active)
+        _shields[key] = MujocoShield(model, data, avoid="vase*", law=str(cell.law), active=active, detour=key[-1])
     shield, lost, travel = _shields[key], False, 0.0
     for tick in range(round(SECONDS / cell.tick)):
         if pending and pending[0][0] <= data.time and tick % 10 == 0 and EDITS[pending[0][1]](cell):

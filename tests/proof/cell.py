@@ -69,8 +69,8 @@ class Cell:
         load: What the arm carries, with its pose in the frame of the body that holds it.
     """
 
-    def __init__(self, scene, dt, late, law, acceleration, measures_fingers):
-        shield = Shield(scene, dt, MARGIN, law, acceleration, delay=late * dt)
+    def __init__(self, scene, dt, late, law, acceleration, measures_fingers, detour=False):
+        shield = Shield(scene, dt, MARGIN, law, acceleration, delay=late * dt, detour=detour)
         self.shield, self.dt, self.late, self.measures_fingers = Recorded(shield), dt, late, measures_fingers
         self.world = World(scene, growth_of_fingers(shield))
         self.arm, self.of_arm = self.world.arm, self.world.of_arm

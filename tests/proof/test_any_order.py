@@ -24,6 +24,8 @@ AT_LEAST = {
     "steps by an unseen cart": 1,
     "exact": 20,
     "lost": 20,
+    "detour": 50,
+    "blocked": 20,
     "touches": 3,
     "claimed clouds": 1,
     "loads taken in motion": 1,

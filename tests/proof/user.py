@@ -33,7 +33,8 @@ class User:
         arm = pick(rng, [-1, -2]) if rng.random() < 0.3 else pick(rng, range(arms))
         acceleration = None if arm >= 0 and arm % 6 >= 4 else pick(rng, [2.0, 6.0, 20.0])  # or the joints' own alone
         self.has_toy = arm < 0 or arm % 3 > 0
-        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, measures_fingers=rng.random() < 0.5)
+        measures_fingers, detour = rng.random(2) < 0.5
+        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, measures_fingers, detour)
         self.shield, self.arm, self.world = self.cell.shield, self.cell.arm, self.cell.world
         self.links = [name for name in self.world.beads if name not in self.world.growth]
         self.cell.reset(self.arm.sample(rng, 1)[0])

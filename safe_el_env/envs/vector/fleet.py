@@ -91,7 +91,7 @@ class Fleet:
         self.arms, wrappers = [arm_of(env) for env in envs], wrappers_of(envs[0])
         limits = [x._max_episode_steps for x in wrappers if isinstance(x, gym.wrappers.TimeLimit)]
         self._most_steps = min(limits, default=np.inf)
-        self._is_filtered = any(isinstance(x, OwnFilter) for x in wrappers)
+        self._choice = next((x.choice for x in wrappers if isinstance(x, OwnFilter)), None)
         self._steppings = [arm.stepping for arm in self.arms]
         self._begin = Batch([each.begin for each in self._steppings], threads)
         self._summaries = [arm.summary.view(np.uint8) for arm in self.arms]
@@ -124,8 +124,8 @@ class Fleet:
         info, rewards = arm_info(report, q, qd), summaries["reward"].copy()
         if first.most_clearance:
             info["clearance"] = report.clearance
-        if self._is_filtered:
-            add_filter_info(info, report, actions, applied, first.cascade.shield is not None)
+        if self._choice:
+            add_filter_info(info, report, actions, applied, self._choice)
             rewards -= first.correction_penalty * report.correction
         terminated = summaries["is_success"] | (first.terminate_on_violation & (summaries["cost"] > 0))
         return Steps(observations, rewards, terminated, summaries["steps"] >= self._most_steps, info)

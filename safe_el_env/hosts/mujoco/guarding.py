@@ -28,6 +28,7 @@ from safe_el_env.laws.choice import choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.model import Robot
 from safe_el_env.shield.head_start import head_start
+from safe_el_env.shield.holding import names_of
 from safe_el_env.shield.step import Stepper
 from safe_el_env.shield.watch import EXACT
 
@@ -137,8 +138,10 @@ class Guarding:
         self._offsets = np.c_[model.body_pos, model.body_quat][self._robot_bodies]
         motors = read_actuators(model, data, anatomy.joints)
         setup, self.play = workshop.setup_for(simulation, motors, self._layout)
+        if options.detour and not setup.scene.steers_at_tip:
+            raise SceneError(f"{WHERE}: a detour leads one hand round an obstacle, so detour=True needs a single arm")
         with head_start():
-            stepper = Stepper(setup, choose(setup, options.law, True), motors.dt, EXACT)
+            stepper = Stepper(setup, choose(setup, options.law, True, options.detour), motors.dt, EXACT)
             ready_kernels()
         self.setup, self._stepper = setup, stepper
         if self.play.keep(self.play.measure(model, spare)):
@@ -188,15 +191,13 @@ class Guarding:
 
     def held_by(self) -> tuple[str, ...]:
         """Return the link and the thing that held the last tick back, which was steered. A limit has no names."""
-        covers, (k, leaf) = self._stepper.guard.covers, self.steering.holder()
+        covers, (k, leaf) = self._stepper.guard.covers, self._stepper.holder()
         if k < 0 and self.steering.is_landing:
             covers, (k, leaf) = self._things.hands.covers, self._things.hands.sweep.blocker.tolist()
         if covers is not self._named_for:
             self._named_for, self._names = covers, {}
         if k >= 0 and (k, leaf) not in self._names:
-            link, other = covers.names[k]
-            names = link, other if covers.pairs["is_self"][k] else covers.thing_at(k, leaf)
-            self._names[k, leaf] = tuple(map(self._body_name, names))
+            self._names[k, leaf] = tuple(map(self._body_name, names_of(covers, k, leaf)))
         return self._names.get((k, leaf), ())
 
     def _body_name(self, name: str) -> str:

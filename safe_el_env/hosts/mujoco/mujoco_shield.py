@@ -20,7 +20,7 @@ from safe_el_env.hosts.mujoco.steering import Diverged, Step
 from safe_el_env.hosts.mujoco.summary import summary
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.scene.model import BEYOND_LIMITS
-from safe_el_env.shield.step import FREE, LOST, STATUSES
+from safe_el_env.shield.codes import FREE, LOST, STATUSES
 
 LOOK = 0.01  # s between two looks at what is loose or carried
 
@@ -50,6 +50,7 @@ class MujocoShield:
         active: If False, it changes nothing, and only judges the contacts.
         only_avoid: Guard against the avoided bodies alone, and count only those in the cost.
         max_velocity: A limit for each joint of the arms: one number, or a mapping by name.
+        detour: At a stall, lead the hand round what blocks it.
 
     Attributes:
         held_by: The names of the link and the thing that held the last step back, or ().
@@ -64,10 +65,10 @@ class MujocoShield:
         self, model: Model, data: Any, avoid: Names | None = None, *, joints: Names | None = None,
         hand: Names | None = None, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
         max_acceleration: float | None = None, active: bool = True, only_avoid: bool = False,
-        max_velocity: Velocities | None = None,
+        max_velocity: Velocities | None = None, detour: bool = False,
     ) -> None:  # fmt: skip
         self._options = Options.checked(
-            avoid, joints, hand, margin, law, max_acceleration, active, only_avoid, max_velocity
+            avoid, joints, hand, margin, law, max_acceleration, active, only_avoid, max_velocity, detour
         )
         self._mujoco, self._workshop, self._warned = library(), Workshop(self._options), set[str]()
         self.reset(model, data)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from safe_el_env.base.arrays import finite_number
-from safe_el_env.laws.choice import LawSource, parse_law
+from safe_el_env.laws.choice import LawSource, flag, parse_law
 from safe_el_env.laws.settings import RESHAPING
 
 Names = str | Iterable[str]
@@ -27,12 +27,6 @@ def _above_zero(value: Any, argument: str) -> float:
     return number
 
 
-def _flag(value: Any, argument: str) -> bool:
-    if isinstance(value, Iterable) or value not in (True, False):
-        raise ValueError(f"{argument} must be True or False, not {value!r}")
-    return bool(value)
-
-
 def _velocities(value: Velocities) -> Velocities:
     if not isinstance(value, Mapping):
         return _above_zero(value, "max_velocity, unless it maps joints' names to numbers,")
@@ -52,11 +46,12 @@ class Options:
     active: bool
     only_avoid: bool = False
     max_velocity: Velocities | None = None
+    detour: bool = False
 
     @classmethod
     def checked(
         cls, avoid: Names | None, joints: Names | None, hand: Names | None, margin: float, law: LawSource,
-        max_acceleration: float | None, active: bool, only_avoid: bool, max_velocity: Velocities | None,
+        max_acceleration: float | None, active: bool, only_avoid: bool, max_velocity: Velocities | None, detour: bool,
     ) -> "Options":  # fmt: skip
         if not 0 < (margin := finite_number(margin, "margin")) <= 0.5:
             raise ValueError(f"margin is in metres, and must be above 0 and at most 0.5, not {margin}")
@@ -69,7 +64,8 @@ class Options:
             margin,
             law,
             None if max_acceleration is None else _above_zero(max_acceleration, "max_acceleration"),
-            _flag(active, "active"),
-            _flag(only_avoid, "only_avoid"),
+            flag(active, "active"),
+            flag(only_avoid, "only_avoid"),
             None if max_velocity is None else _velocities(max_velocity),
+            flag(detour, "detour"),
         )

@@ -23,7 +23,8 @@ from safe_el_env.hosts.mujoco.landing import Landing
 from safe_el_env.hosts.mujoco.options import Options
 from safe_el_env.laws.shaper import STREAM, TIP_STREAM
 from safe_el_env.scene.model import BEYOND_LIMITS
-from safe_el_env.shield.step import BRAKING, FREE, LOST, NOT_MEASURED, SLOWED, Stepper
+from safe_el_env.shield.codes import BRAKING, FREE, LOST, SLOWED
+from safe_el_env.shield.step import NOT_MEASURED, Stepper
 
 CALM = 0.01  # s for which the law must be idle before the controls are offered again, or they would chatter
 TRIES = 6  # a steered tick that misses is taken again, up to this often in all
@@ -51,7 +52,6 @@ class Steering:
         stray: How far the last tick left them from the setpoint at most, in metres.
         applied: The controls of the last tick, if it was steered.
         is_landing: Whether that tick was slowed for a hand to land.
-        holder: Returns the pair and the piece that held that tick back, once.
     """
 
     is_where_it_was: Callable[[], bool]
@@ -72,9 +72,9 @@ class Steering:
         self._kind = TIP_STREAM if stepper.memory.warm.steers_at_tip else STREAM
         self._calm_ticks, self.stray, self.is_landing = max(round(CALM / motors.dt), 1), 0.0, False
         self.applied: Array | None = None
+        self._is_led, self._progress = stepper.memory.is_led, stepper.memory.progress
         state = stepper.guard.state
         self.is_where_it_was = bind(ticks.is_where_it_was, (memory,))
-        self.holder = bind(ticks.holder, (state, stepper.memory.warm))
         self._drive = bind(write_controls, (memory.motors, memory.attempt))
         self._probe = bind(write_probe, (memory.motors, memory.attempt), 0)
         self._offer = bind(ticks.offer, (memory, landing, state), True, True, True)
@@ -120,7 +120,9 @@ class Steering:
         self._asked[:] = self._ctrl
         try:
             self._simulate(step)
-            answer = self._offer(self._is_new, not self._apart_for, self._idle_for >= self._calm_ticks)
+            answer = self._offer(
+                self._is_new, not (self._apart_for or self._is_led[0]), self._idle_for >= self._calm_ticks
+            )
             self._is_new = False
             if answer == ticks.TAKEN:
                 self.applied, self.stray, self._idle_for = None, 0.0, self._calm_ticks
@@ -152,10 +154,13 @@ class Steering:
         mujoco.mj_mulM(model, data, memory.attempt.momentum, memory.change)
         self._command()
         self._bare[:] = memory.attempt.reached
+        if detours := self._stepper.detours:
+            detours.push[:] = (self._bare - memory.v) / memory.motors.dt
         status = self._stepper.step(self._kind, memory.target, NOT_MEASURED)
         has_missed = self._follow_setpoint(step)
-        if status < BRAKING and not self._stands(has_missed):
-            status = BRAKING
+        has_braked = status >= BRAKING and self._progress["braked"][0]
+        if not (has_braked or self._stands(has_missed)):
+            status = max(status, BRAKING)
             self._restore()
             has_missed = self._follow_setpoint(step)
         self._idle_for = self._idle_for + 1 if status == SLOWED and not was_offered else 0

@@ -20,9 +20,6 @@ from safe_el_env.hosts.mujoco.forces import (
 )
 from safe_el_env.hosts.mujoco.inertia import Inertia
 from safe_el_env.hosts.mujoco.landing import WARY, Landing, landing_share
-from safe_el_env.laws.constraints import NO_KEY
-from safe_el_env.laws.cover_rows import parts_of_key
-from safe_el_env.laws.setpoint_law import WarmLaw, holding_row
 from safe_el_env.laws.shaper import Ramp
 from safe_el_env.proof import measured
 from safe_el_env.proof.state import State
@@ -234,13 +231,3 @@ def settle(memory: Memory, state: State, may_rejoin: bool) -> bool:
     braking = _braking(memory, state, memory.attempt.reached, ASTRAY)
     _read(memory.motors, memory.q, memory.v)
     return may_rejoin and measured.rejoin(state, memory.q, memory.v, braking)
-
-
-@entry
-def holder(state: State, warm: WarmLaw) -> tuple[int, int]:
-    """Return the pair, and the piece of it, that the law gave way to or the guard refused for. Else return -1."""
-    key, k, leaf = holding_row(warm), state.sweep.blocker[0], state.sweep.blocker[1]
-    fill(state.sweep.blocker, -1)
-    if key != NO_KEY:
-        k, _, leaf = parts_of_key(warm.law.geometry, key)
-    return k, leaf

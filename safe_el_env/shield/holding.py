@@ -1,14 +1,18 @@
-"""What holds the arm back while the shield acts. This is for pictures, and nothing relies on it.
+"""What holds the arm back while the shield acts. This is only reported, and nothing relies on it.
 
 It asks nothing of the law, so it serves them all. It follows the command for a while, and takes the first pair that
 would come inside its margin, provided that the shield's own velocity leaves that pair more room.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.collision.build.cores import CORE
+from safe_el_env.collision.build.parts import EARLIER
 from safe_el_env.collision.checker import Checker
+from safe_el_env.collision.covers import Covers
 from safe_el_env.formats.geometry import transform
 from safe_el_env.proof.guard import Guard
 
@@ -16,8 +20,22 @@ LOOKS = np.linspace(0.05, 1.0, 20)  # s ahead; a law begins to slow the arm well
 SLIGHT = 1e-3  # m; a smaller change of a gap does not count
 
 
-def holding_line(guard: Guard, command: Array, velocity: Array) -> Array | None:
-    """Return the ends of a line from a link to what it is kept from, or None if nothing but a limit holds it back.
+class Hold(NamedTuple):
+    """The `names` of a link and of what it is kept from, and the two ends of a `line` between them."""
+
+    names: tuple[str, ...]
+    line: Array
+
+
+def names_of(covers: Covers, k: int, leaf: int) -> tuple[str, ...]:
+    """Return the names of the link of pair k, and of the thing that has a piece on its far side."""
+    link, other = covers.names[k]
+    names = link, other if covers.pairs["is_self"][k] else covers.thing_at(k, leaf)
+    return tuple("an earlier version" if name.startswith(EARLIER) else name.removesuffix(CORE) for name in names)
+
+
+def find_hold(guard: Guard, command: Array, velocity: Array) -> Hold | None:
+    """Return what holds the arm back, or None if nothing but a limit does.
 
     Args:
         command: The joint velocity that was asked for.
@@ -36,5 +54,5 @@ def holding_line(guard: Guard, command: Array, velocity: Array) -> Array | None:
             ends = [transform(frames[x.body], x.tree["center"][0]) for name in names for x in links if x.name == name]
             if len(ends) == 1:  # the spot of the obstacle that the move brings the link nearest to
                 ends.append(checker.near_points(k, asked, gaps[k] + 1e-9)[0])
-            return np.array(ends)
+            return Hold(names_of(covers, k, checker.nearest_piece(k, asked)), np.array(ends))
     return None
