@@ -62,8 +62,8 @@ def _with_time_limit(env: Env, steps: int | None) -> Env:
         raise ValueError("the environment has no TimeLimit, so an episode may never end; give max_episode_steps")
     if steps is not None and not limits:
         return gym.wrappers.TimeLimit(env, steps)
-    for each in limits if steps else ():
-        each._max_episode_steps = steps
+    for each in limits:
+        each._max_episode_steps = steps or each._max_episode_steps
     return env
 
 

@@ -113,7 +113,7 @@ class Shield:
         self.joint_names, bounds = list(setup.robot.joint_names), stepper.memory.ramp.brisk
         self.max_speed, self.max_acceleration = setup.parameters.max_speed, setup.max_acceleration
         self._sent, self._checked = SentObstacles(setup.scene), dict[Covers, Checker]()
-        self._held: tuple[int, Covers, int, int] | None = None
+        self._held: tuple[int, Covers, tuple[int, int]] | None = None
         self._tip_pose = bind(write_tip_pose, (stepper.memory.tip,), self._guard.q, np.eye(4))
         self._lowest, self._highest = bounds.lower + 1e-9, bounds.upper - 1e-9
         if setup.scene.held or setup.scene.objects:
@@ -181,7 +181,7 @@ class Shield:
         status = self._stepper.step(kind, target, NOT_MEASURED if seen is None else seen)
         if status != FREE and kind == FOLLOW:
             note_degrees(self._setup.scene, target, "follow")
-        self._held = (status, guard.covers, *self._stepper.holder()) if STEERED <= status <= DETOUR else None
+        self._held = (status, guard.covers, self._stepper.holder()) if STEERED <= status <= DETOUR else None
         if guard.earlier:
             self._world.record.forget_what_is_not_needed()
         fields = guard.q.copy(), self._stepper.memory.velocity.copy(), STATUSES[status or STEERED * beyond]
@@ -192,7 +192,7 @@ class Shield:
         """The names of the link and the thing that held the last step back, or (). A limit has no names."""
         if self._held is None:
             return ()
-        (status, covers, k, leaf), memory = self._held, self._stepper.memory
+        (status, covers, (k, leaf)), memory = self._held, self._stepper.memory
         if k >= 0 and status != DETOUR:
             return names_of(covers, k, leaf)
         hold = find_hold(self._guard, memory.shaped, memory.velocity)  # a law in Python does not say
