@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.collision.build.cores import CORE
-from safe_el_env.collision.build.parts import EARLIER
+from safe_el_env.collision.build.parts import CLOUD, EARLIER
 from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.covers import Covers
 from safe_el_env.formats.geometry import transform
@@ -27,11 +27,17 @@ class Hold(NamedTuple):
     line: Array
 
 
+def _plain(name: str) -> str:
+    if name.startswith(EARLIER):
+        return "an earlier version"
+    return "the cloud" if name.startswith(CLOUD) else name.removesuffix(CORE)
+
+
 def names_of(covers: Covers, k: int, leaf: int) -> tuple[str, ...]:
     """Return the names of the link of pair k, and of the thing that has a piece on its far side."""
     link, other = covers.names[k]
     names = link, other if covers.pairs["is_self"][k] else covers.thing_at(k, leaf)
-    return tuple("an earlier version" if name.startswith(EARLIER) else name.removesuffix(CORE) for name in names)
+    return tuple(map(_plain, names))
 
 
 def find_hold(guard: Guard, command: Array, velocity: Array) -> Hold | None:

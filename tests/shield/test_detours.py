@@ -167,3 +167,47 @@ def test_two_joints_find_their_way_too():
             reached[detour] += np.abs(path[-1] - goal).max() < 1e-6
             assert exact.least(path).min() > 0
     assert reached[True] > reached[False]
+
+
+def test_a_thin_table_top_is_not_gone_round_though_its_edge_is_near():
+    x, y, z = shield_at().tip_pose(LEFT)[:3, 3]
+    top = {"name": "top", "box": [0.12, 0.12, 0.004], "position": [x, y, z - 0.03]}
+    path, statuses = run(shield := shield_at(obstacles=[top]), 150, tip_velocity=[0, 0, -0.2, 0, 0, 0])
+    assert "detour" not in statuses and statuses[-1] == "blocked" and shield.tip_pose(path[-1])[2, 3] > z - 0.03
+
+
+def test_a_way_to_a_position_is_dropped_with_its_obstacle():
+    run(shield := shield_at(), 200, "detour", position=RIGHT)
+    run(shield, 3, position=RIGHT)
+    shield.set_obstacles([])
+    assert "detour" not in run(shield, 12, position=RIGHT)[1][5:]
+
+
+def test_a_slow_command_gets_its_detour_too():
+    path, _ = run(shield := shield_at(), 200, "detour", tip_velocity=[0, 0.2, 0, 0, 0, 0])
+    shield.reset(path[-2])
+    path, statuses = run(shield, 600, tip_velocity=[0, 0.008, 0, 0, 0, 0])
+    assert set(statuses[-300:]) == {"detour"}
+    assert np.linalg.norm(np.diff(tips(shield, path[[-300, -1]])[:, :3, 3], axis=0)) == pytest.approx(0.07, abs=0.025)
+
+
+def test_a_goal_with_no_way_there_stays_blocked():
+    statuses = run(shield_at(obstacles=[WALL]), 900, position=[1.5, *RIGHT[1:]])[1]
+    assert set(statuses[statuses.index("blocked") :][150:]) == {"blocked"}
+
+
+@pytest.mark.parametrize("command", [{"position": RIGHT}, {"tip_velocity": [0, 0.2, 0, 0, 0, 0]}])
+def test_what_could_move_is_given_a_wide_berth(command):
+    shield, path = shield_at(obstacles=[POST | {"max_speed": 0.3}]), []
+    for _ in range(270):
+        shield.move("post", POST["position"])
+        path.append(shield.step(**command).position)
+    assert tips(shield, path)[:, 1, 3].max() > 0.15
+    assert_clear(path, POST)
+
+
+def test_a_cloud_that_holds_the_arm_has_a_plain_name():
+    shield = copy.deepcopy(shield_at(obstacles=[], detour=False))
+    shield.set_points(np.mgrid[0.3:0.8:0.01, 0:0.01:0.01, 0.02:0.6:0.01].reshape(3, -1).T)
+    run(shield, 90, position=RIGHT)
+    assert shield.held_by[1] == "the cloud"

@@ -50,11 +50,11 @@ def _before(detour: Detour, kind: int, target: Array) -> None:
         stages.go(detour)
     while plan.stage in (LOOKING, PLANNING) and account.credit > 0:
         stages.work(detour)
+    detour.is_led[0] = plan.stage >= PLANNING or (plan.stage == LOOKING and detour.is_led[0])
     if plan.stage == GOING:
         route.follow(way, space, state, stages.top_speed(detour))
-    elif plan.stage == PLANNING:
+    elif detour.is_led[0]:
         route.head_for(way, state, way.anchor, math.inf)
-    detour.is_led[0] = plan.stage >= PLANNING
 
 
 @entry
@@ -66,7 +66,7 @@ def _after(detour: Detour, status: int) -> int:
         return status
     if detour.is_led[0]:
         assign(detour.shaped, detour.stalled_command, 1.0)
-        return DETOUR
+        return BLOCKED if plan.is_blocked else DETOUR
     assign(detour.stalled_command, detour.shaped, 1.0)
     is_stalled = wish.review(wished, state, detour.ramp, STEERED <= status <= BRAKING)
     plan.is_blocked &= wished.mood[0].stalled_for > 0
@@ -102,7 +102,8 @@ class Detours:
 
     def __init__(self, guard: Guard, memory: "Step", kinematics: Kinematics, step: Callable[..., int]) -> None:
         tip, n = bundled(new_tip(kinematics)), len(guard.q)
-        space = new_space(*guard.lend(), memory.ramp.brisk, memory.ramp.drives)
+        seconds = guard.state.ticks_a_step * guard.state.dt
+        space = new_space(*guard.lend(), memory.ramp.brisk, memory.ramp.drives, seconds)
         wished, far = wish.new_wish(tip, float(kinematics.reach[1])), far_side.new_far_side(kinematics, tip)
         self._memory = detour = bundled(Detour(
             guard.state, memory.ramp, memory.shaped, np.zeros(n), memory.is_led, space, wished, far, trees.new_trees(n),

@@ -29,7 +29,7 @@ from safe_el_env.robot.kinematics import Kinematics, place_bodies, world_point
 from safe_el_env.robot.tip import Tip, close_shortfall, factor_gram
 from safe_el_env.robot.tip_pose import error_at, write_tip_pose
 from safe_el_env.shield.detour.route import Route, add_corner
-from safe_el_env.shield.detour.space import CLEAR, ENGULFED, OUT_OF_RANGE, ROOM, Space, is_proved, refusal
+from safe_el_env.shield.detour.space import CLEAR, ENGULFED, OUT_OF_RANGE, ROOM, Space, berth, is_proved, refusal
 
 PACE, JOINT_PACE = 0.01, 0.025  # of the walk along the line; the second is in radians
 FURTHEST, MOST_PACES = 0.45, 64  # that the tip goes on that walk
@@ -37,6 +37,7 @@ UNBLOCKED, BEYOND = 6, 2  # paces: if so many are free, the line itself is the w
 LEG = 0.03  # of a way for the tip
 BACKS, ASIDES, SIDES = (0.01, 0.045), (0.025, 0.05, 0.08, 0.12, 0.16, 0.21, 0.27, 0.34), 8
 ITERATIONS, ON_POINT, DAMPING = 4, 1e-3, 0.1  # of Newton's method; the last is a share of the tip's own damping
+STEEPEST = math.sqrt(0.5)  # the sine of the angle below the horizontal at which a line presses on what is under it
 GOING_ON, FOUND, NONE = (NOUGHT + k for k in range(3))
 # The walk has taken `paces`, the last `free` of them with room, and first met the pair `blocker`.
 # The way on trial is the `candidate`, and has come `along` its `side`: back, aside, across or in. Then `proved` counts
@@ -111,7 +112,10 @@ def begin_walk(far: FarSide, q: Array, direction: Array, longest: float) -> None
 
 @kernel
 def walk_on(far: FarSide, space: Space, of_tip: bool) -> int:
-    """Take a pace along the line. What the hand may touch is pressed on purpose, so it has no far side."""
+    """Take a pace along the line.
+
+    What the hand may touch is pressed on purpose, so it has no far side. Nor has a table, however thin its top is.
+    """
     walk = far.walk[0]
     walk.paces += 1
     if of_tip:
@@ -121,8 +125,11 @@ def walk_on(far: FarSide, space: Space, of_tip: bool) -> int:
     else:
         accumulate(far.at, far.direction[: len(far.at)], JOINT_PACE)
         found = refusal(space, far.at, 0.0)
-    is_last = walk.paces > walk.most_paces or norm(sub(tip_at(far.tip, far.at), vec(far.origin))) > FURTHEST * far.reach
+    gone = sub(tip_at(far.tip, far.at), vec(far.origin))
+    is_last = walk.paces > walk.most_paces or norm(gone) > FURTHEST * far.reach
     has_come_out = walk.blocker != CLEAR and walk.free > 0
+    if found == CLEAR and walk.blocker != CLEAR and -gone[2] > STEEPEST * norm(gone):
+        return NONE
     if is_last or found == OUT_OF_RANGE or (found != CLEAR and has_come_out):
         return FOUND if has_come_out else NONE
     if found == CLEAR:
@@ -149,10 +156,8 @@ def begin_ways(far: FarSide, space: Space, route: Route) -> None:
     """Look for a way from the route's first corner to the exit. If nothing is on the line, that is tried first."""
     walk = far.walk[0]
     walk.shut = 0
-    if walk.blocker >= 0:
-        space.first_gaps.values[walk.blocker] = (
-            ROOM if space.first_gaps.values[walk.blocker] >= 0 else space.first_gaps.values[walk.blocker]
-        )
+    if walk.blocker >= 0 and space.first_gaps.values[walk.blocker] >= 0:
+        space.first_gaps.values[walk.blocker] = ROOM + berth(space, walk.blocker)
     _begin_candidate(far, route, NOUGHT - (walk.blocker == CLEAR))
 
 

@@ -17,6 +17,7 @@ CLEAR, OUT_OF_RANGE, ENGULFED = NOUGHT - 1, NOUGHT - 2, NOUGHT - 3  # else a pos
 FIRST_SPACING, SPACING = 0.02, 0.1  # rad between the poses that are tried along a leg; they double from the first
 PROOF = 6.0  # the work of a proof, and again for each third of a radian; that of a pose is 1
 ROOM = 0.008  # m beyond the margin, where a way is to have room
+BERTH = 0.06  # s beyond a step; a way leaves a movable obstacle the room that it could take in that time
 ROUNDING = 1e-4  # m by which a pair that starts inside its margin may seem nearer
 # `credit` is the work that is left to this step. `suspect` is the last pair that refused a pose.
 ACCOUNT = record_type(credit="f8", suspect="i8")
@@ -26,10 +27,11 @@ class Space(NamedTuple):
     """The guard's covers, with working memory of the planner's own.
 
     Attributes:
-        first_gaps: Each pair's gap where the plan began, up to `ROOM`. Some pairs never have room, such as a turret
-            and its table, so no pose needs more than that.
+        first_gaps: Each pair's gap where the plan began, up to `ROOM` and its `berth`. Some pairs never have room,
+            such as a turret and its table, so no pose needs more than that.
         drives: 1 for each joint that a plan may move.
         start: Where the plan began.
+        dt: The seconds of a step.
     """
 
     geometry: Geometry
@@ -37,14 +39,22 @@ class Space(NamedTuple):
     first_gaps: Notes
     bounds: Bounds
     drives: Array
+    dt: float
     account: Array
     start: Array
     at: Array
     move: Array
 
 
-def new_space(geometry: Geometry, sweep: Sweep, first_gaps: Notes, bounds: Bounds, drives: Array) -> Space:
-    return Space(geometry, sweep, first_gaps, bounds, drives, np.zeros(1, dtype=ACCOUNT), *np.zeros((3, len(drives))))
+def new_space(geometry: Geometry, sweep: Sweep, first_gaps: Notes, bounds: Bounds, drives: Array, dt: float) -> Space:
+    account = np.zeros(1, dtype=ACCOUNT)
+    return Space(geometry, sweep, first_gaps, bounds, drives, dt, account, *np.zeros((3, len(drives))))
+
+
+@inlined
+def berth(space: Space, k: int) -> float:
+    """The guard passes a thing that may move only as fast as the arm could stop before that arrives."""
+    return float(space.geometry.pairs[k].max_speed * (space.dt + BERTH))
 
 
 @inlined
@@ -68,7 +78,8 @@ def begin_at(space: Space, q: Array) -> None:
     assign(space.start, q, 1.0)
     place(geometry, q)
     for k in range(len(geometry.pairs)):
-        space.first_gaps.values[k] = min(nearest(geometry, geometry.pairs[k], ROOM, -math.inf)[0], ROOM)
+        enough = ROOM + berth(space, k)
+        space.first_gaps.values[k] = min(nearest(geometry, geometry.pairs[k], enough, -math.inf)[0], enough)
     space.account[0].suspect = 0
     space.account[0].credit -= 2
 
@@ -84,7 +95,7 @@ def refusal(space: Space, q: Array, room: float) -> int:
     place(geometry, q)
     for turn in range(len(geometry.pairs)):
         k = (account.suspect + turn) % len(geometry.pairs)
-        least = min(space.first_gaps.values[k] - ROUNDING, room)
+        least = min(space.first_gaps.values[k] - ROUNDING, room + berth(space, k))
         if nearest(geometry, geometry.pairs[k], least, least)[0] < least:
             account.suspect = k
             return k

@@ -23,11 +23,12 @@ from safe_el_env.shield.detour.wish import Wish, cosine, speed
 
 IDLE, LOOKING, PLANNING, GOING = (NOUGHT + k for k in range(4))
 PATIENCE, PATIENCE_WITH_A_GOAL = 0.5, 4.0  # s of planning, after which there is taken to be no way
-SPREAD, SPREAD_WITH_A_GOAL = 0.8, math.pi  # rad beyond the two ends, within which a way for the joints is sought
+SPREAD, SPREAD_WITH_A_GOAL = 0.8, math.pi  # rad or m beyond the two ends, within which a way for the joints is sought
 LINES = 3  # the command's, that of the last free motion, and the one between
 REVIEW = 0.1  # s between two looks at a scene or a goal that changes
 RETRY = 0.5  # s for which a search that failed is not repeated, even if they do
-STUCK, LEAST_GAIN = 0.4, 0.005  # a way on which so many seconds gain less than so many radians is given up
+STUCK, LEAST_GAIN = 0.4, 0.005  # a way is given up if so many seconds gain less than so many radians, or 3% of its due
+WORTH_IT = 0.02  # rad by which a way is longer than the straight line, for it to be dropped when that is clear
 FORWARD = 0.1  # of the command that began a detour; with less of it along that direction, it has turned away
 ATTEMPTS, ADVANCE, CALM = 3, 0.08, 3.0  # see `_may_begin`; the second is in reaches or radians, and the third in s
 SHIFT = 0.005  # m or rad; a scene or a goal that has moved less is the same
@@ -90,6 +91,7 @@ def _enter(detour: Detour, stage: int) -> None:
 @kernel
 def _give_up(detour: Detour) -> None:
     plan = detour.plan[0]
+    plan.attempts += plan.was_searched
     plan.stage, plan.is_blocked, plan.retry = IDLE, True, plan.time + (RETRY if plan.was_searched else REVIEW)
 
 
@@ -145,10 +147,12 @@ def _walk_the_line(detour: Detour) -> None:
 def look(detour: Detour) -> None:
     """Begin to look for a way, from where the arm is."""
     plan, wished = detour.plan[0], detour.wish
-    plan.line = plan.was_searched = 0
+    if plan.is_blocked and plan.was_searched and abs(scene_mark(detour) - plan.scene) > SHIFT:
+        plan.attempts = min(plan.attempts, ATTEMPTS - 1)  # what has failed was another scene
     if not _may_begin(detour):
-        _give_up(detour)
+        plan.stage, plan.is_blocked, plan.retry = IDLE, True, plan.time + REVIEW
         return
+    plan.line = plan.was_searched = 0
     assign(detour.begun, wished.recent, 1.0)
     assign(detour.origin, wished.place, 1.0)
     assign(detour.goal, wished.goal, 1.0)
@@ -174,7 +178,8 @@ def _begin_planning(detour: Detour) -> None:
     if mood.of_tip:
         far_side.begin_ways(detour.far, space, way)
     else:
-        trees.begin(detour.trees, space, way.anchor, detour.far.exit, SPREAD_WITH_A_GOAL if mood.has_goal else SPREAD)
+        spread = SPREAD_WITH_A_GOAL if mood.has_goal else SPREAD
+        trees.begin(detour.trees, space, way.anchor, detour.far.exit, spread, not mood.has_goal)
     _enter(detour, PLANNING)
 
 
@@ -225,7 +230,7 @@ def _review(detour: Detour) -> None:
     plan.reviewed, has_changed = plan.time, abs(scene - plan.scene) > SHIFT
     has_moved = wished.mood[0].has_goal != 0 and distance(wished.goal, detour.goal) > SHIFT
     end = wished.goal[:n] if has_moved else way.corners[place.count - 1]
-    if has_moved or (has_changed and place.next < place.count - 2):
+    if has_moved or (has_changed and route.way_left(way, way.anchor) > distance(way.anchor, end) + WORTH_IT):
         is_open = refusal(space, end, 0.0) == CLEAR and is_clear(space, way.anchor, end)
         if is_open and (has_moved or is_clear(space, way.corners[0], end)):
             hand_back(detour)
@@ -259,7 +264,7 @@ def go(detour: Detour) -> None:
     """A goal is reached exactly. Any other command gets the arm back when that would begin to brake for the end."""
     plan, way, state, wished = detour.plan[0], detour.route, detour.state, detour.wish
     left, place = route.way_left(way, state.q), way.place[0]
-    if left < plan.left - LEAST_GAIN:
+    if left < plan.left - min(LEAST_GAIN, 0.03 * STUCK * top_speed(detour)):
         plan.left, plan.gained = left, plan.time
     is_final = wished.mood[0].has_goal and distance(wished.goal, detour.goal) < SHIFT
     is_there = left < 1e-6 or (place.next == place.count - 1 and distance(way.anchor, way.corners[place.next]) < 1e-3)

@@ -19,6 +19,7 @@ from safe_el_env.shield.detour.space import Space, between, distance, free_share
 
 MOST_NODES = 2048
 STRIDE = 0.8  # rad; the longest leg by which a tree grows
+WIDENING = 100  # draws over which a search that begins near its line comes to its whole spread
 NODES_A_UNIT = 1000  # of a search for the nearest, in a unit of work
 ROOT, CUT = -1, -2  # in place of a parent
 GROWING, JOINING, PROVING, FOUND = (NOUGHT + k for k in range(4))
@@ -26,8 +27,9 @@ NODE = record_type(parent="i4", of_goal="?")
 # The trees have `count` nodes, `of_goal` of them in the goal's. They meet, or are about to, at the nodes `ends`.
 # Of the `links` nodes of the chain, the route has come to the one at `done`, and the one at `tried` is tried next.
 SEARCH = record_type(
-    stage="i8", count="i8", of_goal="i8", ends=("i8", 2), links="i8", done="i8", tried="i8", random="i8"
-)
+    stage="i8", count="i8", of_goal="i8", ends=("i8", 2), links="i8", done="i8", tried="i8", random="i8",
+    draws="i8",
+)  # fmt: skip
 
 
 class Trees(NamedTuple):
@@ -85,8 +87,9 @@ def _plant(trees: Trees, start: Array, goal: Array) -> None:
 
 
 @kernel
-def begin(trees: Trees, space: Space, start: Array, goal: Array, spread: float) -> None:
-    """Joints are drawn from up to `spread` beyond the two poses."""
+def begin(trees: Trees, space: Space, start: Array, goal: Array, spread: float, stays_near: bool) -> None:
+    """Joints are drawn from up to `spread` beyond the two poses. To stay near them, the first draws take less of it."""
+    trees.search[0].draws = 0 if stays_near else WIDENING
     for j in range(len(start)):
         more = spread * space.drives[j]
         trees.box[0, j] = max(min(start[j], goal[j]) - more, min(space.bounds.lower[j], start[j]))
@@ -120,8 +123,12 @@ def _extend(trees: Trees, space: Space, node: int, towards: Array) -> tuple[int,
 def _grow(trees: Trees, space: Space) -> None:
     """Grow the smaller tree towards a random pose."""
     search = trees.search[0]
+    search.draws += 1
     for j in range(len(trees.a)):
         trees.a[j] = trees.box[0, j] + _random(trees) * (trees.box[1, j] - trees.box[0, j])
+    if search.draws < WIDENING:
+        between(trees.b, trees.qs[0], trees.qs[1], _random(trees))
+        between(trees.a, trees.b, trees.a, search.draws / WIDENING)
     of_goal = 2 * search.of_goal <= search.count
     node = _extend(trees, space, _nearest(trees, space, trees.a, of_goal), trees.a)[0]
     if node >= 0:

@@ -15,7 +15,8 @@ from safe_el_env.robot.tip import Tip, fill_jacobian
 from safe_el_env.shield.codes import FOLLOW, FOLLOW_TIP
 
 STALL, PROGRESS = 0.2, 0.3  # a stall is so many seconds of steering, with under this share of the commanded progress
-SLOWEST = 0.015  # of the reach a second for the tip, and twice that in rad/s; a slower command is none
+SLOWEST = 0.002  # of the reach a second for the tip, and twice that in rad/s; a slower command is none
+SLOWEST_PUSH, NEAREST_GOAL = 0.015, 3e-4  # likewise; a push is noisy, and a goal is wished for until it is reached
 SMOOTHING = 0.05  # s; the time constant of `recent`
 ABRUPT = 0.5  # the cosine of the angle from `recent` at which a command is a new one
 CHASING = 8.0  # 1/s; a stream's pose is wished for at this times its distance
@@ -72,7 +73,10 @@ def cosine(a: Array, b: Array) -> float:
 
 @inlined
 def slowest(wish: Wish) -> float:
-    return SLOWEST * (wish.reach if wish.mood[0].of_tip else 0.02 if wish.mood[0].has_goal else 2.0)
+    mood = wish.mood[0]
+    if mood.has_goal:
+        return NEAREST_GOAL
+    return (SLOWEST_PUSH if mood.is_pushed else SLOWEST) * (wish.reach if mood.of_tip else 2.0)
 
 
 @kernel
