@@ -12,7 +12,7 @@ LEANING := tests/base tests/formats tests/scene tests/sim tests/training tests/p
 	tests/envs/test_gymnasium.py tests/envs/test_make_vec.py tests/envs/test_open.py tests/evaluation/test_evaluate.py \
 	tests/evaluation/test_sources.py tests/released/test_release.py
 
-.PHONY: demo test test-slow test-long test-manual test-oldest test-sb3 test-recipes test-simulators test-mujoco test-mujoco-long lint bench bench-throughput bench-safety bench-mujoco bench-libero train
+.PHONY: demo test test-slow test-long test-manual test-oldest test-sb3 test-web test-recipes test-simulators test-mujoco test-mujoco-long lint bench bench-throughput bench-safety bench-mujoco bench-libero train
 
 demo: $(VENV)/.base
 	$(BIN)/safe-el demo --out out/demo
@@ -36,8 +36,11 @@ test-long: $(VENV)/.extra-test
 test-manual: $(VENV)/.extra-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m manual
 
-test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3
+test-sb3: $(VENV)/.extra-test $(VENV)/.extra-sb3 $(VENV)/.extra-notebook
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m sb3
+
+test-web: $(VENV)/.extra-test $(VENV)/.chromium
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m web tests/viz
 
 test-recipes: $(RECIPES)/.installed
 	OMP_NUM_THREADS=1 $(RECIPES)/bin/pytest -q -m recipes tests/test_manual.py
@@ -131,6 +134,11 @@ $(PEERS)/.installed: pyproject.toml
 $(VENV)/.extra-sb3: $(VENV)/.base
 	$(BIN)/pip install -q torch==2.13.0
 	$(BIN)/pip install -q -e ".[sb3]"
+	touch $@
+
+# The system's own Chromium serves if there is one. Else Debian's is installed, which takes root, or else Playwright's.
+$(VENV)/.chromium: $(VENV)/.extra-browser
+	command -v chromium || (apt-get update -qq && apt-get install -qq -y chromium > /dev/null) || $(BIN)/playwright install chromium
 	touch $@
 
 # Only its URDF of the SO-101 is read, so its own needs do not matter.

@@ -174,6 +174,31 @@ def memory(count: int, total: int) -> list[float]:
     return sizes
 
 
+@functools.cache
+def _watched(name: str) -> tuple[Any, Callable[[], Any]]:
+    """Return an environment, and what else it takes to get a picture of its step."""
+    if hasattr(safe_el_env, "CameraObservation"):
+        return safe_el_env.CameraObservation(gym.make(name), ["front"], size=(84, 84)), lambda: None
+    env = gym.make(name, render_mode="rgb_array")
+    return env, env.render
+
+
+def steps_with_a_picture(name: str, seed: int) -> float:
+    env, picture = _watched(name)
+    env.reset(seed=seed)
+    actions = np.random.default_rng(seed).uniform(-1, 1, (3, *env.action_space.shape)).repeat(HOLD, axis=0)
+    return _seconds(lambda: [(env.step(action), picture()) for action in actions]) / len(actions)
+
+
+def filming() -> float:
+    """Return the time that `safe-el replay` takes for a GIF of a hostile episode."""
+    from safe_el_env.cli.main import main
+
+    with tempfile.TemporaryDirectory() as folder:
+        safe_el_env.evaluate(SIX_DOF, "adversarial", ["smooth+shield"], episodes=1, workers=1, out=folder)
+        return _seconds(main, ["replay", folder, "--out", f"{folder}/episode.gif"])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)

@@ -90,6 +90,14 @@ def picking(ours: Probe, theirs: Probe) -> None:
     compare("its bare step / the release's", step(ours, "bare"), step(theirs, "bare"), played, 3)
 
 
+def pictures(ours: Probe, theirs: Probe) -> None:
+    for name in (SIX_DOF_V1, PICK_PLACE):
+        what = f"a step of `{name[7:]}` with an 84 by 84 image / a step and a `render` of the release"
+        cases = [("steps_with_a_picture", name, seed) for seed in range(2)]
+        compare(what, lambda case: ours(*case), lambda case: theirs(*case), cases, 3)
+    beside("filming a replay of 10 s", ours, theirs, [("filming",)], rounds=1)
+
+
 def covers(ours: Probe, theirs: Probe) -> None:
     beside("`attach` of a 20 cm box of a new size", ours, theirs, [("attach", 0)], rounds=1)
     scene = write_scene("so101-True", SO101.format(gripper='gripper = ["gripper"]'))
@@ -125,7 +133,7 @@ def first_run(folders: Sequence[Path]) -> None:
     add_row("the README's first example, with an empty cache / the release's", *times)
 
 
-PARTS = {each.__name__: each for each in (steps, vectors, picking, covers, movers, memory, mujoco)}
+PARTS = {each.__name__: each for each in (steps, vectors, picking, pictures, covers, movers, memory, mujoco)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -11,7 +11,7 @@ import numpy as np
 import pybullet as bullet
 import pybullet_data
 
-from safe_el_env import Shield
+from safe_el_env import Shield, depth_to_points
 
 DT, WIDTH, HEIGHT, FOV, NEAR, FAR = 1 / 30, 320, 240, 60, 0.1, 4.0
 NOISE, CALIBRATION, STRAY_SHARE, FRAMES_LATE = 0.005, 0.01, 0.005, 2
@@ -42,10 +42,7 @@ def depth_image(rng: np.random.Generator, width: int = WIDTH, height: int = HEIG
     buffer = np.reshape(bullet.getCameraImage(width, height, VIEW, lens)[3], (height, width))
     depth = FAR * NEAR / (FAR - (FAR - NEAR) * buffer) + rng.normal(0, NOISE, buffer.shape)
     depth += (rng.random(buffer.shape) < STRAY_SHARE) * rng.uniform(-0.3, 0.3, buffer.shape)
-    rows, columns = np.mgrid[:height, :width]
-    focal = height / 2 / np.tan(np.radians(FOV / 2))
-    rays = np.dstack([(columns - width / 2) / focal, (rows + 1 - height / 2) / focal, np.ones(buffer.shape)])
-    return rays * (depth * (buffer < 0.9999))[..., None]
+    return depth_to_points(depth * (buffer < 0.9999), FOV)
 
 
 def play(seed: int, sees: bool, hostile: bool) -> tuple[int, float, float]:

@@ -10,6 +10,7 @@ import gymnasium
 from safe_el_env.api import evaluate
 from safe_el_env.base.errors import SceneError, SceneWarning
 from safe_el_env.drives.parameters import Parameters
+from safe_el_env.envs.camera_observation import CameraObservation
 from safe_el_env.envs.goal_observation import GoalObservation
 from safe_el_env.envs.safety_filter import SafetyFilter
 from safe_el_env.envs.shielded import ShieldedEnv
@@ -20,14 +21,16 @@ from safe_el_env.evaluation.policies import WaypointPolicy
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
 from safe_el_env.paper.balls import Balls
 from safe_el_env.paper.filter import FilterResult, VelocityFilter
+from safe_el_env.pictures.camera import depth_to_points
 from safe_el_env.scene import file as _scenes
 from safe_el_env.shield.shield import Shield
 from safe_el_env.viz.joint_space import JointSpaceView
+from safe_el_env.viz.web_view import WebView
 
 __all__ = [
-    "Balls", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters", "SafetyFilter",
-    "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",
-    "Task", "VelocityFilter", "WaypointPolicy", "evaluate", "make_vec",
+    "Balls", "CameraObservation", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters",
+    "SafetyFilter", "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",
+    "Task", "VelocityFilter", "WaypointPolicy", "WebView", "depth_to_points", "evaluate", "make_vec",
 ]  # fmt: skip
 
 # Gymnasium calls an id out of date once it has a later version. Ours stay supported.

@@ -1,5 +1,6 @@
 """`evaluate`, which joins the evaluation layer to the report."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -10,6 +11,7 @@ from safe_el_env.evaluation.loading import PolicySource
 from safe_el_env.evaluation.run import run_evaluation
 from safe_el_env.evaluation.sources import EnvSource
 from safe_el_env.evaluation.store import write_episodes, write_summary
+from safe_el_env.evaluation.worker import playing
 from safe_el_env.laws.choice import LawSource
 
 
@@ -38,11 +40,16 @@ def evaluate(
             shield behind every law, and `vec_normalize` is the path of a model's statistics, or False for none.
     """
     folder = None if out is None else Path(out)
-    summary, rows = run_evaluation(scene, policy, laws, episodes, seed, workers, executor, folder, options)
+    summary, rows, job, imports = run_evaluation(
+        scene, policy, laws, episodes, seed, workers, executor, folder, options
+    )
     if folder:
+        from safe_el_env.viz.clips import first_violations
         from safe_el_env.viz.report import write_report  # Matplotlib is slow to import
 
         write_episodes(folder / "episodes.csv", rows)
         write_summary(folder, summary)
-        write_report(folder / "report.html", summary, rows)
+        with playing, imports.in_use() if imports else contextlib.nullcontext():
+            clips = first_violations(job, rows)
+        write_report(folder / "report.html", summary, rows, clips)
     return summary

@@ -74,6 +74,20 @@ def test_the_sb3_example_trains_in_spawned_workers_and_its_model_evaluates(tmp_p
 
 
 @pytest.mark.sb3
+def test_the_notebook_trains_evaluates_and_shows_a_page(tmp_path):
+    import nbformat
+    from nbclient import execute
+
+    notebook = execute(nbformat.read(ROOT / "examples" / "tour.ipynb", 4), cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert figures(printed, "violations in training") == [0] and figures(printed, "violating episodes")[1] == 0
+    assert figures(printed, "success")[1] > 0.3
+    assert any('<iframe src="http://127.0.0.1:' in output.get("data", {}).get("text/html", "") for output in outputs)
+    assert (tmp_path / "out" / "tour" / "report.html").exists()
+
+
+@pytest.mark.sb3
 def test_a_sac_model_evaluates(tmp_path):
     from stable_baselines3 import SAC
 
@@ -125,6 +139,7 @@ PAGES = {
     "docs/environments.md": "violations: 0",
     "docs/tasks.md": "violations: 0",
     "docs/detours.md": "['steered', 'detour', 'free'] 0.0",
+    "docs/watching.md": "'wrist_depth': (84, 84)",
     "docs/api.md": "violations: 0",
     "docs/own-law.md": "violations: 0",
     "docs/shield.md": "steered",
@@ -143,7 +158,7 @@ def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
             importlib.invalidate_caches()
         elif language == "python":
             exec(code, names)
-        elif page != "README.md":  # whose "py" block needs an environment of someone else's
+        elif language == "sh" and page != "README.md":  # whose commands install and test
             assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
     sys.modules.pop("my_law", None)
     assert PAGES[page] in capsys.readouterr().out

@@ -13,8 +13,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "base", "formats", "scene", "shapes", "robot", "drives", "collision", "laws", "proof", "paper", "shield", "sim",
-    "hosts", "envs", "evaluation", "training", "viz", "api", "cli",
+    "base", "formats", "scene", "shapes", "robot", "drives", "collision", "laws", "proof", "paper", "shield",
+    "pictures", "sim", "hosts", "envs", "evaluation", "training", "viz", "api", "cli",
 ]  # fmt: skip
 
 
@@ -34,7 +34,7 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
             assert top != "gymnasium" or LAYERS.index(layer) >= LAYERS.index("envs"), path
             if top == "safe_el_env":
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-                assert layer != "sim" or rest[0] not in LAYERS[LAYERS.index("drives") : LAYERS.index("sim")], path
+                assert layer != "sim" or rest[0] not in LAYERS[LAYERS.index("drives") : LAYERS.index("pictures")], path
                 assert layer != "hosts" or rest[0] != "sim", path
                 assert layer != "proof" or rest[0] != "laws", path
 

@@ -21,7 +21,10 @@ from numba.core import compiler, serialize
 from safe_el_env.base.files import cache_folder, code_digest, digest, note_use, store
 
 # The kernels of a layer can call or read its own source, and that of those before it.
-LAYERS = ("base", "shapes", "robot", "drives", "sim", "collision", "laws", "proof", "paper", "shield", "hosts", "envs")
+LAYERS = (
+    "base", "shapes", "robot", "drives", "sim", "collision", "laws", "proof", "paper", "shield", "hosts", "envs",
+    "pictures",
+)  # fmt: skip
 PATIENCE = 120.0  # s for which a process waits for another one that is compiling the same entry
 _SEAL_SIZE = hashlib.sha256().digest_size
 

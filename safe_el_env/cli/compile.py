@@ -77,7 +77,9 @@ def _use_the_actions() -> None:
     _play("SafeEL/SixDof-v1", action="torque", clearance=0.1)
     _play("SafeEL/SixDof-v1", lambda state: state.command, action="torque")
     _play("SafeEL/Reach1-v0", detour=True)
-    _play("SafeEL/Track3-v0")
+    with make("SafeEL/Track3-v0", None, render_mode="rgb_array") as env:
+        env.reset(seed=0)
+        env.render()
     _play("SafeEL/Dodge-v0", "none")
     _play("SafeEL/PickPlace-v0", "none")
     make_vec("SafeEL/SixDof-v1", 2).close()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_el_env.base.errors import SceneWarning
-from safe_el_env.cli.options import add_environment_flags, join_ranges
+from safe_el_env.cli.options import add_environment_flags, add_web_flags, join_ranges
 from safe_el_env.envs.arm import INNER_LOOPS
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.laws.choice import BARE, SHIELDED
@@ -46,11 +46,13 @@ def _parser() -> argparse.ArgumentParser:
     add = command("rasterize", "write the joint-space balls, and a picture of them beside the file")
     add("--out", type=Path, required=True, metavar="FILE", help="the .npz file to write")
 
-    add = command("view", "open the PyBullet window; sliders or a policy drive the arm")
+    add = command("view", "open the PyBullet window or a page; sliders or a policy drive the arm")
     add("--policy", help=f"default: sliders. {_POLICY_HELP}")
     add("--law", help=f"default: the scene's. {_LAW_HELP}")
     add("--seed", type=int, default=0)
     add("--seconds", type=float, default=math.inf, help="stop after this long")
+    add("--detour", action="store_true", help="the shield goes round what stalls the arm")
+    add_web_flags(add)
     add("--covers", action="store_true", help="show the link covers")
     add("--joint-space", action="store_true", help="for two joints, show the joint space too")
 
@@ -77,11 +79,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="DIR", help="default: out/SCENE-baselines")
     add_environment_flags(add)
 
-    add = command("replay", "write an episode of an evaluation as a video", scene="")
+    add = command("replay", "write an episode of an evaluation as a video, or show it on a page", scene="")
     add("folder", type=Path, metavar="DIR", help="the --out of the evaluation; its policy is loaded and run")
     add("--seed", type=int, help="default: the first")
     add("--law", nargs="+", action="extend", help="default: all that were run, side by side")
-    add("--out", type=Path, required=True, metavar="FILE", help="a .gif or .mp4")
+    add("--out", type=Path, metavar="FILE", help="a .gif or .mp4")
+    add_web_flags(add)
     add("--joint-space", action="store_true", help="for two joints, show the joint space too")
     return parser
 

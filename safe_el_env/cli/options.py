@@ -9,6 +9,7 @@ from typing import Any
 from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import INNER_LOOPS, PHYSICS
 from safe_el_env.envs.mismatch import Amount, ModelErrors
+from safe_el_env.viz.web_view import HOST, PORT
 
 ERROR_FLAGS = [f"--{name.replace('_', '-')}" for name in ModelErrors._fields]
 
@@ -44,6 +45,21 @@ def environment_options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("action", "max_episode_steps", "substeps", "inner_loop", "physics", "task", "margin", "detour")
     given = {name: getattr(arguments, name) for name in (*names, *ModelErrors._fields)}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def add_web_flags(add: Callable[..., Any]) -> None:
+    add("--web", action="store_true", help="serve a page, which needs no screen")
+    add("--host", help=f"the address that the page listens on; default: {HOST}")
+    add("--port", type=int, help=f"the first that it tries; default: {PORT}")
+
+
+def web_address(a: argparse.Namespace) -> tuple[str, int] | None:
+    """Return the host and the port, if a page is asked for."""
+    if not a.web and (a.host is not None or a.port is not None):
+        raise ValueError("--host and --port are for the page; add --web")
+    if a.web and a.joint_space:
+        raise ValueError("the page does not show the joint space; drop --joint-space or --web")
+    return (HOST if a.host is None else a.host, PORT if a.port is None else a.port) if a.web else None
 
 
 def join_ranges(words: Sequence[str]) -> list[str]:

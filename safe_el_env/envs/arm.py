@@ -21,6 +21,7 @@ from safe_el_env.envs.options import plain_options
 from safe_el_env.envs.plant import Plant, check_payload, simulated_robot
 from safe_el_env.envs.preview import Preview, Previewer
 from safe_el_env.envs.scenery import Scenery
+from safe_el_env.envs.sights import Rendering, Sights, marks_of
 from safe_el_env.envs.stepping import Stepping
 from safe_el_env.envs.tasks.own import OwnTask, new_task
 from safe_el_env.envs.tasks.task import Task
@@ -32,18 +33,15 @@ from safe_el_env.hosts.torques import Torques
 from safe_el_env.laws.choice import BARE, Choice
 from safe_el_env.laws.setup import Setup
 from safe_el_env.laws.shaper import TIP_VELOCITY, reset_ramp
-from safe_el_env.shield.holding import find_hold
+from safe_el_env.pictures.looks import link_looks
 from safe_el_env.sim.client import window_problem
 from safe_el_env.sim.display import Display
 from safe_el_env.sim.judge import Judge
-from safe_el_env.sim.looks import link_looks
-from safe_el_env.sim.marks import ACTING, IDLE, VIOLATING, Marks
-from safe_el_env.sim.physics import NEAR, Physics
+from safe_el_env.sim.physics import Physics
 
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]
 SUBSTEPS = 12
-POINTS_A_LEG = 4  # of a detour, as it is drawn
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": round(1 / (SUBSTEPS * TICK))}
 COSTS = ("cost_collision", "cost_joint_limit", "cost_speed", "cost_at_fault")
 INNER_LOOPS, PHYSICS = ("torque", "servo"), ("auto", "pybullet")
@@ -69,6 +67,7 @@ class ArmEnv(gym.Env[Array, Array]):
         joint_names: The active joints, in the order of every joint vector.
         max_speed: The bound on the Euclidean norm of qd.
         dt: Seconds a step.
+        display: Its window, if it has one.
         cascade: The controller. It has no law until a `SafetyFilter` gives the arm its own.
         has_begun: Whether it has been reset, and no step since was left half done.
         action: The last that it was given.
@@ -81,8 +80,8 @@ class ArmEnv(gym.Env[Array, Array]):
     metadata = METADATA
 
     def __init__(
-        self, setup: Setup, *, substeps: int, render_mode: str | None, terminate_on_violation: bool,
-        inner_loop: str, show_covers: bool, mismatch: Mismatch, action: str, physics: str,
+        self, setup: Setup, *, substeps: int, rendering: Rendering, terminate_on_violation: bool,
+        inner_loop: str, mismatch: Mismatch, action: str, physics: str,
         task: type[Task] | None, clearance: float | None,
     ) -> None:  # fmt: skip
         if inner_loop not in INNER_LOOPS:
@@ -95,12 +94,13 @@ class ArmEnv(gym.Env[Array, Array]):
             raise ValueError("clearance is the most metres that are measured, so it must be above 0, or None")
         if physics not in PHYSICS:
             raise ValueError(unknown("physics", physics, PHYSICS))
-        if render_mode not in (None, *self.metadata["render_modes"]):
+        if (render_mode := rendering.mode) not in (None, *self.metadata["render_modes"]):
             raise ValueError(unknown("render_mode", render_mode, self.metadata["render_modes"]))
         check_payload(setup.scene, mismatch)
         note_weak_motors(setup.scene, setup.dynamics, setup.tuning.motors)
         self.substeps = whole_number(substeps, "substeps")
         self.setup, self.parameters, self.render_mode = setup, setup.parameters, render_mode
+        self.sights = Sights(self, rendering)
         self.joint_names, self.max_speed = list(setup.robot.joint_names), setup.parameters.max_speed
         self.dt = self.substeps * TICK
         self.metadata = {**METADATA, "render_fps": 1 / self.dt}
@@ -114,10 +114,10 @@ class ArmEnv(gym.Env[Array, Array]):
         self.ticks = new_ticks(self.substeps, len(self.joint_names), moving)
         self.summary, self.has_begun = np.zeros(1, dtype=SUMMARY), False
         self.judge = Judge(setup.scene, self.max_speed, self.scenery.shifts)
-        world = self._build_physics(show_covers, carries=mismatch.high.payload > 0)
+        world = self._build_physics(carries=mismatch.high.payload > 0)
         may_fly = physics == "auto" and not self._window  # in a window, the mouse can push the arm
         self.plant = Plant(world, setup, self.judge, self.scenery, self.ticks, mismatch, self._servo, may_fly)
-        self._build_display()
+        self.display = Display(world.client, setup.scene) if self._window else None
         self.objects = Objects(setup, world) if setup.scene.objects else None
         self._trackers: dict[Controller, ObjectTracker] = {}
         self._view = ArmView(setup, self.ticks, self.summary, self.dt, self.scenery, world, self.judge.contacts)
@@ -138,18 +138,15 @@ class ArmEnv(gym.Env[Array, Array]):
         """Return one that follows this arm's kind of action."""
         return (Torques if self._takes_torques else new_controller)(self.setup, TICK, choice, solver)
 
-    def _build_physics(self, show_covers: bool, carries: bool) -> Physics:
+    def _build_physics(self, carries: bool) -> Physics:
         scene, window = self.setup.scene, self.render_mode == "human"
         if window and (problem := window_problem()):
             warnings.warn(f"no window is shown: {problem}. Use render_mode='rgb_array' to get pictures", stacklevel=2)
             window = False
-        looks = link_looks(scene, self.setup.spheres if show_covers else None) if self.render_mode else None
+        looks = link_looks(scene, self.setup.spheres if self.sights.rendering.covers else None) if window else None
         scene = replace(scene, robot=simulated_robot(scene, self.setup.tuning.motors, self._servo) or scene.robot)
-        self._window, self._marks = window, Marks()
+        self._window = window
         return Physics(scene, self.judge.left_out, TICK, self._servo, carries, looks, window)
-
-    def _build_display(self) -> None:
-        self.display = Display(self.plant.physics.client, self.setup.scene, self._window) if self.render_mode else None
 
     @property
     def physics(self) -> Physics:
@@ -190,11 +187,7 @@ class ArmEnv(gym.Env[Array, Array]):
         return {name: value for name, value in vars(self).items() if name not in ("stepping", "display", "_previewer")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _window=False)
-        self._build_display()
-        if self.display:
-            self.plant.catch_up()
-            self.display.show(self.task.goal_tip, self._marks)
+        vars(self).update(state, _window=False, display=None)
 
     def _option(self, options: Info, key: str) -> Array | None:
         if options.get(key) is None:
@@ -327,27 +320,14 @@ class ArmEnv(gym.Env[Array, Array]):
         observation, info = self._observe(report)
         return observation, reward, report.is_success or (self.terminate_on_violation and report.cost > 0), False, info
 
-    def _marks_of_step(self, report: Report) -> Marks:
-        marks, cascade = Marks(VIOLATING if report.cost else ACTING if report.intervened else IDLE), self.cascade
-        if report.cost_collision:
-            marks = marks._replace(contacts=self.physics.contact_points(self.judge.within(NEAR)))
-        if cascade.shield and report.intervened and not report.lost_ticks:
-            hold = find_hold(cascade.shield.guard, self.ticks.command[-1], self.ticks.velocity[-1])
-            marks = marks._replace(hold=hold.line if hold else None)
-        if cascade.shield and cascade.shield.detours and len(corners := cascade.shield.detours.way()):
-            way = np.linspace(np.vstack([self.ticks.q[-1], corners[:-1]]), corners, POINTS_A_LEG, axis=1)
-            marks = marks._replace(way=np.array([self.setup.kinematics.tip(q) for q in np.concatenate(way)]))
-        return marks
-
     def _observe(self, report: Report) -> tuple[Array, Info]:
         stepping = self.stepping
         info = arm_info(report, stepping.q.copy(), stepping.qd.copy())
+        if self.render_mode and self.sights.rendering.marks:
+            self.sights.marks = marks_of(self, report)
         if self.display:
-            self.plant.catch_up()
-            self._marks = self._marks_of_step(report)
-            self.display.show(self.task.goal_tip, self._marks)
-            if self._window:
-                self.display.pace(self.dt)
+            self.display.show(self.task.goal_tip, self.sights.marks)
+            self.display.pace(self.dt)
         if self.most_clearance:
             info["clearance"] = report.clearance
         if self.errors_vary:
@@ -368,9 +348,7 @@ class ArmEnv(gym.Env[Array, Array]):
     def render(self) -> Any:
         """Return a picture in "rgb_array" mode. In "human" mode the window draws itself."""
         self.require_open()
-        if self.display and self.has_begun:
-            self.plant.catch_up()  # a preview may have left PyBullet elsewhere
-        return self.display.frame() if self.display and self.render_mode == "rgb_array" else None
+        return self.sights.frame() if self.render_mode == "rgb_array" else None
 
     def close(self) -> None:
         self.plant.physics.client.close()

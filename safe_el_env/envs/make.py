@@ -16,9 +16,12 @@ from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.arm import METADATA, SUBSTEPS, ArmEnv
 from safe_el_env.envs.mismatch import Amount, Mismatch, ModelErrors
 from safe_el_env.envs.safety_filter import OwnFilter
+from safe_el_env.envs.sights import Rendering
 from safe_el_env.envs.tasks.own import TaskSource, task_class
-from safe_el_env.laws.choice import LawSource, choose
+from safe_el_env.laws.choice import LawSource, choose, flag
 from safe_el_env.laws.setup import Setup
+from safe_el_env.pictures.camera import picture_size
+from safe_el_env.pictures.framing import HEIGHT, WIDTH
 from safe_el_env.scene.file import ANY_ARM, SceneSource, load_scene
 from safe_el_env.scene.model import Scene, StatedTask
 from safe_el_env.shield.head_start import head_start
@@ -61,12 +64,14 @@ def _build(
     render_mode: str | None = None, show_covers: bool = False, payload: Amount = 0.0, mass_error: Amount = 0.0,
     friction_error: Amount = 0.0, torque_disturbance: Amount = 0.0, position_noise: Amount = 0.0,
     velocity_noise: Amount = 0.0, physics: str = "auto", task: TaskSource | None = None, margin: float | None = None,
-    clearance: float | None = None, detour: bool = False,
+    clearance: float | None = None, detour: bool = False, render_size: tuple[int, int] = (WIDTH, HEIGHT),
+    marks: bool = True,
 ) -> gym.Env[Array, Array]:  # fmt: skip
     """Build an environment. docs/environments.md describes the arguments."""
     amounts = payload, mass_error, friction_error, torque_disturbance, position_noise, velocity_noise
     mismatch = Mismatch(dict(zip(ModelErrors._fields, amounts)))
     given = Parameters(**parameters) if isinstance(parameters, dict) else parameters
+    rendering = Rendering(render_mode, picture_size(render_size, "render_size"), flag(marks, "marks"), show_covers)
     loaded = _scene(own_scene, scene)
     usual_margin, chosen_task = MARGIN_WITH_CONTACT if loaded.has_contact else DEFAULT_MARGIN, task_class(task)
     setup = Setup(loaded, given, margin=usual_margin if margin is None else checked_margin(margin))
@@ -77,8 +82,8 @@ def _build(
     is_shielded = choose(setup, law, shield, detour).shield and safety_filter  # which refuses before any slow work
     with head_start("safe_el_env.envs.rehearsal") if is_shielded else contextlib.nullcontext():
         arm = ArmEnv(
-            setup, substeps=substeps, render_mode=render_mode, terminate_on_violation=bool(terminate_on_violation),
-            inner_loop=inner_loop, show_covers=show_covers, mismatch=mismatch, action=action, physics=physics,
+            setup, substeps=substeps, rendering=rendering, terminate_on_violation=bool(terminate_on_violation),
+            inner_loop=inner_loop, mismatch=mismatch, action=action, physics=physics,
             task=chosen_task, clearance=clearance,
         )  # fmt: skip
         env = OwnFilter(arm, law, correction_penalty, solver, shield, detour) if safety_filter else arm

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from safe_el_env.base.arrays import plain_number, whole_number
 from safe_el_env.base.cores import usable_cores
@@ -22,6 +22,7 @@ from safe_el_env.evaluation.loading import PolicySource, imports_for, is_model, 
 from safe_el_env.evaluation.sources import Env, EnvSource, filter_in, names_a_maker
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
+from safe_el_env.evaluation.user_modules import FreshImports
 from safe_el_env.evaluation.worker import Order, playing, run_episode
 from safe_el_env.laws.choice import BARE, SHIELDED, LawSource, choose, flag, is_own
 
@@ -98,11 +99,20 @@ def _usual_law(env: Env, shield: bool | None) -> dict[str, LawSource]:
     return {choice.name: choice.law}
 
 
+class Evaluation(NamedTuple):
+    """What `summary.json` holds, every episode's row, and what can play one again."""
+
+    summary: dict[str, Any]
+    rows: list[Row]
+    job: Job
+    imports: FreshImports | None
+
+
 def run_evaluation(
     scene: EnvSource, policy: PolicySource, laws: Sequence[LawSource] | None, episodes: int, seed: int,
     workers: int | None, executor: Executor | None, folder: Path | None, options: dict[str, Any],
-) -> tuple[dict[str, Any], list[Row]]:  # fmt: skip
-    """Play the episodes that `folder` does not hold yet. Return the summary, and every episode's row."""
+) -> Evaluation:  # fmt: skip
+    """Play the episodes that `folder` does not hold yet."""
     seed = whole_number(seed, "seed", 0)
     seeds = range(seed, seed + whole_number(episodes, "episodes"))
     workers = usable_cores() if workers is None else whole_number(workers, "workers")
@@ -146,4 +156,4 @@ def run_evaluation(
         "versions": versions(job),
         "code": package_digest(),
     }
-    return summary, [done[law, seed] for law in names for seed in seeds]
+    return Evaluation(summary, [done[law, seed] for law in names for seed in seeds], job, imports)

@@ -20,6 +20,7 @@ from safe_el_env.formats.srdf import disabled_pairs
 from safe_el_env.formats.urdf import Urdf
 from safe_el_env.formats.xml_files import read_robot_xml
 from safe_el_env.scene import obstacles
+from safe_el_env.scene.cameras import read_cameras
 from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.fixtures import Fixtures, split_off_fixtures
 from safe_el_env.scene.hand import with_hand
@@ -49,7 +50,7 @@ BUILT_IN = {
 FROM_A_DICT = Path("scene")  # stands for the file in messages, and so paths start from the working directory
 SceneSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_TOP_KEYS = ("format", "floor", "touch_floor", "robot", "obstacles", "objects", "filter", "task")
+_TOP_KEYS = ("format", "floor", "touch_floor", "robot", "obstacles", "objects", "filter", "task", "cameras")
 _ROBOT_KEYS = (
     "urdf", "mjcf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
@@ -259,6 +260,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         objects=objects,
         fixtures=tuple(each.name for each in fixtures.obstacles),
         rotors_in_contact=table.flag("rotors_in_contact", False),
+        cameras=read_cameras(top, robot),
     )
     if scene.touch_floor and not scene.floor:
         top.refuse("touch_floor", "false while there is no floor")

@@ -207,6 +207,16 @@ class StatedTask:
 
 
 @dataclass(frozen=True, eq=False)
+class Mount:
+    """A camera on a body. In its `pose` there, x is right, y down and z forward. `fov` is vertical, in degrees."""
+
+    name: str
+    body: int
+    pose: Array
+    fov: float
+
+
+@dataclass(frozen=True, eq=False)
 class Scene:
     """A robot among obstacles. `notes` tell the user what was repaired or assumed.
 
@@ -240,6 +250,7 @@ class Scene:
     objects: list[Obstacle] = field(default_factory=list)
     fixtures: tuple[str, ...] = ()
     rotors_in_contact: bool = False
+    cameras: tuple[Mount, ...] = ()
 
     @property
     def touchable(self) -> list[str]:

@@ -10,11 +10,10 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.formats.geometry import roll_pitch_yaw, shape_mesh
 from safe_el_env.formats.inertia import estimate
-from safe_el_env.formats.shapes import Color, Mesh, Shape
+from safe_el_env.formats.shapes import Mesh, Shape
+from safe_el_env.pictures.looks import Look
 from safe_el_env.robot.kinematics import each_joint_free
 from safe_el_env.scene.model import Body, Link, Robot
-
-Look = tuple[Shape, Color]
 
 
 def _text(values: Iterable[float]) -> str:

@@ -14,12 +14,13 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.formats.geometry import make_pose, roll_pitch_yaw, shape_mesh
 from safe_el_env.formats.shapes import Color, Shape
+from safe_el_env.pictures.looks import Look
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.carried import carried_link
 from safe_el_env.scene.model import FLOOR, GRAVITY, Obstacle, Scene
 from safe_el_env.scene.pairs import MAY_TOUCH, Pair
 from safe_el_env.sim.client import Client, bullet, quiet
-from safe_el_env.sim.export import Exporter, Look
+from safe_el_env.sim.export import Exporter
 from safe_el_env.sim.objects import FreeObjects, Point
 
 MAX_JOINT_SPEED = 100.0  # PyBullet clamps joint velocities here

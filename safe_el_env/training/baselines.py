@@ -29,7 +29,7 @@ def _result(method: str, scene: str, policy: str, episodes: int, options: dict[s
     """Test a policy with and without the shield, on seeds that no training uses. `test` is as it was trained."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SceneWarning)  # the caller has had them
-        summary, _ = run_evaluation(scene, policy, [SHIELD, BARE], episodes, FIRST_TEST_SEED, 1, None, None, options)
+        summary, *_ = run_evaluation(scene, policy, [SHIELD, BARE], episodes, FIRST_TEST_SEED, 1, None, None, options)
     shielded, bare = summary["runs"]
     is_bare = method in METHODS and METHODS[method].law == BARE
     return {"method": method, "test": bare if is_bare else shielded, "shielded": shielded, "bare": bare}

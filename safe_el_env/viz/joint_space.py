@@ -8,7 +8,6 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.envs.arm import ArmEnv, Info, Step, arm_of
 from safe_el_env.paper.raster import rasterize
-from safe_el_env.sim.display import HEIGHT
 
 
 def require_two_joints(arm: ArmEnv) -> None:
@@ -31,7 +30,8 @@ class JointSpaceView(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         require_two_joints(self._arm)
         if env.render_mode != "rgb_array":
             raise ValueError(f"JointSpaceView needs render_mode='rgb_array', not {env.render_mode!r}")
-        self._canvas: Any = FigureCanvasAgg(Figure(figsize=(HEIGHT / 64, HEIGHT / 64), dpi=64, layout="constrained"))
+        inches = self._arm.sights.rendering.size[1] / 64
+        self._canvas: Any = FigureCanvasAgg(Figure(figsize=(inches, inches), dpi=64, layout="constrained"))
         self._axes, balls = self._canvas.figure.subplots(), rasterize(self._arm.setup)
         draw_balls(self._axes, balls.centers, balls.margins, self._arm.setup.robot)
         self._lines = [self._axes.plot([], [], style, markersize=11, animated=True)[0] for style in ("b.", "g*", "bo")]

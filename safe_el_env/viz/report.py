@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from safe_el_env.base.files import write_text
 from safe_el_env.evaluation.episode import Row
+from safe_el_env.viz.clips import Clip
 from safe_el_env.viz.figures import law_colors
 from safe_el_env.viz.tables import Run, results_table, reuse_note
 
@@ -22,6 +23,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: #fff; m
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .9rem; border-bottom: 1px solid #dde1e6; text-align: left; white-space: pre }
 th { background: #f2f4f7 } img { width: 30rem; max-width: 100% } code { background: #f2f4f7; padding: .1rem .3rem }
+figure { display: inline-block; vertical-align: top; width: 22.5rem; max-width: 100%; margin: 0 1rem 1rem 0 }
 """
 _SPREADS = {
     "obstacle_clearance": "least clearance from obstacles and the floor (m)",
@@ -38,10 +40,20 @@ def _table(rows: Sequence[Sequence[object]]) -> str:
     return f'<div class="table"><table>{"".join(lines)}</table></div>'
 
 
+def _embedded(data: bytes, kind: str, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+
+
 def _image(figure: Figure, description: str) -> str:
-    data = io.BytesIO()
-    figure.savefig(data, format="png", dpi=150)
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+    figure.savefig(data := io.BytesIO(), format="svg", metadata={"Date": None})
+    return _embedded(data.getvalue(), "svg+xml", description)
+
+
+def _clip(clip: Clip) -> str:
+    name = f"{clip.law}, seed {clip.seed}"
+    picture = _embedded(clip.gif, "gif", name) if clip.gif else ""
+    words = f"the first violation comes at {clip.time:.2f} s" if clip.gif else f"there is no clip, since {clip.trouble}"
+    return f"<figure>{picture}<figcaption>{escape(f'{name}: {words}')}.</figcaption></figure>"
 
 
 def _rates_plot(runs: Sequence[Run]) -> str:
@@ -68,11 +80,11 @@ def _spread_plot(runs: Sequence[Run], rows: Sequence[Row], key: str) -> str:
 
 
 def _plots(runs: Sequence[Run], rows: Sequence[Row]) -> list[str]:
-    with matplotlib.rc_context({"text.parse_math": False}):  # a user's law may have any name
+    with matplotlib.rc_context({"text.parse_math": False, "svg.hashsalt": "safe-el"}):  # a user's law may have any name
         return [_rates_plot(runs), *(_spread_plot(runs, rows, key) for key in _SPREADS)]
 
 
-def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> None:
+def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row], clips: Sequence[Clip] = ()) -> None:
     job, runs, seeds = summary["job"], summary["runs"], summary["seeds"]
     scene = job["scene"] if isinstance(job["scene"], str) else "the scene that summary.json holds"
     unsafe = [row for row in rows if row["cost"] or row["error"]]
@@ -94,8 +106,9 @@ def write_report(path: Path, summary: dict[str, Any], rows: Sequence[Row]) -> No
         "<h2>Plots</h2>",
         *_plots(runs, rows),
         f"<h2>Episodes with a violation or an error: {len(unsafe)}</h2>",
+        *map(_clip, clips),
         "<p><code>episodes.csv</code> has every episode. To watch one, run "
-        "<code>safe-el replay FOLDER --seed SEED --out episode.gif</code>.</p>",
+        "<code>safe-el replay FOLDER --seed SEED --out episode.gif</code>, or give it <code>--web</code>.</p>",
         _table([("law", "seed", "violating steps", "error"), *listed]) if listed else "",
         "<h2>Settings and versions</h2>",
         _table([("name", "value"), *settings]),

@@ -1,5 +1,6 @@
 """Animations of episodes."""
 
+import io
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -51,13 +52,17 @@ def joined(films: Sequence[Sequence[Array]], stack: Callable[[list[Array]], Arra
     return [stack([film[min(i, len(film) - 1)] for film in films]) for i in range(max(map(len, films)))]
 
 
-def write_gif(frames: Sequence[Array], seconds_a_frame: float, path: Path) -> None:
+def save_gif(frames: Sequence[Array], seconds_a_frame: float, file: Path | io.BytesIO) -> None:
     """One palette for all frames keeps the file small and the colours still."""
-    sample = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1]))
+    sample = Image.fromarray(np.vstack(frames[:: len(frames) // 12 + 1])[::2, ::2])
     palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
     first, *rest = (Image.fromarray(x).quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=max(1000 * seconds_a_frame, 20), loop=0)
+
+
+def write_gif(frames: Sequence[Array], seconds_a_frame: float, path: Path) -> None:
     with atomic(path) as draft:
-        first.save(draft, save_all=True, append_images=rest, duration=max(1000 * seconds_a_frame, 20), loop=0)
+        save_gif(frames, seconds_a_frame, draft)
 
 
 def write_video(

@@ -6,8 +6,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from safe_el_env.pictures.camera import Viewpoint, to_pixels
+from safe_el_env.pictures.marks import ACTING, Marks
 from safe_el_env.sim.client import Client
-from safe_el_env.sim.marks import ACTING, Marks, WindowMarks
+from safe_el_env.sim.window_marks import WindowMarks
 from tests.helpers import ARMS, V1, arm_env, hold, obstacle, write_scene
 
 RED, AMBER = (230, 13, 13), (255, 191, 0)
@@ -21,7 +23,8 @@ def scene_with(folder, extra, top=""):
 
 
 def color_at(env, frame, point):
-    column, row = env.unwrapped.display.camera.to_pixels(np.array(point, dtype=float)).round().astype(int)
+    front = env.unwrapped.sights.front
+    column, row = to_pixels(Viewpoint(front.pose, front.fov), frame.shape[1::-1], np.array(point)).round().astype(int)
     return tuple(frame[row, column].tolist())
 
 
@@ -36,17 +39,19 @@ def lean_until(env, key):
     assert any(env.step(LEAN)[4][key] for _ in range(60))
 
 
-def test_the_camera_agrees_with_the_renderer(tmp_path):
-    ball = obstacle(sphere=0.06, position=[0.9, -0.6, 0.9], color=[1, 0, 1])
-    with arm_env(scene_with(tmp_path, ball), render_mode="rgb_array", safety_filter=False) as env:
-        env.reset(seed=0, options={"q": UPRIGHT})
-        camera = env.unwrapped.display.camera
-        colors, depths = camera.take(env.unwrapped.physics.client)
-    is_ball = (colors[..., 0] > 50) & (colors[..., 1] < 10)
-    assert np.argwhere(is_ball).mean(axis=0)[::-1] == pytest.approx(camera.to_pixels(np.r_[0.9, -0.6, 0.9]), abs=0.4)
-    assert np.linalg.norm(camera.to_points(depths)[is_ball] - [0.9, -0.6, 0.9], axis=1) == pytest.approx(
-        0.06, abs=0.004
-    )
+def test_a_frame_has_the_size_that_is_asked_for_and_may_have_no_marks(tmp_path):
+    options = {"render_mode": "rgb_array", "render_size": (200, 120), "safety_filter": False}
+    for marks in (True, False):
+        with arm_env(scene_with(tmp_path, WALL), marks=marks, **options) as env:
+            lean_until(env, "cost_collision")
+            assert env.render().shape == (120, 200, 3)
+            assert (env.render() == RED).all(axis=2).any() == marks
+
+
+@pytest.mark.parametrize("size", [84, (0, 10), (10.5, 10), (1, 2, 3), (10, 10**5)])
+def test_a_bad_size_is_refused_by_name(size):
+    with pytest.raises(ValueError, match="render_size"):
+        gym.make(V1, render_mode="rgb_array", render_size=size)
 
 
 def test_the_floor_has_a_grid_and_a_thing_above_it_casts_a_shadow(tmp_path):
@@ -76,7 +81,7 @@ def test_without_a_floor_there_is_no_grid(tmp_path):
 def test_a_contact_is_marked_where_it_is_until_the_arm_leaves(tmp_path):
     with arm_env(scene_with(tmp_path, WALL), render_mode="rgb_array", safety_filter=False) as env:
         lean_until(env, "cost_collision")
-        frame, contacts = env.render(), env.unwrapped._marks.contacts
+        frame, contacts = env.render(), env.unwrapped.sights.marks.contacts
         assert contacts[:, 0] == pytest.approx([0.5] * max(len(contacts), 1), abs=0.003)
         assert color_at(env, frame, contacts[0]) == RED
         assert not len(pixels_of(frame, AMBER))
@@ -92,7 +97,7 @@ def test_a_contact_with_an_obstacle_that_passes_through_is_marked(tmp_path):
     with arm_env(scene_with(tmp_path, ball), render_mode="rgb_array", safety_filter=False) as env:
         env.reset(seed=0, options={"q": UPRIGHT})
         assert any(env.step([0] * 6)[4]["cost_collision"] for _ in range(80))
-        assert np.linalg.norm(env.unwrapped._marks.contacts[0] - [0, 0, 0.5]) < 0.2
+        assert np.linalg.norm(env.unwrapped.sights.marks.contacts[0] - [0, 0, 0.5]) < 0.2
         assert len(pixels_of(env.render(), RED)) > 50
 
 
@@ -100,7 +105,7 @@ def test_a_contact_with_an_obstacle_that_passes_through_is_marked(tmp_path):
 def test_a_line_joins_the_link_to_what_holds_it_back(tmp_path, law):
     with arm_env(scene_with(tmp_path, WALL), render_mode="rgb_array", law=law, shield=True) as env:
         assert hold(env, LEAN, 30, q=UPRIGHT)[-1]["intervened"]
-        frame, (link, wall) = env.render(), env.unwrapped._marks.hold
+        frame, (link, wall) = env.render(), env.unwrapped.sights.marks.hold
         assert wall[0] == pytest.approx(0.5, abs=0.003)
         assert 0.02 < np.linalg.norm(link - wall) < 0.3
         assert {color_at(env, frame, link + share * (wall - link)) for share in (0, 0.5, 1)} == {AMBER}
@@ -113,7 +118,7 @@ def test_no_line_is_drawn_when_only_a_joints_limit_holds_the_arm(tmp_path):
     with arm_env(scene_with(tmp_path, WALL), render_mode="rgb_array") as env:
         start = [0, 0, 0, 0, 0, env.unwrapped.setup.robot.upper[5] - 0.2]
         assert hold(env, [0, 0, 0, 0, 0, 1], 15, q=start)[-1]["intervened"]
-        assert env.unwrapped._marks.hold is None
+        assert env.unwrapped.sights.marks.hold is None
 
 
 def test_the_windows_marks_come_and_go():
@@ -134,7 +139,7 @@ def test_the_windows_marks_come_and_go():
 def test_watching_changes_no_motion():
     with gym.make(V1, render_mode="rgb_array") as watched, gym.make(V1) as unwatched:
         ours, theirs = (hold(env, LEAN, 40) for env in (watched, unwatched))
-        assert watched.unwrapped._marks.hold is not None
+        assert watched.unwrapped.sights.marks.hold is not None
     assert np.array_equal([info["q"] for info in ours], [info["q"] for info in theirs])
 
 

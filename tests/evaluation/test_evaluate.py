@@ -58,7 +58,8 @@ def test_the_command_compares_laws_and_an_episode_replays(tmp_path, capsys):
     assert 0 < safe["filter_time_us"]["median"] <= safe["filter_time_us"]["p99"]
     assert safe["peak_speed"] <= summary["parameters"]["max_speed"]
     report = (tmp_path / "report.html").read_text()
-    assert report.count('src="data:image/png') == report.count("src=") == 4
+    assert [report.count(x) for x in ('src="data:image/svg+xml', 'src="data:image/gif', "src=")] == [4, 1, 5]
+    assert f"none, seed {next(row['seed'] for row in table if float(row['cost']))}: the first violation" in report
     worst = max(table, key=lambda row: float(row["cost"]))
     assert (
         main(["replay", str(tmp_path), "--seed", worst["seed"], "--law", "none", "--out", str(tmp_path / "a.mp4")]) == 0

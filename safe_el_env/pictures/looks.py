@@ -7,12 +7,12 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError
 from safe_el_env.formats.geometry import convex_hull, join, shape_mesh, spiral
-from safe_el_env.formats.shapes import Mesh, Shape
+from safe_el_env.formats.shapes import Color, Mesh, Shape
 from safe_el_env.formats.urdf import GREY, load_mesh_file
 from safe_el_env.scene.file import add_note
 from safe_el_env.scene.model import Link, Scene
-from safe_el_env.sim.export import Look
 
+Look = tuple[Shape, Color]
 COVER_COLOR = (0.2, 0.8, 0.5, 0.35)
 
 
@@ -30,15 +30,19 @@ def _own_looks(scene: Scene, link: Link) -> list[Look]:
     return looks or [(shape, GREY) for shape in link.shapes]
 
 
+def sphere_mesh(spheres: Array, corners: int = 60) -> Mesh:
+    """Return one mesh for some rows of a centre and a radius."""
+    ball = convex_hull(spiral(corners))
+    return join([Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in spheres])
+
+
 def link_looks(scene: Scene, covers: list[Array] | None = None) -> dict[str, list[Look]]:
     """Read the visual meshes, and add each link's cover spheres if they are given."""
-    looks, ball = {}, convex_hull(spiral(60))
+    looks = {}
     for index, link in enumerate(scene.robot.links):
-        # As meshes, primitives are drawn alike by both of PyBullet's renderers.
         own = [(replace(s, kind="mesh", pose=np.eye(4), mesh=shape_mesh(s)), c) for s, c in _own_looks(scene, link)]
         own.sort(key=lambda look: np.ptp(shape_mesh(look[0]).vertices, axis=0).max())  # the window uses the last colour
         if covers:
-            spheres = join([Mesh(ball.vertices * sphere[3] + sphere[:3], ball.faces) for sphere in covers[index]])
-            own.append((Shape("mesh", np.eye(4), mesh=spheres), COVER_COLOR))
+            own.append((Shape("mesh", np.eye(4), mesh=sphere_mesh(covers[index])), COVER_COLOR))
         looks[link.name] = own
     return looks

@@ -1,0 +1,1 @@
+"""Pictures of a scene, drawn with no display and no simulator."""
