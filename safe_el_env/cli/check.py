@@ -128,8 +128,9 @@ def _describe(setup: Setup) -> None:
     note_weak_motors(scene, setup.dynamics, setup.tuning.motors)
     _hand(robot)
     _section("Joints, in the order of every joint vector (change with joint_order under [robot])", _joints(setup))
-    if limited := [[x, f"{a:.3g}"] for x, a in zip(robot.joint_names, robot.max_acceleration) if a < math.inf]:
-        _section("Acceleration limits", limited)
+    for title, limits in (("Acceleration limits", robot.max_acceleration), ("Jerk limits", robot.max_jerk)):
+        if limited := [[name, f"{limit:.4g}"] for name, limit in zip(robot.joint_names, limits) if limit < math.inf]:
+            _section(title, limited)
     _section("Link covers", [[x.name, f"{len(spheres)} spheres"] for x, spheres in zip(robot.links, setup.spheres)])
     _section("Obstacles", _obstacles(setup))
     _section(

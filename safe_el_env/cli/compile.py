@@ -59,7 +59,7 @@ def _use_the_rest() -> None:
 
 
 def _use_the_shield() -> None:
-    shield, q = Shield("SafeEL/Dodge-v0", 1 / 30), np.zeros(6)
+    shield, q = Shield("SafeEL/Dodge-v0", 1 / 30, rate=240), np.zeros(6)
     shield.reset(q)
     shield.move("cart", [1, 0, 0])
     for _ in range(2):

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import math
 import sys
 import warnings
@@ -91,6 +92,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0; 1 if a policy or worker failed; 2 for bad input; or 130 if interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may have letters that the locale lacks
     arguments = _parser().parse_args(join_ranges(sys.argv[1:] if argv is None else argv))
     module = importlib.import_module(f"safe_el_env.cli.{arguments.command}")
     try:

@@ -57,6 +57,12 @@ def setpoint_bounds(robot: Robot, p: Parameters, max_acceleration: float, tracke
     return Bounds(lower, upper, max_velocity, max_speed, max_acceleration, robot.max_acceleration)
 
 
+def less_rounding(bounds: Bounds) -> Bounds:
+    """Return bounds whose rates are a millionth lower, so that no rounding in a stream's differences passes them."""
+    rates = ("max_velocity", "max_speed", "max_acceleration", "accelerations")
+    return bounds._replace(**{name: (1 - 1e-6) * getattr(bounds, name) for name in rates})
+
+
 def gripper_speeds(robot: Robot) -> Array:
     """Return the velocity limit of each of the gripper's joints."""
     stated, span = (values[list(robot.gripper)] for values in (robot.max_velocity, robot.upper - robot.lower))

@@ -1,6 +1,8 @@
 """MoveIt's joint_limits.yaml."""
 
+import difflib
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +17,42 @@ _FLAGS = {
     "max_acceleration": "has_acceleration_limits", "max_deceleration": "has_deceleration_limits",
     "max_jerk": "has_jerk_limits",
 }  # fmt: skip
+# What MoveIt, ros2_control and Universal Robots also put there.
+_OTHER_KEYS = (
+    "has_effort_limits", "max_effort", "angle_wraparound", "has_soft_limits", "soft_lower_limit", "soft_upper_limit",
+    "k_position", "k_velocity", "min_velocity", "min_acceleration", "min_jerk", "min_effort",
+)  # fmt: skip
 _DEEPEST = 5  # ROS 2 puts the table below a node's name, its parameters and a namespace
+
+
+class _Table(dict[Any, Any]):
+    """`twice` has the keys that it states more than once, with other values. YAML would keep the last in silence."""
+
+    twice: list[Any]
 
 
 class _Loader(yaml.SafeLoader):
     """Also reads the two tags for angles that ROS has."""
 
 
+def _read_table(loader: _Loader, node: yaml.MappingNode) -> _Table:
+    own = [(key, value) for key, value in node.value if not key.tag.endswith(":merge")]
+    table = _Table(loader.construct_mapping(node, deep=True))
+    pairs = ((loader.construct_object(key), loader.construct_object(value)) for key, value in own)
+    table.twice = [key for key, value in pairs if table[key] is not value and table[key] != value]
+    return table
+
+
+_Loader.add_constructor("tag:yaml.org,2002:map", _read_table)
 _Loader.add_constructor("!degrees", lambda loader, node: math.radians(float(node.value)))
 _Loader.add_constructor("!radians", lambda loader, node: float(node.value))
 
 
-def _holder(document: Any) -> dict[str, Any] | None:
+def _holder(document: Any) -> _Table | None:
     """Return the outermost table that has the key joint_limits."""
     tables = [document]
     for _ in range(_DEEPEST):
-        tables = list({id(each): each for each in tables if isinstance(each, dict)}.values())
+        tables = list({id(each): each for each in tables if isinstance(each, _Table)}.values())
         if found := [each for each in tables if "joint_limits" in each]:
             return found[0]
         tables = [value for each in tables for value in each.values()]
@@ -47,9 +69,22 @@ def _number(value: Any, where: str) -> float:
     return number
 
 
-def _limits_of(entry: Any, where: str) -> dict[str, float]:
-    if not isinstance(entry, dict):
+def _check_keys(entry: Any, where: str, notes: list[str]) -> None:
+    """Refuse what would drop a limit."""
+    if not isinstance(entry, _Table):
         raise SceneError(f"{where} must be a table of limits, such as max_velocity")
+    if entry.twice:
+        raise SceneError(f"{where} states {entry.twice[0]} twice")
+    known = [*_FLAGS, *_FLAGS.values()]
+    for key in (str(key) for key in entry if key not in known and key not in _OTHER_KEYS):
+        meant = difflib.get_close_matches(key.lower(), [*known, *_OTHER_KEYS], 1, cutoff=0.7)
+        if meant and meant[0] in known and meant[0] not in entry:
+            raise SceneError(f"{where}: unknown key {key!r:.60}; did you mean {meant[0]!r}?")
+        notes.append(f"{where}: the unknown key {key!r:.60} is skipped")
+
+
+def _limits_of(entry: Any, where: str, is_endless: bool, notes: list[str]) -> dict[str, float]:
+    _check_keys(entry, where, notes)
     found = {}
     for key, flag in _FLAGS.items():
         is_on = entry.get(flag, key in entry)
@@ -57,26 +92,40 @@ def _limits_of(entry: Any, where: str) -> dict[str, float]:
             raise SceneError(f"{where}: {flag} must be true or false, not {is_on!r:.60}")
         if is_on and (key in entry or key in ("max_acceleration", "max_deceleration")):
             found[key] = _number(entry.get(key), f"{where}: {key}")
+    if entry.get("has_position_limits") is False and not is_endless:
+        ends = {key: _number(entry[key], f"{where}: {key}") for key in ("min_position", "max_position") if key in entry}
+        if ends and ends.get("min_position", -math.inf) < ends.get("max_position", math.inf):  # else they are blanks
+            found |= ends
+            notes.append(f"{where}: its positions are applied, as MoveIt does, though has_position_limits is false")
     if "max_deceleration" in found:
         found["max_acceleration"] = min(abs(found.pop("max_deceleration")), found.get("max_acceleration", math.inf))
+    if found.get("max_jerk", 1.0) <= 0:
+        notes.append(f"{where}: a max_jerk of {found.pop('max_jerk'):g} is taken for no limit")
     for key in found.keys() & {"max_velocity", "max_acceleration"}:
         if found[key] <= 0:
             raise SceneError(f"{where}: {key} must be above zero, not {found[key]:g}; or set {_FLAGS[key]} to false")
     return found
 
 
-def read_joint_limits(path: Path, notes: list[str]) -> dict[str, dict[str, float]]:
-    """Return for each joint those of min_position, max_position, max_velocity and max_acceleration that are stated."""
+def _is_one(value: Any) -> bool:
+    try:
+        return float(value) == 1
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+def read_joint_limits(path: Path, endless: Collection[str], notes: list[str]) -> dict[str, dict[str, float]]:
+    """Return each joint's stated limits, by MoveIt's keys. `endless` has the names of the continuous joints."""
     text = read_text(path).replace("\xa0", " ")
     try:
         holder = _holder(yaml.load(text, _Loader))
     except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
         raise SceneError(f"{path}: not valid YAML: {error}") from None
-    if holder is None or not isinstance(holder["joint_limits"], dict):
+    if holder is None or not isinstance(table := holder["joint_limits"], _Table):
         raise SceneError(f"{path}: has no table of joints under joint_limits")
-    joints = {str(name): _limits_of(entry, f"{path}: {name}") for name, entry in holder["joint_limits"].items()}
-    if jerky := [name for name, limits in joints.items() if limits.pop("max_jerk", None) is not None]:
-        notes.append(f"{path}: the jerk limits of {', '.join(jerky)} are not kept; acceleration may change at once")
-    if any(holder.get(f"default_{kind}_scaling_factor", 1) != 1 for kind in ("velocity", "acceleration")):
+    if twice := [*table.twice, *(key for key in holder.twice if key == "joint_limits")]:
+        raise SceneError(f"{path}: lists {twice[0]} twice; put all of its limits in one place")
+    joints = {str(name): _limits_of(x, f"{path}: {name}", str(name) in endless, notes) for name, x in table.items()}
+    if not all(_is_one(holder.get(f"default_{kind}_scaling_factor", 1)) for kind in ("velocity", "acceleration")):
         notes.append(f"{path}: its default scaling factors are for planners, and are not applied")
     return joints

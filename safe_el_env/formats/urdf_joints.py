@@ -35,7 +35,8 @@ class UrdfJoint:
     damping: float = 0.0
     friction: float = 0.0
     mimic: tuple[str, float, float] | None = None
-    acceleration: float = math.inf  # no URDF states it
+    acceleration: float = math.inf  # no URDF states these two
+    jerk: float = math.inf
 
 
 def _stated(limit: Element | None, key: str, where: str, otherwise: float) -> float:

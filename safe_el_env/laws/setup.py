@@ -36,7 +36,7 @@ class Setup:
     Args:
         parameters: Used in place of the derived ones.
         max_acceleration: What the parameters are derived for, in place of what the motors give.
-        margin: The shield's.
+        margin: The shield's, and `self_margin` that between the arm's own links if it is another.
         has_motors: Whether the model's motors drive the arm. If not, stated limits need not fit them, and the
             covers may be fitted in a hurry: only our environments must keep theirs, which they observe.
 
@@ -47,12 +47,12 @@ class Setup:
 
     def __init__(
         self, scene: Scene, parameters: Parameters | None = None, max_acceleration: float | None = None,
-        margin: float = DEFAULT_MARGIN, has_motors: bool = True,
+        margin: float = DEFAULT_MARGIN, has_motors: bool = True, self_margin: float | None = None,
     ) -> None:  # fmt: skip
         if not isinstance(parameters, Parameters | None):
             raise TypeError(f"parameters must be a Parameters, not {parameters!r}")
         self.scene, self.robot, self._given, self._margin = scene, scene.robot, parameters, margin
-        self._may_hurry = not has_motors
+        self._may_hurry, self._self_margin = not has_motors, margin if self_margin is None else self_margin
         self.kinematics, self.dynamics = Kinematics(scene.robot), Dynamics(scene.robot)
         if self.robot.has_own_accelerations:
             stated = math.inf if max_acceleration is None else finite_number(max_acceleration, "max_acceleration")
@@ -81,7 +81,7 @@ class Setup:
 
     @cached_property
     def margins(self) -> Margins:
-        return Margins(self.scene, self.tight_parts, self._margin)
+        return Margins(self.scene, self.tight_parts, self._margin, self._self_margin)
 
     @cached_property
     def parts(self) -> Parts:

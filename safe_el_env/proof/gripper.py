@@ -98,15 +98,24 @@ def _can_enter(geometry: Geometry, grip: Any, beside: int, new: int) -> bool:
     return True
 
 
-@inlined
-def _extend(state: State, grip: Any, goal: int) -> None:
-    """Prove the slices on the way to a goal, as far as they come no nearer, and leave the arm's stop clear."""
-    geometry, first, last, low, high = state.geometry, grip.proved[0], grip.proved[1], grip.covered[0], grip.covered[1]
-    searches.place(geometry, state.q)
+@kernel
+def _slices_within_reach(geometry: Geometry, grip: Any, q: Array, goal: int) -> tuple[int, int]:
+    first, last = grip.proved[0], grip.proved[1]
+    searches.place(geometry, q)
     while goal < first and _can_enter(geometry, grip, first, first - 1):
         first -= 1
     while goal > last and _can_enter(geometry, grip, last, last + 1):
         last += 1
+    return first, last
+
+
+@inlined
+def _extend(state: State, grip: Any, goal: int) -> None:
+    """Prove the slices on the way to a goal, as far as they come no nearer, and leave the arm's stop clear."""
+    low, high = grip.covered[0], grip.covered[1]
+    first, last = _slices_within_reach(state.geometry, grip, state.q, goal)
+    if state.smoothing.period:  # the robot is where the stream is
+        first, last = _slices_within_reach(state.geometry, grip, state.smoothing.sent, min(max(goal, first), last))
     if first < low or last > high:
         _cover(state, grip, min(first, low), max(last, high))
         if not is_stop_clear(state):

@@ -20,7 +20,7 @@ from safe_el_env.collision.search.segment import Sweep
 from safe_el_env.drives.bounds import Bounds
 from safe_el_env.proof import tick
 from safe_el_env.proof.gripper import MEMORY, begin_anew, new_grips
-from safe_el_env.proof.state import ENGULFED, FOLLOWING, LOST, STATUS, STOPPING, UNSTARTED, Snapshot, State
+from safe_el_env.proof.state import ENGULFED, FOLLOWING, LOST, STATUS, STOPPING, UNSTARTED, Smoothing, Snapshot, State
 from safe_el_env.scene.model import Robot
 from safe_el_env.scene.pairs import Pair
 
@@ -68,7 +68,7 @@ class Guard:
 
     def __init__(
         self, robot: Robot, parts: Parts, margins: Margins, limits: Bounds, bounds: Bounds, dt: float, ticks: int,
-        delay: float,
+        delay: float, smoothing: Smoothing,
     ) -> None:  # fmt: skip
         self.q, self.v, self._status = np.zeros(len(bounds.lower)), np.zeros(len(bounds.lower)), np.zeros(1, STATUS)
         self.parts, self.margins, self.earlier = replace(parts), margins, Earlier()  # with poses of its own
@@ -82,8 +82,8 @@ class Guard:
         sent = np.zeros((math.ceil((MEMORY + delay) / (ticks * dt)) + 1, len(self._grips)))
         self.state: State = bundled(State(
             self.q, self.v, 0 * self.q, self._status, _own_copy(limits), _own_copy(bounds), ticks, dt, delay,
-            (ticks - 1) * dt, self.checker.geometry, self.checker.sweep, self._grips, sent, now, start, end, 0 * self.q,
-            0 * self.q,
+            (ticks - 1) * dt, self.checker.geometry, self.checker.sweep, self._grips, sent, smoothing, now, start, end,
+            0 * self.q, 0 * self.q,
         ))  # fmt: skip
         self.gap, self.is_stop_clear = bind(_least_gap, (self.state,)), bind(tick.is_stop_clear, (self.state,))
         self._forget, self._shifter, self._let_go = bind(begin_anew, (self.state,), True), Shifter(self.covers), ""
@@ -92,6 +92,11 @@ class Guard:
     @property
     def covers(self) -> Covers:
         return self.checker.covers
+
+    @property
+    def sent(self) -> Array:
+        """The last position that the robot was given: the setpoint's, or the stream's."""
+        return self.state.smoothing.sent if self.state.smoothing.period else self.q
 
     @property
     def mode(self) -> int:
@@ -128,6 +133,10 @@ class Guard:
                 cover_slices(covers.pairs, covers.fingers, grip.joint, grip.covered[0], grip.covered[1], False)
                 cover_slices(covers.pairs, covers.fingers, grip.joint, grip.meeting, grip.meeting, True)
         return self._shared[merged][1]
+
+    def forget_undone_covers(self) -> None:
+        """Call this when steps have been undone, since the editions that they made will be counted again."""
+        self._shared = {key: each for key, each in self._shared.items() if each[0] <= self._status[0].edition}
 
     def _views(self) -> tuple[Geometry, Geometry, Snapshot, Snapshot, Snapshot]:
         """Return what `reader`, `copy` and the state's three snapshots are to hold."""
@@ -215,6 +224,8 @@ class Guard:
         """Put the setpoint at q, at rest unless it takes over from another controller."""
         self.q[:], self.v[:], self.state.before[:], status = q, v, q, self._status[0]
         status.mode, status.paused_for, status.ticks = FOLLOWING, 0, 0
+        smoothing = self.state.smoothing
+        smoothing.recent[:], smoothing.sent[:], smoothing.clock[0] = q, q, (smoothing.period, 0)
         self.parts.sightings["backing_out"] *= not is_new_start
         # Two links get the allowance of an overlap if their solids, and not only their covers, are inside the margin.
         rows = zip(self.covers.names, self.checker.gaps(q, 0.0), self.covers.pairs["margin"].tolist())

@@ -34,6 +34,30 @@ GRIP = record_type(
     joint="i8", count="i8", edges=("f8", MOST_SLICES + 1), opens_upwards="i8", covered=("i8", 2), proved=("i8", 2),
     meeting="i8", lets_go="i8", let_go=("i8", 2), next="f8",
 )  # fmt: skip
+# The stream's next row is `due` so many seconds after the latest step, which had so many `rows`.
+CLOCK = record_type(due="f8", rows="i8")
+
+
+class Smoothing(NamedTuple):
+    """The stream at the robot's own rate: a row every `period`, or none if that is 0.
+
+    Attributes:
+        window: The seconds of the average that bounds the jerk.
+        delay: How late the robot may be behind the stream.
+        of_arm: 1 for each joint, but 0 for the gripper's.
+        recent: The setpoints of the last steps, the newest last.
+        sent: The last row.
+    """
+
+    period: float
+    window: float
+    delay: float
+    of_arm: Array
+    clock: Array
+    recent: Array
+    rows: Array
+    sent: Array
+    at: Array
 
 
 class Snapshot(NamedTuple):
@@ -57,7 +81,7 @@ class State(NamedTuple):
         status: One record of `STATUS`.
         limits: What it never exceeds.
         bounds: Those a little within them, which proposals are brought within.
-        delay: How late the robot may be, in seconds.
+        delay: How late the robot may be, in seconds. That includes all by which the stream is.
         spread: How much later than its ticks a step's chord may pass a point: the step's length, less a tick.
         sent: A ring of the gripper's recent setpoints, with a column for each of the `grips`.
         now: The state's own arrays. `start` and `end` have them as they were at the two ends of a step.
@@ -77,6 +101,7 @@ class State(NamedTuple):
     sweep: Sweep
     grips: Array
     sent: Array
+    smoothing: Smoothing
     now: Snapshot
     start: Snapshot
     end: Snapshot

@@ -4,11 +4,12 @@ import math
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
-from safe_el_env.base.vectors import accumulate, assign, clamp, excess, inner, is_finite, shorten
+from safe_el_env.base.vectors import NOUGHT, accumulate, assign, clamp, excess, inner, is_finite, shorten
 from safe_el_env.collision.search.geometry import ALL_CENTERS, engulfed_gap, forget, most_change, place
 from safe_el_env.collision.search.segment import clear_share
 from safe_el_env.drives.bounds import Bounds, acceleration_along
 from safe_el_env.proof.inside import BACKING_SPEED, allow_overlap, decide_backing_out, shrink_allowance
+from safe_el_env.proof.smoothing import is_stream_clear, send_step
 from safe_el_env.proof.state import ENGULFED, FOLLOWING, STOPPING, State, copy_snapshot, must_brake
 
 SHORTEST_MOVE = 4  # the ticks that a move needs to get anywhere
@@ -116,21 +117,34 @@ def _pass_time(state: State, ticks: int, must_look: bool) -> None:
 
 
 @inlined
-def _move_fingers(state: State) -> None:
-    """Move the fingers as they were allowed to. No gap depends on their setpoint."""
+def _end_step(state: State) -> None:
+    """Move the fingers as they were allowed to, and send any stream. No gap depends on the fingers' setpoint."""
     for k in range(len(state.grips)):
         grip, row = state.grips[k], state.status[0].ticks // state.ticks_a_step % len(state.sent)
         state.q[grip.joint] = state.before[grip.joint] = state.sent[row, k] = grip.next
+    if state.smoothing.period:
+        send_step(state)
 
 
 @inlined
 def _is_chord_of_step_clear(state: State) -> bool:
     """A step's ticks may curve, and a robot goes straight. If that line is not clear, the step is taken back."""
+    if state.ticks_a_step == 1:
+        return True
     copy_snapshot(state.end, state.now)
     copy_snapshot(state.now, state.start)
     is_clear = is_chord_clear(state, state.end.q)
     if is_clear:
         copy_snapshot(state.now, state.end)
+    return is_clear
+
+
+@inlined
+def _is_stream_of_step_clear(state: State) -> bool:
+    """Likewise for the stream, which rounds the corners."""
+    is_clear = is_stream_clear(state, NOUGHT + 1)
+    if not is_clear:
+        copy_snapshot(state.now, state.start)
     return is_clear
 
 
@@ -141,21 +155,24 @@ def take_tick(state: State, accepted: bool) -> None:
     The last tick of a step may take the whole step back, which `status.ticks` shows. Braking all along never does.
     """
     status, ticks = state.status[0], state.ticks_a_step
+    may_curve = ticks > 1 or state.smoothing.period > 0
     if status.ticks % ticks == 0:
         status.is_curved = False
-        if ticks > 1:
+        if may_curve:
             copy_snapshot(state.start, state.now)
         else:
             assign(state.start.q, state.q, 1.0)
     if not accepted:
         _brake(state, state.tried)
-    status.is_curved |= accepted and ticks > 1
+    status.is_curved |= accepted and may_curve
     assign(state.v, state.tried, 1.0)
     accumulate(state.q, state.v, state.dt)
     _pass_time(state, 1, not accepted and len(state.geometry.probes) > 0)  # after a change, a stop can lead into a mesh
-    if status.ticks % ticks == 0 and (not status.is_curved or _is_chord_of_step_clear(state)):
+    if status.ticks % ticks:
+        return
+    if not status.is_curved or (_is_chord_of_step_clear(state) and _is_stream_of_step_clear(state)):
         assign(state.before, state.start.q, 1.0)
-        _move_fingers(state)
+        _end_step(state)
 
 
 @entry
@@ -186,11 +203,16 @@ def take_whole_step(state: State, end: Array) -> bool:
         return False
     if not can_stop(state, state.limits, v, state.spread):
         return False
-    assign(state.before, state.q, 1.0)
+    if state.smoothing.period:
+        copy_snapshot(state.start, state.now)
+    assign(state.start.q, state.q, 1.0)
     assign(state.q, end, 1.0)
     assign(state.v, v, 1.0)
     _pass_time(state, state.ticks_a_step, False)
-    _move_fingers(state)
+    if not _is_stream_of_step_clear(state):
+        return False
+    assign(state.before, state.start.q, 1.0)
+    _end_step(state)
     return True
 
 
@@ -208,9 +230,10 @@ def look_afresh(state: State) -> None:
 
 @entry
 def is_stop_clear(state: State) -> bool:
-    """Return whether braking from now on passes the check."""
+    """Return whether braking from now on passes the check, for any stream too."""
+    is_stream_safe = is_stream_clear(state, NOUGHT)
     _brake(state, state.tried)
-    return can_stop(state, state.limits, state.tried, 0.0)
+    return can_stop(state, state.limits, state.tried, 0.0) and is_stream_safe
 
 
 @kernel

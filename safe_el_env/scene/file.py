@@ -24,7 +24,7 @@ from safe_el_env.scene.cameras import read_cameras
 from safe_el_env.scene.carried import with_carried
 from safe_el_env.scene.fixtures import Fixtures, split_off_fixtures
 from safe_el_env.scene.hand import with_hand
-from safe_el_env.scene.limits import apply_stated_limits
+from safe_el_env.scene.limits import apply_stated_limits, limit_notes
 from safe_el_env.scene.model import FLOOR, Obstacle, Placing, Robot, Scene, StatedTask
 from safe_el_env.scene.order import surprise
 from safe_el_env.scene.poses import read_pose
@@ -55,7 +55,7 @@ _ROBOT_KEYS = (
     "urdf", "mjcf", "max_speed", "active_joints", "locked", "position", "rpy", "package_dirs",
     "max_torque", "tip", "xacro_args", "ignore_pairs", "check_pairs", "srdf", "glb_up", "max_payload",
     "rotor_inertia", "hand", "gripper", "joint_order", "quat_xyzw", "quat_wxyz", "joint_limits", "max_velocity",
-    "max_acceleration", "rotors_in_contact",
+    "max_acceleration", "max_jerk", "rotors_in_contact",
 )  # fmt: skip
 _TASK_KEYS = ("space", "tolerance", "start", "goal", "goals", "waypoints", "object", "target", "target_spread")
 _READERS = {
@@ -196,7 +196,7 @@ def _task(table: Table, robot: Robot, objects: list[Obstacle]) -> StatedTask:
     return StatedTask(space, tolerance, start, goal, waypoints, bool(table.values), goals, placing)
 
 
-def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
+def load_scene(source: SceneSource, for_shield: bool = False, keeps_jerk: bool = False) -> Scene:
     """Read a scene file, a dict of its keys, or an id's scene. Each repair is also issued as a `SceneWarning`."""
     path = scene_path(source)
     top = Table(as_in_toml(source), str(path), None) if isinstance(source, Mapping) else Table.read(path)
@@ -270,7 +270,7 @@ def load_scene(source: SceneSource, for_shield: bool = False) -> Scene:
         raise SceneError(f"{path}: {scene.preset} fixes the speed; remove max_speed or [filter] parameters")
     if both := scene.ignore_pairs & scene.check_pairs:
         raise SceneError(f"{table.where}: {min(map(sorted, both))} is in both ignore_pairs and check_pairs; choose one")
-    for note in (*urdf.notes, *idle_pairs(scene, table.where)):
+    for note in (*urdf.notes, *limit_notes(robot, path, keeps_jerk), *idle_pairs(scene, table.where)):
         add_note(scene, note)
     return scene
 

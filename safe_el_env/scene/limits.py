@@ -12,7 +12,7 @@ from safe_el_env.base.errors import SceneError
 from safe_el_env.formats.description import Description
 from safe_el_env.formats.joint_limits import read_joint_limits
 from safe_el_env.formats.reading import locate
-from safe_el_env.scene.model import Body
+from safe_el_env.scene.model import Body, Robot
 from safe_el_env.scene.table import Table
 
 _FIELDS = {
@@ -20,6 +20,7 @@ _FIELDS = {
     "max_position": "upper",
     "max_velocity": "velocity",
     "max_acceleration": "acceleration",
+    "max_jerk": "jerk",
 }
 _NO_ROOM = 1e-9  # what rounding leaves of two ranges that only meet
 
@@ -39,7 +40,8 @@ def apply_stated_limits(table: Table, urdf: Description, base: Path, package_dir
     if "joint_limits" in table.values:
         name = table.text("joint_limits") or table.refuse("joint_limits", "the path of a joint_limits.yaml")
         path = locate(name, base, package_dirs, f"{table.where}: joint_limits")
-        stated = read_joint_limits(path, urdf.notes)
+        endless = [name for name in moving if math.isinf(urdf.joints[name].lower)]
+        stated = read_joint_limits(path, endless, urdf.notes)
         if stated.keys().isdisjoint(moving):
             raise SceneError(f"{path}: names none of the robot's joints, which are {', '.join(moving)}")
         if absent := [name for name in stated if name not in moving]:
@@ -49,10 +51,23 @@ def apply_stated_limits(table: Table, urdf: Description, base: Path, package_dir
             urdf.joints[name] = joint = replace(urdf.joints[name], **fields)
             if joint.lower > joint.upper or math.isinf(joint.lower) != math.isinf(joint.upper):
                 raise SceneError(f"{path}: {name} would range from {joint.lower:g} to {joint.upper:g}; state both ends")
-    for name, limit in _for_each_joint(table, "max_velocity", urdf, moving).items():
-        urdf.joints[name] = replace(urdf.joints[name], velocity=limit)
-    for name, limit in _for_each_joint(table, "max_acceleration", urdf, moving).items():
-        urdf.joints[name] = replace(urdf.joints[name], acceleration=limit)
+    for key in ("max_velocity", "max_acceleration", "max_jerk"):
+        for name, limit in _for_each_joint(table, key, urdf, moving).items():
+            fields = {_FIELDS[key]: limit}
+            urdf.joints[name] = replace(urdf.joints[name], **fields)
+
+
+def limit_notes(robot: Robot, path: Path, keeps_jerk: bool) -> list[str]:
+    """Tell of stated limits that do less than they seem to."""
+    names, is_limited, notes = np.array(robot.joint_names), np.isfinite(robot.max_acceleration), []
+    if is_limited.any() and not robot.has_own_accelerations:
+        notes.append(
+            f"{path}: there is no acceleration limit for {', '.join(names[robot.arm_joints() & ~is_limited])}, so "
+            "the cautious bounds on the norms of velocity and acceleration slow every joint; state one"
+        )
+    if not keeps_jerk and len(jerky := names[np.isfinite(robot.max_jerk)]):
+        notes.append(f"{path}: the jerk limits of {', '.join(jerky)} are not kept, but by a Shield with a rate")
+    return notes
 
 
 def _leader_range(body: Body) -> list[float]:

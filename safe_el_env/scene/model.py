@@ -53,6 +53,7 @@ class Body:
     max_velocity: float = np.inf
     friction: float = 0.0
     max_acceleration: float = np.inf
+    max_jerk: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +84,17 @@ class Robot:
 
     @cached_property
     def max_acceleration(self) -> Array:
-        """Each active joint's limit, tight enough for its followers too. A gripper has none."""
+        return self._limits("max_acceleration")
+
+    @cached_property
+    def max_jerk(self) -> Array:
+        return self._limits("max_jerk")
+
+    def _limits(self, field: str) -> Array:
+        """Return each active joint's limit, tight enough for its followers too. A gripper has none."""
         limits = np.full(len(self.joint_names), np.inf)
         for body in self.bodies[1:]:
-            limits[body.source] = min(limits[body.source], body.max_acceleration / abs(body.ratio))
+            limits[body.source] = min(limits[body.source], getattr(body, field) / abs(body.ratio))
         return np.where(self.arm_joints(), limits, np.inf)
 
     @property
@@ -117,7 +125,8 @@ class Robot:
         if outside.any():
             j = outside.argmax()
             limits = f"[{self.lower[j]:g}, {self.upper[j]:g}]"
-            raise ValueError(f"{name} puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; angles are in radians")
+            mend = "check that angles are in radians, and that a real robot's calibration agrees with its URDF"
+            raise ValueError(f"{name} puts {self.joint_names[j]} at {q[j]:g}, outside {limits}; {mend}")
 
     def linkage(self) -> list[tuple[object, ...]]:
         """Return all that decides where a configuration puts the bodies."""

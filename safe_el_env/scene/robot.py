@@ -193,6 +193,7 @@ def build_robot(
             ratio, offset, joint.damping, max_torque.get(joint.name, joint.effort),
             lower=joint.lower, upper=joint.upper, max_velocity=joint.velocity, friction=joint.friction,
             max_acceleration=joint.acceleration,
+            max_jerk=joint.jerk,
         )  # fmt: skip
         bodies.append(moving)
     _weigh(urdf, bodies, frames)

@@ -1,5 +1,6 @@
 """The shield: setpoints that are proved clear, for any robot or simulator."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -35,11 +36,13 @@ from safe_el_env.shield.codes import DETOUR, FOLLOW, FOLLOW_TIP, FREE, STATUSES,
 from safe_el_env.shield.head_start import head_start
 from safe_el_env.shield.holding import find_hold, names_of
 from safe_el_env.shield.notes import note_degrees, note_invented_efforts, note_millimetres
+from safe_el_env.shield.rows import Rows
 from safe_el_env.shield.step import NOT_MEASURED, Stepper
+from safe_el_env.shield.undo import Undo
 from safe_el_env.shield.watch import PATIENT
 
 SHORTEST_DT, LONGEST_DT = 1e-4, 0.2
-LONGEST_DELAY = 5.0
+LONGEST_DELAY, HIGHEST_RATE = 5.0, 10_000.0
 ROUNDING = 1e-6  # of a dt that is given in 32 bits
 SHORTEST_LEG = 2e-4  # of a path; `is_clear` gives up if it gains less at a time
 WAY_POSES = 8
@@ -66,6 +69,12 @@ def _seconds(value: Any, name: str) -> float:
     return float(value)
 
 
+def _checked_rate(rate: float, dt: float) -> float:
+    if not (1 - ROUNDING) / dt <= (rate := finite_number(rate, "rate")) <= HIGHEST_RATE:
+        raise ValueError(f"rate is in Hz, and must be from 1 / dt = {1 / dt:g} to {HIGHEST_RATE:g}, not {rate:g}")
+    return rate
+
+
 def _empty_handed(scene: Scene) -> Scene:
     """Take what the arm holds out of its links, so that it can be put down."""
     held = {each.name for each in scene.held}
@@ -87,6 +96,8 @@ class Shield:
             of what the URDF's motors give in any pose, or no bound if the scene gives each joint its own.
         delay: The most seconds by which the robot follows late. It is then at rest before a moving obstacle arrives.
         detour: At a stall, go round what blocks the command, and then hand back.
+        rate: The robot's own, in Hz. After each step, `stream` then has positions at that rate, within the jerk limits.
+        self_margin: The margin between the arm's own links. The default is `margin`.
 
     Attributes:
         joint_names: The joints of every vector, in the scene's `joint_order` or else the URDF's. In place of a
@@ -97,17 +108,20 @@ class Shield:
 
     def __init__(
         self, scene: SceneSource, dt: float, margin: float = DEFAULT_MARGIN, law: LawSource = "smooth",
-        max_acceleration: float | None = None, delay: float = 0.0, detour: bool = False,
+        max_acceleration: float | None = None, delay: float = 0.0, detour: bool = False, rate: float | None = None,
+        self_margin: float | None = None,
     ) -> None:  # fmt: skip
         dt, margin, delay = finite_number(dt, "dt"), checked_margin(margin), _seconds(delay, "delay")
         if not SHORTEST_DT * (1 - ROUNDING) <= dt <= LONGEST_DT * (1 + ROUNDING):
             raise ValueError(f"dt must be from {SHORTEST_DT} to {LONGEST_DT} seconds between calls, not {dt}")
-        loaded = replace(_empty_handed(load_scene(scene, for_shield=True)), steers_at_tip=True)
-        self._setup = setup = Setup(loaded, None, max_acceleration, margin, has_motors=False)
+        rate = 0.0 if rate is None else _checked_rate(rate, dt)
+        self_margin = None if self_margin is None else checked_margin(self_margin, "self_margin")
+        loaded = replace(_empty_handed(load_scene(scene, for_shield=True, keeps_jerk=rate > 0)), steers_at_tip=True)
+        self._setup = setup = Setup(loaded, None, max_acceleration, margin, False, self_margin)
         self._choice = choose(setup, "smooth" if law is None else law, True, detour)
         ticks = math.ceil(dt / TICK * (1 - ROUNDING))
         with head_start():
-            self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay)
+            self._stepper = stepper = Stepper(setup, self._choice, dt / ticks, PATIENT, ticks, delay, rate=rate)
             ready_kernels()
         self._guard, self._world, self._watch = stepper.guard, stepper.world, stepper.watch
         self.joint_names, bounds = list(setup.robot.joint_names), stepper.memory.ramp.brisk
@@ -115,6 +129,8 @@ class Shield:
         self._sent, self._checked = SentObstacles(setup.scene), dict[Covers, Checker]()
         self._held: tuple[int, Covers, tuple[int, int]] | None = None
         self._tip_pose = bind(write_tip_pose, (stepper.memory.tip,), self._guard.q, np.eye(4))
+        self._undo: Undo | None = None
+        self._rows = Rows(self._guard.state) if rate else None
         self._lowest, self._highest = bounds.lower + 1e-9, bounds.upper - 1e-9
         if setup.scene.held or setup.scene.objects:
             self._refuse_a_raster()
@@ -186,6 +202,43 @@ class Shield:
             self._world.record.forget_what_is_not_needed()
         fields = guard.q.copy(), self._stepper.memory.velocity.copy(), STATUSES[status or STEERED * beyond]
         return tuple.__new__(Setpoint, fields)  # skips a Python call
+
+    def preview(self, chunk: "Iterable[JointValues] | ArrayLike") -> list[Setpoint]:
+        """Return what `step(follow=...)` would, for each of some positions in turn. The call changes nothing.
+
+        It takes the scene to stay as it is, so the pose of a moving obstacle grows old along the chunk.
+        """
+        self._require_reset("preview")
+        if isinstance(chunk, Mapping | str) or not np.iterable(chunk):
+            raise ValueError(f"chunk must have a row of joint positions for each step, not {chunk!r:.60}")
+        targets = [self._joints(row, f"row {k} of chunk") for k, row in enumerate(chunk)]
+        if self._guard.earlier:  # a step may end the record, and so change the covers
+            twin = copy.deepcopy(self)
+            return [twin.step(follow=target) for target in targets]
+        if not (self._undo and self._undo.fits()):
+            self._undo = Undo([self._stepper], self._guard, self._stepper.law)
+        held, measured = self._held, self._watch.measured
+        self._undo.save()
+        try:
+            with self._undo:
+                return [self.step(follow=target) for target in targets]
+        finally:
+            self._held, self._watch.measured = held, measured
+
+    @property
+    def stream(self) -> Array:
+        """With `rate`: the positions of the last step, one a row. Send them all, in turn, at that rate."""
+        return self._require_rate("stream").of_the_step()
+
+    @property
+    def stream_to_rest(self) -> Array:
+        """With `rate`: the rows to send after `stream` if no further step comes in time. They are proved too."""
+        return self._require_rate("stream_to_rest").to_rest()
+
+    def _require_rate(self, name: str) -> Rows:
+        if self._rows is None:
+            raise AttributeError(f"only a Shield that was given the robot's rate has a {name}")
+        return self._rows
 
     @property
     def held_by(self) -> tuple[str, ...]:

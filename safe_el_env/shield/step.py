@@ -14,7 +14,7 @@ from safe_el_env.base.arrays import Array, record_type
 from safe_el_env.base.bundles import bundled
 from safe_el_env.base.jit import bind, entry, inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, accumulate, assign, fill, inner
-from safe_el_env.drives.bounds import full_bounds, setpoint_bounds, without_gripper
+from safe_el_env.drives.bounds import full_bounds, less_rounding, setpoint_bounds, without_gripper
 from safe_el_env.laws import setpoint_law, shaper
 from safe_el_env.laws.choice import Choice
 from safe_el_env.laws.constraints import NO_KEY
@@ -28,6 +28,7 @@ from safe_el_env.proof import state as modes
 from safe_el_env.proof.gripper import allow_fingers
 from safe_el_env.proof.guard import Guard
 from safe_el_env.proof.measured import take_expected_tick
+from safe_el_env.proof.smoothing import new_smoothing, stream_at
 from safe_el_env.proof.state import State, must_brake, pause, show
 from safe_el_env.proof.tick import SHORTEST_MOVE, abandon_step, accepts, take_tick
 from safe_el_env.proof.world import World
@@ -69,7 +70,7 @@ class Step(NamedTuple):
         command: A stream's joint positions.
         start: The setpoint's position before the step, and `first_shaped` v_c.
         shaped: v_c of the last tick, and `proposed` the law's v*.
-        path: The setpoint after each tick.
+        path: The setpoint after each tick, or the stream at the robot's rate if there is one.
         velocity: The step's mean.
         is_led: One flag, with which a detour has the arm follow its `lead`. The fingers still follow the command.
     """
@@ -211,6 +212,8 @@ def _end(step: Step, is_taken: bool) -> int:
         is_as_commanded &= state.q[j] == step.command[j]
         for tick in range(ticks if is_taken else 0):
             step.path[tick, j] = state.q[j] + (tick + 1 - ticks) * state.dt * state.v[j]
+    for tick in range(ticks if state.smoothing.period else 0):
+        stream_at(state, NOUGHT, (tick + 1 - ticks) * state.dt, step.path[tick])
     remember(step.comparison, step.path)
     if kind == FOLLOW and status <= SLOWED:
         status = FREE if is_as_commanded else SLOWED
@@ -253,6 +256,7 @@ class Stepper:
         care: How the watch compares the robot with the setpoint.
         delay: How late the robot may be, in seconds.
         tracked: Whether our own torque loop drives the arm, which needs more room to the limits.
+        rate: The rows a second of a stream for the robot, or 0.
 
     Attributes:
         step: Given (kind, target, measured), follows a command for a step, and returns its status. The arrays are
@@ -264,12 +268,15 @@ class Stepper:
 
     def __init__(
         self, setup: Setup, choice: Choice, dt: float, care: int, ticks: int = 1, delay: float = 0.0,
-        tracked: bool = False, solver: str = "compiled",
+        tracked: bool = False, solver: str = "compiled", rate: float = 0.0,
     ) -> None:  # fmt: skip
         robot, p, n = setup.robot, setup.parameters, len(setup.robot.joint_names)
         bounds = without_gripper(setpoint_bounds(robot, p, setup.max_acceleration, tracked), robot)
         limits = without_gripper(full_bounds(robot, p, setup.max_acceleration), robot)
-        self.guard = guard = Guard(robot, setup.tight_parts, setup.margins, limits, bounds, dt, ticks, delay)
+        smoothing = new_smoothing(robot, setup.max_acceleration, ticks * dt, rate, delay)
+        if rate:
+            bounds, limits, delay = less_rounding(bounds), less_rounding(limits), delay + ticks * dt + smoothing.window
+        self.guard = guard = Guard(robot, setup.tight_parts, setup.margins, limits, bounds, dt, ticks, delay, smoothing)
         self.world, self.watch = World(setup.scene, guard, ticks * dt), Watch(guard, robot, care)
         is_compiled = choice.law in ("smooth", "standard") and solver == "compiled"
         self.law = None if is_compiled else python_law(setup, choice, solver, (bounds, guard.present_covers))

@@ -223,7 +223,7 @@ class Watch:
     def likely_poses(self) -> list[Array]:
         """Return where the robot was last measured, and where a step along the path from there has taken it since."""
         if self.measured is None:
-            return [self._guard.q]
+            return [self._guard.sent]
         path = np.roll(self._path, -self._newest - 1, axis=0)[::-1]  # the newest first
         offsets = self._robot.difference(path[self._ticks :], self.measured) * self._weights
         row = np.linalg.norm(offsets, axis=1).argmin()
@@ -233,16 +233,16 @@ class Watch:
     def whereabouts(self) -> Array:
         """Return where the robot is now. If it was on time when it was measured, it has since made the last step."""
         if self.measured is None:
-            return self._guard.q
+            return self._guard.sent
         before = self._path[self._newest - self._ticks]
-        step, error = self._guard.q - before, self._robot.difference(self.measured, before)
+        step, error = self._guard.sent - before, self._robot.difference(self.measured, before)
         is_on_time = np.linalg.norm(self._weights * error) < np.linalg.norm(self._weights * step) / 2
         return self.measured + step if is_on_time else self.measured
 
     def may_be_elsewhere(self) -> bool:
         """Return whether the robot was not measured, and its delay lets it be away from the setpoint."""
-        late = math.ceil(self._guard.state.delay / self._guard.state.dt)
-        moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.q) * self._weights
+        late = math.ceil(self._guard.state.smoothing.delay / self._guard.state.dt)
+        moves = (self._path[self._newest - np.arange(late + 1)] - self._guard.sent) * self._weights
         return self.measured is None and bool(moves.any())
 
     def objection(self, measured: Array) -> str | None:
@@ -252,7 +252,7 @@ class Watch:
                 return f"the gripper's {name!r} is at {measured[joint]:g}, far beyond its limits"
         if self._endless:  # the robot may report a continuous joint wrapped
             measured = self._guard.q + self._robot.difference(measured, self._guard.q)
-        if self._is_on_path(measured):
+        if self._is_on_path(measured) or self._stray(self._guard.q, measured) == WITHIN:  # that is ahead of a stream
             return None
         mean = self._nearest_mean(measured)
         if self._stray(mean, measured) == WITHIN and self._is_clear(mean, measured):

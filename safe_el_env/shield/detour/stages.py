@@ -149,7 +149,7 @@ def look(detour: Detour) -> None:
     plan, wished = detour.plan[0], detour.wish
     if plan.is_blocked and plan.was_searched and abs(scene_mark(detour) - plan.scene) > SHIFT:
         plan.attempts = min(plan.attempts, ATTEMPTS - 1)  # what has failed was another scene
-    if not _may_begin(detour):
+    if wish.aims_nearby(wished) or not _may_begin(detour):
         plan.stage, plan.is_blocked, plan.retry = IDLE, True, plan.time + REVIEW
         return
     plan.line = plan.was_searched = 0

@@ -21,15 +21,17 @@ SMOOTHING = 0.05  # s; the time constant of `recent`
 ABRUPT = 0.5  # the cosine of the angle from `recent` at which a command is a new one
 CHASING = 8.0  # 1/s; a stream's pose is wished for at this times its distance
 SERVO = 0.04  # s; a controller that pushes is taken to want the velocity that it would give in this time
-MEMORY = 2.0  # s; the time constant with which `top_speed` fades
+MEMORY = 2.0  # s; the time constant with which `top_speed` and `top_wish` fade
+DWINDLED = 0.4  # of `top_wish`; a controller that pushes with less is nearly where it wants to be
 #   of_tip       says that the vectors are the tip's, `has_goal` that the command is a pose of the joints, and
 #                `is_pushed` that it is known only by the acceleration that it gives
 #   is_new       says that it has just stopped, turned abruptly, or changed its kind
 #   tick         is the guard's at the end of the last step
-#   top_speed    is the greatest that the arm has had of late
+#   top_speed    is the greatest that the arm has had of late, and `top_wish` that it was asked for before any stall
 MOOD = record_type(
-    kind="i8", of_tip="i8", has_goal="i8", is_pushed="i8", is_new="i8", tick="i8", stalled_for="f8", top_speed="f8"
-)
+    kind="i8", of_tip="i8", has_goal="i8", is_pushed="i8", is_new="i8", tick="i8", stalled_for="f8", top_speed="f8",
+    top_wish="f8",
+)  # fmt: skip
 
 
 class Wish(NamedTuple):
@@ -140,6 +142,14 @@ def read(wish: Wish, state: State, ramp: Ramp, kind: int, target: Array) -> None
     has_stopped = speed(wish.recent) < slowest(wish)
     mood.kind, mood.is_new = kind, has_turned or has_stopped or (is_another and not mood.is_pushed)
     mood.top_speed = max(mood.top_speed * math.exp(-(duration + away_for) / MEMORY), speed(wish.moving))
+    fading = 1.0 if mood.stalled_for > 0 else math.exp(-(duration + away_for) / MEMORY)
+    mood.top_wish = max(mood.top_wish * fading, speed(wish.recent))
+
+
+@inlined
+def aims_nearby(wish: Wish) -> bool:
+    """Such a command wants to go no further than the obstacle, so a far side is of no use to it."""
+    return bool(wish.mood[0].is_pushed) and speed(wish.recent) < DWINDLED * wish.mood[0].top_wish
 
 
 @kernel
