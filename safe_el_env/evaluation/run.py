@@ -23,7 +23,7 @@ from safe_el_env.evaluation.sources import Env, EnvSource, filter_in, names_a_ma
 from safe_el_env.evaluation.statistics import summarize
 from safe_el_env.evaluation.store import FORMAT, Journal, Key, key_of, same_episode
 from safe_el_env.evaluation.user_modules import FreshImports
-from safe_el_env.evaluation.worker import Order, playing, run_episode
+from safe_el_env.evaluation.worker import Order, close_runners, playing, run_episode
 from safe_el_env.laws.choice import BARE, SHIELDED, LawSource, choose, flag, is_own
 
 
@@ -144,6 +144,8 @@ def run_evaluation(
         done = journal.rows if journal else {}
         keep = journal.add if journal else lambda row: done.update({key_of(row): row})
         _play(order, [key for key in wanted if key not in done], pool, "evaluating", keep)
+        if workers == 1 and not executor:  # a process of its own would end with the pool
+            pool.submit(close_runners).result()
     if callable(job.policy):  # a replay loads it by name, so the digest of its pickle could never match
         job = dataclasses.replace(job, policy_digest="")
     summary = {

@@ -70,11 +70,16 @@ class Order:
             return runners[law].play(seed)
 
 
+def close_runners() -> None:
+    for runner in getattr(_worker, "runners", {}).values():
+        runner.env.close()
+    vars(_worker).clear()
+
+
 def run_episode(order: Order, law: str, seed: int) -> Row:
     """Play one episode in a worker, which keeps its environments for the next of the same order."""
     with playing:
         if not hasattr(_worker, "order") or _worker.order.token != order.token:
-            for runner in getattr(_worker, "runners", {}).values():
-                runner.env.close()
+            close_runners()
             _worker.order, _worker.runners = order, {}
         return _worker.order.play(_worker.runners, law, seed)

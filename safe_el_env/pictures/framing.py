@@ -1,6 +1,7 @@
 """Where the cameras that every scene has are put."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from safe_el_env.formats.geometry import shape_mesh, transform
 from safe_el_env.pictures.camera import camera_axes
 from safe_el_env.robot.kinematics import Kinematics
 from safe_el_env.scene.cameras import looking
-from safe_el_env.scene.model import Mount, Scene
+from safe_el_env.scene.model import Mount, Robot, Scene
 
 WIDTH, HEIGHT, FIELD_OF_VIEW = 480, 368, 30.0
 WRIST_FIELD_OF_VIEW = 75.0
@@ -73,7 +74,7 @@ class Framing:
     """
 
     def __init__(self, scene: Scene) -> None:
-        kinematics = Kinematics(scene.robot)
+        kinematics, self._own = Kinematics(scene.robot), [x for x in scene.cameras if x.name == "front"]
         points, self.angles = _outline(scene, kinematics), _viewpoint(scene, kinematics)
         self.target, self.axes = (points.min(axis=0) + points.max(axis=0)) / 2, camera_axes(*self.angles)
         self._points = self.axes @ (points - self.target).T
@@ -85,27 +86,40 @@ class Framing:
         return 1.05 * float((near + np.maximum(abs(right) / aspect, abs(up)) / slope).max())
 
     def front(self, aspect: float) -> Mount:
+        """Return the scene's own camera of that name, or else one that has this view."""
+        if self._own:
+            return self._own[0]
         eye = self.target + self.distance(aspect) * self.axes[2]
         return Mount("front", 0, looking(eye, self.target, self.axes[1]), FIELD_OF_VIEW)
+
+
+def _points_of(robot: Robot, poses: Array, bodies: Collection[int]) -> Array:
+    shapes = [(link.body, shape) for link in robot.links if link.body in bodies for shape in link.shapes]
+    return np.vstack([np.zeros((1, 3)), *(transform(poses[body], shape_mesh(x).vertices) for body, x in shapes)])
+
+
+def _outwards(robot: Robot, body: int, tip: Array, away: Array, reach: float) -> Array:
+    """Return the way from the hand's joint to the tip, or else along that joint's axis. It must lead `away`."""
+    if np.linalg.norm(tip) > 0.02 * reach and tip @ away > 0:
+        return tip / np.linalg.norm(tip)
+    return math.copysign(1.0, robot.bodies[body].axis @ away) * robot.bodies[body].axis
 
 
 def wrist_mount(scene: Scene) -> Mount:
     """Return a camera beside the hand's narrowest side, which looks past the tip."""
     robot, kinematics = scene.robot, Kinematics(scene.robot)
     body, reach = robot.finger_base(robot.tip_body) or len(robot.bodies) - 1, kinematics.reach[1]
-    middle = np.mean(robot.span(), axis=0)
-    in_body = np.linalg.inv(kinematics.poses(middle)[body]) @ kinematics.poses(middle)
-    links = [link for link in robot.links if link.body in robot.branch(body)]
-    points = np.vstack(
-        [np.zeros((1, 3)), *(transform(in_body[x.body], shape_mesh(s).vertices) for x in links for s in x.shapes)]
-    )
+    poses = kinematics.poses(np.mean(robot.span(), axis=0))
+    in_body = np.linalg.inv(poses[body]) @ poses
+    points, parent = _points_of(robot, in_body, robot.branch(body)), robot.bodies[body].parent
     tip = transform(in_body[robot.tip_body], robot.tip_point) if robot.tip_body else 2 * points.mean(axis=0)
-    ways = (tip, tip - points.mean(axis=0), np.array([0.0, 0.0, 1.0]))
-    ahead = next(way / np.linalg.norm(way) for way in ways if np.linalg.norm(way) > 0.02 * reach)
+    ahead = _outwards(robot, body, tip, points.mean(axis=0) - _points_of(robot, in_body, [parent]).mean(axis=0), reach)
     first = np.cross(ahead, np.eye(3)[np.abs(ahead).round(6).argmin()])
     angles = np.radians(np.arange(0, 360, 15))[:, None]
     sides = (np.cos(angles) * first + np.sin(angles) * np.cross(ahead, first)) / np.linalg.norm(first)
-    extents = ((points - tip) @ sides.T).max(axis=0).round(4)
-    side = sides[extents.argmin()]
-    eye = tip - BEHIND * reach * ahead + (extents.min() + BESIDE * reach) * side
-    return Mount("wrist", body, looking(eye, tip + AHEAD * reach * ahead, side), WRIST_FIELD_OF_VIEW)
+    extents, along = ((points - tip) @ sides.T).max(axis=0).round(4), (points - tip) @ ahead
+    side, front = sides[extents.argmin()], max(along.max(), 0.0)
+    behind = min(BEHIND * reach, front - along.min())  # further back, the wrist would be in its way
+    eye = tip + (front - behind) * ahead + (extents.min() + BESIDE * reach) * side
+    target = tip + (front + (AHEAD + BEHIND) * reach - behind) * ahead
+    return Mount("wrist", body, looking(eye, target, side), WRIST_FIELD_OF_VIEW)

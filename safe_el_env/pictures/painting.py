@@ -18,8 +18,11 @@ FLOOR_COLOR = (0.92, 0.92, 0.9)
 SHADOW, LINE = 0.25, 0.16  # the shares of the light that they take
 LEVEL = 0.99  # the cosine of the steepest slope that takes a shadow
 # A mesh of one colour, which moves with a `frame`. It has the ranges `vertices` and `faces` of all. One that
-# `is_ghost` is only painted over what lies behind it, by its `opacity`, and has no depth.
-PROP = record_type(frame="i8", vertices=("i8", 2), faces=("i8", 2), color=("f8", 3), opacity="f8", is_ghost="?")
+# `is_ghost` is only painted over what lies behind it, by its `opacity`, and has no depth. Where a solid hides it, it
+# is painted by its `hidden_opacity`.
+PROP = record_type(
+    frame="i8", vertices=("i8", 2), faces=("i8", 2), color=("f8", 3), opacity="f8", hidden_opacity="f8", is_ghost="?"
+)
 
 
 class Meshes(NamedTuple):
@@ -102,11 +105,8 @@ def _draw_triangle(canvas: Canvas, prop: Any, a: Vec, b: Vec, c: Vec) -> None:
     volume = dot(a, cross(b, c))
     if left >= right or top >= bottom or volume == 0 or (prop.is_ghost and volume > 0):
         return
-    first, second, third = (
-        times(cross(b, c), 1 / volume),
-        times(cross(c, a), 1 / volume),
-        times(cross(a, b), 1 / volume),
-    )
+    share = 1 / volume
+    first, second, third = times(cross(b, c), share), times(cross(c, a), share), times(cross(a, b), share)
     away = add(add(first, second), third)
     normal = times(away, -1 / norm(away))
     color, is_level = _lit(vec(prop.color), normal), dot(vec(canvas.pose[2]), normal) > LEVEL
@@ -120,6 +120,8 @@ def _draw_triangle(canvas: Canvas, prop: Any, a: Vec, b: Vec, c: Vec) -> None:
                 _paint(canvas, row, column, color, prop.opacity)
                 if not prop.is_ghost:
                     canvas.depths[row, column], canvas.is_level[row, column] = depth, is_level
+            elif prop.hidden_opacity and depth >= canvas.lens[0]:
+                _paint(canvas, row, column, color, prop.hidden_opacity)
 
 
 @entry

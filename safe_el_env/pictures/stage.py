@@ -19,12 +19,13 @@ GOAL, GOAL_RADIUS = (0.1, 0.75, 0.25, 1), 0.035  # the second is a share of the 
 
 
 class Prop(NamedTuple):
-    """One that `is_ghost` is no solid: no depth shows it, and it casts no shadow."""
+    """One that `is_ghost` is no solid: no depth shows it, and it casts no shadow. It may show through solids."""
 
     frame: int
     mesh: Mesh
     color: Color
     is_ghost: bool = False
+    hidden_opacity: float = 0.0
 
 
 class Snapshot(NamedTuple):
@@ -47,7 +48,7 @@ class Stage:
             self.props.append(Prop(frame, shape_mesh(replace(thing.shape, pose=np.eye(4))), (*thing.color[:3], 1.0)))
         self.frames = first + len(scene.obstacles) + len(scene.objects) + 1
         goal = sphere_mesh(np.array([[0.0, 0.0, 0.0, GOAL_RADIUS * self.framing.size]]), 200)
-        self.props.append(Prop(self.frames - 1, goal, GOAL, is_ghost=True))
+        self.props.append(Prop(self.frames - 1, goal, GOAL, is_ghost=True, hidden_opacity=0.55))
 
     def covers(self, spheres: Sequence[Array]) -> list[Prop]:
         """Return props for each link's spheres."""

@@ -1,6 +1,7 @@
 """Pictures of a stage's snapshots."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,11 +15,12 @@ from safe_el_env.pictures.camera import Viewpoint, camera_axes, focal_length, to
 from safe_el_env.pictures.framing import grid_spacing
 from safe_el_env.pictures.marks import draw_marks
 from safe_el_env.pictures.painting import PROP, Canvas, Meshes
-from safe_el_env.pictures.stage import Prop, Snapshot, Stage
+from safe_el_env.pictures.stage import GOAL_RADIUS, Prop, Snapshot, Stage
 from safe_el_env.scene.cameras import looking
 from safe_el_env.scene.model import Mount
 
 NEAR, FAR = 0.005, 80.0  # of the framing's size; a camera sees what lies between
+LEAST_GOAL = 2.2  # pixels of its radius
 SUN_PIXELS, SUN_PITCH, SUN_TURN = 400, -68.0, -60.0  # its picture's side; degrees, the last from the framing's yaw
 SUN_DISTANCE, SUN_FOV = 8.0, 21.0  # in the framing's size, and degrees
 
@@ -29,7 +31,7 @@ def _meshes(props: Sequence[Prop], frames: int) -> Meshes:
         ends = np.cumsum([0, *(len(getattr(prop.mesh, field)) for prop in props)])
         records[field] = np.column_stack([ends[:-1], ends[1:]])
     for record, prop in zip(records, props):
-        record.frame, record.is_ghost = prop.frame, prop.is_ghost
+        record.frame, record.is_ghost, record.hidden_opacity = prop.frame, prop.is_ghost, prop.hidden_opacity
         record.color, record.opacity = prop.color[:3], prop.color[3]
     vertices, faces = np.array(whole.vertices, dtype=float, order="C"), np.array(whole.faces, dtype=np.int64, order="C")
     return Meshes(records, vertices, faces, np.zeros((frames, 4, 4)), np.zeros(frames, dtype=bool), 0 * vertices)
@@ -71,6 +73,8 @@ class Studio:
         canvas, view = self._canvas, self.viewpoint(snapshot, mount)
         self._meshes.poses[:], self._meshes.is_shown[:] = snapshot.poses, snapshot.is_shown
         canvas.pose[:], canvas.lens[2] = view.pose, focal_length(view.fov, self.size[1])
+        pixel = math.dist(snapshot.poses[-1, :3, 3], view.pose[:3, 3]) / canvas.lens[2]
+        self._meshes.poses[-1, :3, :3] *= max(LEAST_GOAL * pixel / (GOAL_RADIUS * self._scale), 1.0)
         self._clear(self._spacing)
         self._draw(False)
         if shadows:

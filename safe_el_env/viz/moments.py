@@ -41,8 +41,8 @@ class Recorder:
         self._clearance = arm.judge.contacts.clearance_along(arm.plant.path[-1, 0], arm.scenery.shifts[-1], FAR)
         arm.listeners.append(self)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> list[Report]:
-        return []  # a copy of the arm is no part of the episode
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, ()  # a copy of the arm is no part of the episode
 
     def _moment(self, report: Report) -> Moment:
         arm, status = self._arm, next((name for field, name in _STATUSES.items() if getattr(report, field)), "free")

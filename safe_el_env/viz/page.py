@@ -3,6 +3,7 @@
 Names from users' files go only into labels and text fields, which the page shows as text. Its nodes are numbered.
 """
 
+import errno
 import socket
 import threading
 import time
@@ -30,15 +31,19 @@ class _PrivateServer(viser.ViserServer):
         """Never open viser's public tunnel, even if a browser asks."""
 
 
-def _require_address(host: str, port: int) -> None:
-    """viser would try one port after another for ever."""
-    if not 0 <= port < 65536:
-        raise ValueError(f"port must be from 0 to 65535, not {port}")
-    try:
-        family, _, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
-        socket.create_server(address[:2], family=family).close()  # type: ignore[arg-type]
-    except (OSError, UnicodeError) as error:
-        raise ValueError(f"cannot serve a page on {host!r}: {error}") from None
+def _free_port(host: str, first: int) -> int:
+    """viser would wait for ever if it found none."""
+    if not 0 <= first < 65536:
+        raise ValueError(f"port must be from 0 to 65535, not {first}")
+    for port in range(first, min(first + 100, 65536)):
+        try:
+            family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+            socket.create_server(address[:2], family=family).close()  # type: ignore[arg-type]
+            return port
+        except (OSError, UnicodeError) as error:
+            if getattr(error, "errno", None) != errno.EADDRINUSE:
+                raise ValueError(f"cannot serve a page on {host!r}: {error}") from None
+    raise ValueError(f"port {first} and those after it are taken; give another, or 0 for any")
 
 
 class Page:
@@ -49,7 +54,7 @@ class Page:
     """
 
     def __init__(self, stage: Stage, covers: Sequence[Prop], host: str, port: int) -> None:
-        _require_address(host, port)
+        port = _free_port(host, port)
         self._server, self._lock = _PrivateServer(host, port, "safe-el", verbose=False), threading.RLock()
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._server.get_port()}"
         self._episodes, self._scale = dict[str, list[Moment]](), stage.framing.size
@@ -103,8 +108,10 @@ class Page:
 
     def _scrub(self, event: Any) -> None:
         if event.client:  # else the page has moved the slider itself
-            self._follow.value = False
-            self.refresh()
+            with self._lock:
+                if self.is_following:  # later steps may be on their way to the slider
+                    self._follow.value, self._step.value = False, self._step.value
+                self.refresh()
 
     def set_covers(self, are_shown: bool) -> None:
         if self._show_covers.value != are_shown:
@@ -167,7 +174,7 @@ class Page:
         shown = np.union1d(np.arange(0, len(moments), every), [index])
         times = np.array([moments[i].time for i in shown])
         for plot, figure in zip(self._plots, PLOTS.values()):
-            values = np.array([figure(moments[i]) for i in shown])
+            values = np.array([figure(moments[i]) for i in shown]).round(3)
             plot.data = times, values, np.where(shown <= index, values, 0.0)
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """An environment, or the episodes of an evaluation, on a web page."""
 
 import html
+import threading
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import gymnasium as gym
 from safe_el_env.base.arrays import whole_number
 from safe_el_env.base.errors import missing_extra
 from safe_el_env.envs.arm import ArmEnv, Info, arm_of
+from safe_el_env.laws.choice import flag
 from safe_el_env.viz.moments import Recorder
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 HOST, PORT = "127.0.0.1", 8080
 REFRESH = 1 / 30  # s; the page is told of no more moments than this
+CATCHING_UP = 0.5  # s after which it has been told of the last
 MOST_MOMENTS = 12_000  # of an episode with no end; the oldest are then forgotten
 
 
@@ -28,7 +31,7 @@ def open_page(arm: ArmEnv, host: str, port: int) -> "Page":
     return Page(stage, stage.covers(arm.setup.spheres), host, whole_number(port, "port", 0))
 
 
-class WebView(gym.Wrapper[Any, Any, Any, Any]):
+class WebView(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Shows the present episode on a web page, with a slider to go back in it. In a notebook it displays as that page.
 
     Args:
@@ -41,11 +44,15 @@ class WebView(gym.Wrapper[Any, Any, Any, Any]):
     """
 
     def __init__(self, env: gym.Env[Any, Any], host: str = HOST, port: int = PORT, real_time: bool = False) -> None:
-        super().__init__(env)
+        gym.utils.RecordConstructorArgs.__init__(self, host=host, port=port, real_time=real_time)
+        gym.Wrapper.__init__(self, env)
         arm = arm_of(env)
-        self.page, self._dt = open_page(arm, host, port), arm.dt * bool(real_time)
+        self._dt, self.page = arm.dt * flag(real_time, "real_time"), open_page(arm, host, port)
         self.url, self._recorder, self._due, self._shown = self.page.url, Recorder(arm, self._keep_time), 0.0, 0.0
-        self._is_open = True
+        self._is_open, self._catching_up = True, threading.Timer(0.0, bool)
+
+    def __getstate__(self) -> Any:
+        raise TypeError("a WebView has a server, and cannot be copied or pickled; its `env` can")
 
     def _keep_time(self) -> None:
         del self._recorder.moments[:-MOST_MOMENTS]
@@ -62,6 +69,10 @@ class WebView(gym.Wrapper[Any, Any, Any, Any]):
         if (is_over := any(results[-3:-1])) or time.monotonic() - self._shown >= REFRESH:
             self.page.put("now", self._recorder.moments, grows=not is_over)
             self._shown = time.monotonic()
+        if not (is_over or self._catching_up.is_alive()):  # this may be the last step for a while
+            self._catching_up = threading.Timer(CATCHING_UP, self.page.refresh)
+            self._catching_up.daemon = True
+            self._catching_up.start()
         return results
 
     def _repr_html_(self) -> str:
@@ -71,5 +82,6 @@ class WebView(gym.Wrapper[Any, Any, Any, Any]):
     def close(self) -> None:
         if self._is_open:
             self._is_open = False
+            self._catching_up.cancel()
             self.page.close()
         super().close()

@@ -91,16 +91,30 @@ def test_a_picture_shows_the_goal_and_nothing_of_the_filter_or_the_cost():
     assert (other["front"] != calm["front"]).any() and (other["front_depth"] == calm["front_depth"]).all()
 
 
-@pytest.mark.parametrize("arm", ["ours", "panda", "xarm"])
+@pytest.mark.parametrize("arm", ["ours", "panda", "xarm", "iiwa"])
 def test_the_wrist_camera_moves_with_the_hand_and_is_not_inside_it(arm):
     env, offsets = watched("wrist", arm=arm), []
-    for seed in range(3):
+    for seed in (0, 7, 9):
         seen, info = env.reset(seed=seed)
         offsets.append(
             np.linalg.norm(env.viewpoint("wrist").pose[:3, 3] - env.unwrapped.setup.kinematics.tip(info["q"]))
         )
         assert ((seen["wrist_depth"] == 0) | (seen["wrist_depth"] > 0.15)).mean() > 0.3
+        kinematics, pose = env.unwrapped.setup.kinematics, env.viewpoint("wrist").pose
+        assert pose[:3, 2] @ (kinematics.poses(info["q"])[-1, :3, 2 - (arm == "ours")]) > 0.7  # the flange's axis
     assert np.ptp(offsets) < 0.03 and offsets[0] < 0.3
+
+
+def test_a_goal_shows_even_behind_something():
+    env = CameraObservation(gym.make("SafeEL/Reach3-v0"))
+    for seed in range(25):
+        red, green, blue = env.reset(seed=seed)[0]["front"].astype(int).transpose(2, 0, 1)
+        assert ((green > red + 10) & (green > blue + 20)).sum() >= 8
+
+
+def test_a_scenes_own_front_serves_frames_too():
+    env = watched("front", SIDE | {"name": "front"}, render_mode="rgb_array", render_size=(96, 64), marks=False)
+    assert (env.reset(seed=0)[0]["front"] == env.render()).all(axis=2).mean() > 0.8
 
 
 @pytest.mark.parametrize(

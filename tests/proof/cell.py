@@ -1,5 +1,6 @@
 """A true cell around a shield, which checks each claim of docs/proof.md on every step that is taken in it."""
 
+import itertools
 import math
 from collections import deque
 
@@ -13,6 +14,7 @@ from tests.proof.world import MARGIN, Thing, World
 
 FINGER_NOISE = 0.002  # of a finger's range
 MEMORY = 0.5  # s, beside the delay, for which a finger may lag behind its setpoints
+LONGEST_WINDOW = 0.04  # s, of any stream here
 CALLED = set()  # the shield's methods that have returned
 
 
@@ -66,15 +68,17 @@ class Cell:
     Attributes:
         measures_fingers: Whether a gripper is measured. If not, it opens when it is told to.
         names: What the shield calls each thing at present.
+        rows: With a rate, the stream's last three. It is then the stream that the robot follows, and that is judged.
         load: What the arm carries, with its pose in the frame of the body that holds it.
     """
 
-    def __init__(self, scene, dt, late, law, acceleration, measures_fingers, detour=False):
-        shield = Shield(scene, dt, MARGIN, law, acceleration, delay=late * dt, detour=detour)
+    def __init__(self, scene, dt, late, law, acceleration, measures_fingers, detour=False, rate=None, self_margin=None):
+        shield = Shield(scene, dt, MARGIN, law, acceleration, late * dt, detour, rate, self_margin)
+        self.rate, self.stream_lateness = rate, math.ceil(1 + LONGEST_WINDOW / dt) if rate else 0
         self.shield, self.dt, self.late, self.measures_fingers = Recorded(shield), dt, late, measures_fingers
-        self.world = World(scene, growth_of_fingers(shield))
+        self.world = World(scene, growth_of_fingers(shield), self_margin or MARGIN)
         self.arm, self.of_arm = self.world.arm, self.world.of_arm
-        self.promises, self.steps = Promises(self.world, between=1 + round(60 * dt)), []
+        self.promises, self.steps = Promises(self.world, between=1 if rate else 1 + round(60 * dt)), []
         self.camera = self.cart = self.load = None
         self.names, self.time, self.may_get_lost = {}, 0.0, False
         self.opening = self._opening() if self.arm.gripper else 0
@@ -87,21 +91,17 @@ class Cell:
         return 1 if at_upper >= at_lower else -1
 
     @property
-    def q(self):
-        return self.now.q
-
-    @property
     def robot_q(self):
         return np.where(self.of_arm, self.sent[-1 - self.late], self.now.gripped)
 
     @property
     def is_moving(self):
-        return bool(self.velocity[self.of_arm].any())
+        return bool(self.velocity[self.of_arm].any() or np.ptp(self.recent, axis=0)[self.of_arm].any())
 
     @property
     def has_settled(self):
         """Whether the late robot rests too."""
-        return not (self.velocity.any() or np.ptp(self.sent, axis=0).any())
+        return not (self.velocity.any() or np.ptp(self.sent, axis=0).any() or np.ptp(self.recent, axis=0).any())
 
     def measure(self, rng):
         """Return the robot's joints. A finger that is at its setpoint is read a little to either side of that."""
@@ -117,11 +117,12 @@ class Cell:
         self.check()
         if q is not None:
             self.promises.owed, self.promises.latecomers = {}, {x for x in self.promises.latecomers if "cart" in x}
-        is_elsewhere, q = q is not None, self.q if q is None else q
+        is_elsewhere, q = q is not None, self.now.q if q is None else q
+        self.q, self.rows, self.recent = q, np.array([q] * 3), deque([q], self.stream_lateness + 1)
         self.shield.reset(q)
         self.sent, self.velocity, self.is_lost = deque([q] * (self.late + 2), self.late + 2), 0 * q, False
         self._finger_noise = FINGER_NOISE * np.where(self.of_arm, 0.0, self.arm.upper - self.arm.lower)
-        self._finger_places = deque([q], math.ceil(MEMORY / self.dt) + self.late + 3)
+        self._finger_places = deque([q], math.ceil(MEMORY / self.dt) + self.late + 2 * self.stream_lateness + 3)
         self.now, self.last_measured = Moment(q, q, np.array([q - self._finger_noise, q + self._finger_noise])), None
         self.lower, self.upper = np.minimum(self.arm.lower, q), np.maximum(self.arm.upper, q)
         if is_elsewhere:
@@ -250,11 +251,16 @@ class Cell:
         if cart and not cart.is_owed_rest:
             cart.is_owed_rest = self.has_settled
         before, self.last_measured = self.now, None if measured is None else self.robot_q
-        self.sent.append(position)
-        self.now = self._with_fingers(rng, position)
+        rows = self._checked_stream() if self.rate else [position]
+        self.sent.append(rows[-1])
+        self.recent.append(position)
+        self.now, self.q = self._with_fingers(rng, rows[-1], position), position
         brakes = speed_before > 0 and (status in ("braking", "lost") or (status != "free" and speed <= speed_before))
         versions = {key: thing.now for key, thing in self.world.things.items()}
-        self.steps.append(Step(before, self.now, versions, brakes, status == "lost"))
+        brakes |= bool(self.rate) and not velocity[self.of_arm].any()  # the stream goes on to the end of the stop
+        between = [Moment(x, np.where(self.of_arm, x, self.now.gripped), self.now.span) for x in rows[:-1]]
+        moments = [before, *between, self.now]
+        self.steps += [Step(*ends, versions, brakes, status == "lost") for ends in itertools.pairwise(moments)]
         if cart:
             cart.roll(self.time, np.zeros(3) if cart_velocity is None else cart_velocity, [self.sent[0], self.sent[1]])
         self.velocity, self.is_lost, self.may_get_lost = velocity, status == "lost", False
@@ -271,6 +277,20 @@ class Cell:
         assert np.linalg.norm(change[self.of_arm]) <= shield.max_acceleration + 1e-9 / self.dt, "acceleration"
         assert (np.abs(change) <= self.arm.max_acceleration + 1e-9 / self.dt).all(), "acceleration"
 
+    def _checked_stream(self):
+        """Check claim 2 on the stream, by backward differences, and return its new rows."""
+        rows, arm = np.vstack([self.rows, new := self.shield.stream]), self.arm
+        assert len(new) == round(self.rate * self.dt)
+        assert ((self.lower <= new) & (new <= self.upper)).all(), "the stream's position limit"
+        norms = self.shield.max_speed, self.shield.max_acceleration, math.inf
+        for order, limits in enumerate((arm.max_velocity, arm.max_acceleration, arm.max_jerk), 1):
+            rates = np.diff(rows, order, axis=0) * self.rate**order
+            assert (np.abs(rates) <= limits).all(), f"the stream's difference of order {order}"
+            assert np.linalg.norm(rates[:, self.of_arm], axis=1).max() <= norms[order - 1], "the stream's norm"
+        self.rows = rows[-3:]
+        TALLY["steps of a stream"] += 1
+        return new
+
     def _check_status(self, command, position, velocity, status):
         if status == "free" and isinstance(command.get("follow"), np.ndarray):
             assert position.tolist() == command["follow"].tolist(), "free means exact"
@@ -282,21 +302,21 @@ class Cell:
         else:
             assert status != "lost" or self.may_get_lost, "an honest robot is lost"
 
-    def _with_fingers(self, rng, q):
-        """Return the moment after a step to q. The fingers may stall anywhere on their way."""
+    def _with_fingers(self, rng, q, setpoint):
+        """Return the moment after a step, in which the robot was sent to q. The fingers may stall anywhere on their way."""
         if not self.arm.gripper:
             return Moment(q, q, self.now.span)
         before, towards = self.now.gripped, self.sent[-1 - self.late]
         moved = (before, before, before + rng.random() * (towards - before), towards)[rng.integers(4)]
         if not self.measures_fingers:
             moved = np.where(self.opening * (towards - before) > 0, towards, moved)
-        self._finger_places.append(q)
-        places = np.array([*self._finger_places, before, moved])
+        self._finger_places.append(setpoint)
+        places = np.array([*self._finger_places, q, before, moved])
         span = np.array([places.min(axis=0) - self._finger_noise, places.max(axis=0) + self._finger_noise])
         if not self.measures_fingers:  # they may never have closed
             wide = int(self.opening > 0)
             span[wide] = self.opening * np.maximum(self.opening * span[wide], self.opening * self.now.span[wide])
-        TALLY["steps of the fingers"] += bool((q != self.q)[~self.of_arm].any())
+        TALLY["steps of the fingers"] += bool((setpoint != self.q)[~self.of_arm].any())
         return Moment(q, np.where(self.of_arm, q, moved), span)
 
     def check(self):
@@ -309,6 +329,8 @@ class Cell:
             self.promises.let_go = None
         if self.cart:
             braking = min(self.shield.max_acceleration, *self.arm.max_acceleration)
-            self.cart.check(self.world, stopping_time=BACKING_SPEED / braking + (self.late + 3) * self.dt)
+            self.cart.check(
+                self.world, stopping_time=BACKING_SPEED / braking + (self.late + self.stream_lateness + 3) * self.dt
+            )
         if steps[-1].versions:
             self.promises.renew(self.beads_outside(), self.now)

@@ -252,7 +252,7 @@ class AnyOrder(User, RuleBasedStateMachine):
         if cell.load:
             self.put_down_any_load(rng)
         else:
-            self.pick_up(rng, in_motion and not cell.late)  # where a late robot takes hold is not known exactly
+            self.pick_up(rng, in_motion and not (cell.late or cell.rate))  # where a late robot takes hold is not known
         self.drive(rng, resends=rng.random() < 0.5, resets=False)
 
     def pick_up(self, rng, in_motion):
@@ -312,6 +312,19 @@ class AnyOrder(User, RuleBasedStateMachine):
                 terms, (here, *along) = world.terms(pair), found[world.version(pair.other)]
                 assert min(along) >= terms.least(math.inf) or not is_clear, "is_clear admits too much"
                 assert clearance <= max(here, 0) + DEPTH * (terms.touch_from is not None) + 1e-9, "clearance"
+
+    @precondition(lambda self: not self.cell.cart)
+    @rule(rng=RNG)
+    def choose_among_chunks(self, rng):
+        cell, self.flaky.calls_left = self.cell, math.inf
+        chunks = cell.q + cell.dt * np.cumsum(cell.velocity + rng.normal(0, 0.3, (2, 6, len(cell.q))), axis=1)
+        foreseen = [self.shield.preview(chunk) for chunk in chunks][0]
+        if not (self.arm.gripper and cell.measures_fingers):  # a preview has no measurements
+            for row, setpoint in zip(chunks[0], foreseen):
+                cell.step(rng, {"follow": row})
+                assert (cell.q == setpoint.position).all(), "a preview is not what happens"
+            TALLY["previews"] += 1
+        self.drive(rng, resends=False, resets=False)
 
     @rule(rng=RNG, resends=st.booleans())
     def make_a_move_that_has_room(self, rng, resends):

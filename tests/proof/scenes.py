@@ -10,6 +10,7 @@ from tests.helpers import Exact, obstacle, write_scene
 from tests.proof.truth import Solid, gantry, random_arm
 from tests.proof.world import MARGIN, STANDOUT
 
+JERK = "max_jerk = 2000"
 FAR_AWAY = [9, 9, 9]
 FREE_OBJECT = obstacle(name="toy", sphere=0.02, position=FAR_AWAY, mass=1).replace("obstacles", "objects")
 SOLIDS = (
@@ -48,7 +49,9 @@ def scene_of(arm):
     """Return the scene of a random arm with that number, or of a gantry: -1 has fingers, and -2 has none."""
     (folder := Path(_folder().name) / str(arm)).mkdir()
     if arm < 0:
-        return write_scene(folder, gantry(arm == -1), f"max_speed = 1\ngripper = {['j4'] * (arm == -1)}\n{FREE_OBJECT}")
+        return write_scene(
+            folder, gantry(arm == -1), f"{JERK}\nmax_speed = 1\ngripper = {['j4'] * (arm == -1)}\n{FREE_OBJECT}"
+        )
     urdf = random_arm(np.random.default_rng(arm))
     names = Exact(write_scene(folder, urdf)).robot.joint_names
     gripper = ["j3" if "j3" in names else "j5"] * (arm % 3 == 2)  # the last joint of a branch
@@ -56,5 +59,5 @@ def scene_of(arm):
     accelerations = ", ".join(f"{name} = {3 + 4 * (k % 3)}" for k, name in enumerate(names))
     limits = f"max_acceleration = {{ {accelerations} }}" if arm % 6 >= 3 else "max_speed = 3"
     return write_scene(
-        folder, urdf, f"{limits}\ngripper = {gripper}\njoint_order = {order}\n{FREE_OBJECT * (arm % 3 > 0)}"
+        folder, urdf, f"{JERK}\n{limits}\ngripper = {gripper}\njoint_order = {order}\n{FREE_OBJECT * (arm % 3 > 0)}"
     )

@@ -23,6 +23,8 @@ AT_LEAST = {
     "steps at rest by the cart": 20,
     "steps by an unseen cart": 1,
     "exact": 20,
+    "steps of a stream": 1000,
+    "previews": 1,
     "lost": 20,
     "detour": 50,
     "blocked": 20,

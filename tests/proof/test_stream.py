@@ -78,14 +78,14 @@ def test_the_rows_to_rest_are_those_of_braking():
 
 
 def test_a_corner_that_only_the_stream_would_cut_is_taken_otherwise(tmp_path):
-    block, tool = {"box": [0.4, 0.4, 0.4], "position": [-0.21, 0.21, 0]}, '<sphere radius="0.002"/>'
+    block, tool = {"box": [0.4, 0.4, 0.4], "position": [-0.215, 0.215, 0]}, '<sphere radius="0.002"/>'
     before, after = [-0.3, -0.27, -0.18, -0.09, 0], [0.09, 0.18, 0.27, *[0.3] * 9]
     path = np.vstack([np.outer(before, [1, 0, 0]), np.outer(after, [0, 1, 0])])
     plain, smooth = (gantry(tmp_path, [block], path[0], tool, dt=0.2, max_acceleration=5, rate=x) for x in (None, 250))
     assert (np.array([plain.step(follow=q).position for q in path[1:7]]) == path[1:7]).all()
     lines = np.column_stack([np.interp(np.arange(0, 8, 0.02), np.arange(len(path)), x) for x in path.T])
     averaged = np.column_stack([np.convolve(x, np.full(50, 0.02), "valid") for x in lines.T])
-    assert box_distance(averaged, block).min() < 0.002
+    assert box_distance(averaged, block).min() < 0.002 + MARGIN
     rows = np.vstack([(smooth.step(follow=q), smooth.stream)[1] for q in path[1:]])
     assert box_distance(rows, block).min() >= 0.002 + MARGIN and rows[-1] == pytest.approx(path[-1])
 

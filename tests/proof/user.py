@@ -13,7 +13,7 @@ from tests.proof.cell import Cell, Flaky
 from tests.proof.commands import standing
 from tests.proof.scenes import ERRORS, SOLIDS, scene_of
 from tests.proof.truth import matrix, unit
-from tests.proof.world import Thing
+from tests.proof.world import MARGIN, Thing
 
 FRAME = 0.03  # s between two sendings of the scene
 
@@ -34,7 +34,9 @@ class User:
         acceleration = None if arm >= 0 and arm % 6 >= 4 else pick(rng, [2.0, 6.0, 20.0])  # or the joints' own alone
         self.has_toy = arm < 0 or arm % 3 > 0
         measures_fingers, detour = rng.random(2) < 0.5
-        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, measures_fingers, detour)
+        (own,) = rng.spawn(1)
+        rate, self_margin = pick(own, [None, None, math.ceil(100 * dt) / dt]), pick(own, [None, None, MARGIN / 2])
+        self.cell = Cell(scene_of(arm), dt, late, law, acceleration, measures_fingers, detour, rate, self_margin)
         self.shield, self.arm, self.world = self.cell.shield, self.cell.arm, self.cell.world
         self.links = [name for name in self.world.beads if name not in self.world.growth]
         self.cell.reset(self.arm.sample(rng, 1)[0])

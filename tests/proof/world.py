@@ -96,11 +96,11 @@ class World:
         growth: For each finger, how much further its cover stands out for being swept.
     """
 
-    def __init__(self, scene, growth):
+    def __init__(self, scene, growth, self_margin=MARGIN):
         exact = Exact(scene)
         self.arm, self.beads, self.things = exact.robot, beads_of(exact.robot), {}
         self.own_pairs, self.growth = [Pair(*names) for names in exact.names], growth
-        self.of_arm = self.arm.arm_joints()
+        self.of_arm, self._self_margin, self._links = self.arm.arm_joints(), self_margin, set(self.beads)
 
     def carry(self, name, bead):
         arm = self.arm
@@ -173,4 +173,5 @@ class World:
             radius += bead.radius * (not is_capsule)
         may_touch = thing and thing.touch and self.beads[pair.bead].body in self.arm.hand_bodies()
         touch_from = uncertainty + thing.standout + self.growth.get(pair.bead, 0.0) if may_touch else None
-        return Terms(MARGIN + uncertainty, standout, slack, thickness, radius, touch_from)
+        margin = self._self_margin if {pair.bead, pair.other} <= self._links else MARGIN + uncertainty
+        return Terms(margin, standout, slack, thickness, radius, touch_from)

@@ -52,9 +52,28 @@ def test_moveits_file_is_read_and_what_is_not_kept_is_noted(tmp_path, nested):
         assert phrase in notes(lambda: load_scene(scene))
 
 
+def test_positions_apply_whatever_their_flag_says_and_what_is_harmless_draws_no_note(tmp_path):
+    text = """default_velocity_scaling_factor: "1.0"
+usual: &usual {max_velocity: 1, max_effort: 3, max_acceleration: 2}
+joint_limits:
+  j1: {<<: *usual, max_velocity: 2, has_position_limits: false, min_position: -1, max_position: 1}
+  j2: {<<: *usual, has_position_limits: false, min_position: 0, max_position: 0, has_jerk_limits: false, max_jerk: 0}
+"""
+    robot = load_scene(scene := with_file(tmp_path, text)).robot
+    assert (robot.upper.tolist(), robot.max_velocity.tolist()) == ([1, 2.5], [2, 1])
+    assert notes(lambda: load_scene(scene)).count("limits.yaml") == 1
+
+
+def test_a_joint_with_no_acceleration_limit_is_named(tmp_path):
+    assert "no acceleration limit for j2," in notes(
+        lambda: load_scene(with_file(tmp_path, "joint_limits: {j1: {max_acceleration: 3}}"))
+    )
+
+
 def test_the_scenes_keys_override_both_files(tmp_path):
     robot = load_scene(with_file(tmp_path, extra="max_velocity = { j2 = 7 }\nmax_acceleration = 30")).robot
     assert (robot.max_velocity.tolist(), robot.max_acceleration.tolist()) == ([2, 7], [30, 30])
+    assert load_scene(with_file(tmp_path, extra="max_jerk = { j2 = 7 }")).robot.max_jerk.tolist() == [100, 7]
 
 
 @pytest.mark.parametrize(
@@ -68,6 +87,10 @@ def test_the_scenes_keys_override_both_files(tmp_path):
         ("joint_limits: {j1: {has_acceleration_limits: true}}", "", "j1: max_acceleration must be"),
         ("joint_limits: {j1: {has_velocity_limits: true, max_velocity: 0}}", "", "above zero"),
         ("joint_limits: {j1: {min_position: 3}}", "", "would range from 3 to 2.5"),
+        ("joint_limits: {j1: {has_velocity_limits: true, max_velocty: 1}}", "", "j1: unknown key 'max_velocty'"),
+        ("joint_limits: {j1: {max_velocity: 1}, j1: {max_jerk: 5}}", "", "lists j1 twice"),
+        ("joint_limits: {j1: {max_velocity: 1, max_velocity: 2}}", "", "j1 states max_velocity twice"),
+        (YAML, "max_jerk = 0", "max_jerk must be a finite number above 0"),
         (YAML, "max_acceleration = { j3 = 1 }", "unknown key 'j3'"),
         (YAML, "max_velocity = -1", "max_velocity must be a finite number above 0"),
     ],

@@ -41,8 +41,8 @@ def test_it_foretells_the_steps_and_leaves_no_trace(options):
 
 
 def test_it_keeps_the_record_of_a_link_that_is_inside_a_margin(tmp_path):
-    shield = gantry(tmp_path, [wall(0.026)])
-    shield.set_obstacles([wall(0.022, rpy=[0, 0, 0.01])])
+    shield = gantry(tmp_path, [wall(0.033)])
+    shield.set_obstacles([wall(0.024)])
     shield.step(follow=[0, 0, 0])
     chunk = np.outer(np.arange(20) ** 2, [-2e-4, 0, 0])
     seen = shield.preview(chunk)

@@ -3,11 +3,13 @@
 import contextlib
 import io
 import json
+import pickle
 import re
 import shutil
 import signal
 import subprocess
 import sys
+import time
 import urllib.request
 from pathlib import Path
 
@@ -129,6 +131,11 @@ def test_a_view_changes_no_motion_and_its_port_closes_with_it():
     for env in (view, plain):
         env.reset(seed=0)
     assert all((view.step([1] * 6)[0] == plain.step([1] * 6)[0]).all() for _ in range(30))
+    time.sleep(1.5)
+    assert view.page._texts[0].value.startswith("1.50 s")
+    assert (pickle.loads(pickle.dumps(view.env)).step([0] * 6)[0] == plain.step([0] * 6)[0]).all()
+    with pytest.raises(TypeError, match="cannot be copied"):
+        pickle.dumps(view)
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     assert direct.open(view.url).status == 200 and view.url in view._repr_html_()
     view.close()
