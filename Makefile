@@ -70,7 +70,7 @@ bench-throughput: $(VENV)/.extra-test $(VENV)/.so101 $(SUITES)/.installed $(PEER
 	OMP_NUM_THREADS=1 $(PEERS)/bin/python benchmarks/peers.py
 
 bench-safety: $(VENV)/.so101 $(VENV)/.extra-planning
-	for name in safety pick_place chaser robustness servo jitter escape so101 unchanged judge timidity lipschitz laws torques levels; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in safety pick_place chaser robustness servo stream jitter escape so101 unchanged judge timidity lipschitz laws torques levels; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/safety.py 0.2 detour
 
 bench-mujoco: $(SUITES)/.installed

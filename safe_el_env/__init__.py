@@ -27,6 +27,7 @@ from safe_el_env.shield.shield import Shield
 from safe_el_env.viz.joint_space import JointSpaceView
 from safe_el_env.viz.web_view import WebView
 
+__version__ = "0.4.0"
 __all__ = [
     "Balls", "CameraObservation", "FilterResult", "GoalObservation", "JointSpaceView", "MujocoShield", "Parameters",
     "SafetyFilter", "SafetyGymnasiumAdapter", "SafetyStatistics", "SceneError", "SceneWarning", "Shield", "ShieldedEnv",

@@ -88,6 +88,16 @@ def test_the_notebook_trains_evaluates_and_shows_a_page(tmp_path):
 
 
 @pytest.mark.sb3
+def test_the_readmes_commands_lead_from_training_to_a_picture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "README.md").read_text(encoding="utf-8").replace("--steps 100000", "--steps 4096")
+    commands = [shlex.split(line, comments=True) for line in re.findall(r"(?m)^safe-el (.*)", text)]
+    for command in commands:
+        assert main(command + ["--episodes", "3"] * (command[0] != "replay")) == 0
+    assert (tmp_path / "out" / "run" / "report.html").exists() and (tmp_path / "episode.gif").exists()
+
+
+@pytest.mark.sb3
 def test_a_sac_model_evaluates(tmp_path):
     from stable_baselines3 import SAC
 
@@ -142,7 +152,7 @@ PAGES = {
     "docs/watching.md": "'wrist_depth': (84, 84)",
     "docs/api.md": "violations: 0",
     "docs/own-law.md": "violations: 0",
-    "docs/shield.md": "steered",
+    "docs/shield.md": "[20, 0]\n1000 True",
 }
 
 

@@ -6,10 +6,14 @@ import os
 import subprocess
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 import psutil
 import pytest
+import yaml
+
+import safe_el_env
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -37,6 +41,11 @@ def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each
                 assert layer != "sim" or rest[0] not in LAYERS[LAYERS.index("drives") : LAYERS.index("pictures")], path
                 assert layer != "hosts" or rest[0] != "sim", path
                 assert layer != "proof" or rest[0] != "laws", path
+
+
+def test_the_package_its_install_and_its_citation_have_one_version():
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert cited["version"] == safe_el_env.__version__ == metadata.version("safe-el-env")
 
 
 @pytest.mark.slow

@@ -303,7 +303,7 @@ class Cell:
             assert status != "lost" or self.may_get_lost, "an honest robot is lost"
 
     def _with_fingers(self, rng, q, setpoint):
-        """Return the moment after a step, in which the robot was sent to q. The fingers may stall anywhere on their way."""
+        """Return the moment after a step that sent the robot to q. The fingers may stall anywhere on their way."""
         if not self.arm.gripper:
             return Moment(q, q, self.now.span)
         before, towards = self.now.gripped, self.sent[-1 - self.late]

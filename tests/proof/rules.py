@@ -318,7 +318,7 @@ class AnyOrder(User, RuleBasedStateMachine):
     def choose_among_chunks(self, rng):
         cell, self.flaky.calls_left = self.cell, math.inf
         chunks = cell.q + cell.dt * np.cumsum(cell.velocity + rng.normal(0, 0.3, (2, 6, len(cell.q))), axis=1)
-        foreseen = [self.shield.preview(chunk) for chunk in chunks][0]
+        foreseen, _ = map(self.shield.preview, chunks)
         if not (self.arm.gripper and cell.measures_fingers):  # a preview has no measurements
             for row, setpoint in zip(chunks[0], foreseen):
                 cell.step(rng, {"follow": row})
