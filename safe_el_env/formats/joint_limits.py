@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +26,13 @@ _DEEPEST = 5  # ROS 2 puts the table below a node's name, its parameters and a n
 
 
 class _Table(dict[Any, Any]):
-    """`twice` has the keys that it states more than once, with other values. YAML would keep the last in silence."""
+    """`twice` has the keys that it states more than once, with other values. YAML would keep the last in silence.
+
+    `own` has those that it does not take from an anchor.
+    """
 
     twice: list[Any]
+    own: list[Any]
 
 
 class _Loader(yaml.SafeLoader):
@@ -37,9 +41,11 @@ class _Loader(yaml.SafeLoader):
 
 def _read_table(loader: _Loader, node: yaml.MappingNode) -> _Table:
     own = [(key, value) for key, value in node.value if not key.tag.endswith(":merge")]
+    merged = [loader.construct_object(value, deep=True) for key, value in node.value if key.tag.endswith(":merge")]
     table = _Table(loader.construct_mapping(node, deep=True))
-    pairs = ((loader.construct_object(key), loader.construct_object(value)) for key, value in own)
-    table.twice = [key for key, value in pairs if table[key] is not value and table[key] != value]
+    pairs = [(loader.construct_object(key), loader.construct_object(value)) for key, value in own]
+    table.own, table.twice = [key for key, _ in pairs], [key for key, value in pairs if table[key] != value]
+    table.twice += ["<<"] * (len(merged) > 1) + [key for each in merged for key in getattr(each, "twice", ())]
     return table
 
 
@@ -48,13 +54,17 @@ _Loader.add_constructor("!degrees", lambda loader, node: math.radians(float(node
 _Loader.add_constructor("!radians", lambda loader, node: float(node.value))
 
 
-def _holder(document: Any) -> _Table | None:
+def _holder(document: Any, path: Path) -> _Table | None:
     """Return the outermost table that has the key joint_limits."""
     tables = [document]
     for _ in range(_DEEPEST):
         tables = list({id(each): each for each in tables if isinstance(each, _Table)}.values())
         if found := [each for each in tables if "joint_limits" in each]:
+            if any(each["joint_limits"] != found[0]["joint_limits"] for each in found):
+                raise SceneError(f"{path}: has several tables of joint_limits that differ; keep one")
             return found[0]
+        if twice := [key for each in tables for key in each.twice]:
+            raise SceneError(f"{path}: states {twice[0]} twice")
         tables = [value for each in tables for value in each.values()]
     return None
 
@@ -78,7 +88,7 @@ def _check_keys(entry: Any, where: str, notes: list[str]) -> None:
     known = [*_FLAGS, *_FLAGS.values()]
     for key in (str(key) for key in entry if key not in known and key not in _OTHER_KEYS):
         meant = difflib.get_close_matches(key.lower(), [*known, *_OTHER_KEYS], 1, cutoff=0.7)
-        if meant and meant[0] in known and meant[0] not in entry:
+        if meant and meant[0] in known and meant[0] not in entry.own:
             raise SceneError(f"{where}: unknown key {key!r:.60}; did you mean {meant[0]!r}?")
         notes.append(f"{where}: the unknown key {key!r:.60} is skipped")
 
@@ -97,6 +107,10 @@ def _limits_of(entry: Any, where: str, is_endless: bool, notes: list[str]) -> di
         if ends and ends.get("min_position", -math.inf) < ends.get("max_position", math.inf):  # else they are blanks
             found |= ends
             notes.append(f"{where}: its positions are applied, as MoveIt does, though has_position_limits is false")
+    if entry.get("has_jerk_limits") is True and "max_jerk" not in entry:
+        notes.append(f"{where}: has_jerk_limits is true, but there is no max_jerk")
+    if entry.get("has_soft_limits") is True:
+        notes.append(f"{where}: its soft limits are not kept; state them as min_position and max_position")
     if "max_deceleration" in found:
         found["max_acceleration"] = min(abs(found.pop("max_deceleration")), found.get("max_acceleration", math.inf))
     if found.get("max_jerk", 1.0) <= 0:
@@ -114,18 +128,20 @@ def _is_one(value: Any) -> bool:
         return False
 
 
-def read_joint_limits(path: Path, endless: Collection[str], notes: list[str]) -> dict[str, dict[str, float]]:
-    """Return each joint's stated limits, by MoveIt's keys. `endless` has the names of the continuous joints."""
+def read_joint_limits(path: Path, is_endless: Mapping[str, bool], notes: list[str]) -> dict[str, dict[str, float]]:
+    """Return each joint's stated limits, by MoveIt's keys. `is_endless` tells which of the robot's are continuous."""
     text = read_text(path).replace("\xa0", " ")
     try:
-        holder = _holder(yaml.load(text, _Loader))
+        document = yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
         raise SceneError(f"{path}: not valid YAML: {error}") from None
-    if holder is None or not isinstance(table := holder["joint_limits"], _Table):
+    if (holder := _holder(document, path)) is None or not isinstance(table := holder["joint_limits"], _Table):
         raise SceneError(f"{path}: has no table of joints under joint_limits")
     if twice := [*table.twice, *(key for key in holder.twice if key == "joint_limits")]:
         raise SceneError(f"{path}: lists {twice[0]} twice; put all of its limits in one place")
-    joints = {str(name): _limits_of(x, f"{path}: {name}", str(name) in endless, notes) for name, x in table.items()}
+    if astray := [name for name in is_endless if name in holder and name not in table]:
+        raise SceneError(f"{path}: {astray[0]} stands beside joint_limits; indent it")
+    joints = {str(k): _limits_of(x, f"{path}: {k}", is_endless.get(str(k), False), notes) for k, x in table.items()}
     if not all(_is_one(holder.get(f"default_{kind}_scaling_factor", 1)) for kind in ("velocity", "acceleration")):
         notes.append(f"{path}: its default scaling factors are for planners, and are not applied")
     return joints

@@ -99,6 +99,11 @@ class Guard:
         return self.state.smoothing.sent if self.state.smoothing.period else self.q
 
     @property
+    def places(self) -> Array:
+        """Rows of all that must keep clear now: the setpoint, and the last of any stream."""
+        return np.array([self.q, self.sent] if self.state.smoothing.period else [self.q])
+
+    @property
     def mode(self) -> int:
         return int(self._status.item()[0])  # which is the quickest way for Python to read it
 
@@ -217,8 +222,8 @@ class Guard:
         self._forget(is_reset)
 
     def doubtful_stop(self) -> Array | None:
-        """Return some poses along the stop if it does not pass the check, and else None."""
-        return None if self.is_stop_clear() else self.q + STOP_POSES * self.state.move
+        """Return some poses along the stop, and that of any stream, if it does not pass the check, and else None."""
+        return None if self.is_stop_clear() else np.vstack([self.q + STOP_POSES * self.state.move, self.places[1:]])
 
     def reset(self, q: Array, v: Array | float, is_new_start: bool) -> None:
         """Put the setpoint at q, at rest unless it takes over from another controller."""

@@ -122,7 +122,7 @@ class Record:
     """For each link that is inside a margin, the things of the earlier scenes that it obeys too."""
 
     def __init__(self, guard: Guard) -> None:
-        self._guard, self._margin, self._sent_at = guard, guard.margins.margin, guard.q.copy()
+        self._guard, self._margin, self._sent_at = guard, guard.margins.margin, guard.places
         self._kept: dict[Key, list[ObstacleTree]] = {}
         self._put_down: dict[Key, list[ObstacleTree]] = {}  # what loads had, in case they are picked up again
 
@@ -134,11 +134,13 @@ class Record:
         poses = {each.name: pose for each, pose in zip(parts.loose, parts.poses) if each.max_speed}
         things = [x._replace(pose=pose_matrix(poses[x.name])) if x.name in poses else x for x in parts.obstacles]
         near: dict[Key, Array] = {}
-        for k, ((link, other), gap) in enumerate(zip(guard.covers.names, guard.checker.gaps(guard.q, 0.0))):
+        places = guard.places
+        gaps = map(min, zip(*(guard.checker.gaps(q, 0.0) for q in places)))
+        for k, ((link, other), gap) in enumerate(zip(guard.covers.names, gaps)):
             if gap >= 0 and stop is None:
                 continue
             if kind := GROUP if other.startswith(GROUP) else CLOUD if other == CLOUD else MOVERS * (other in poses):
-                points = [guard.checker.near_points(k, q) for q in (guard.q[None] if stop is None else stop)]
+                points = [guard.checker.near_points(k, q) for q in (places if stop is None else stop)]
                 near[link, kind] = np.vstack([near.get((link, kind), np.zeros((0, 3))), *points])
         return _Version(parts, things, near, stop is None)
 
@@ -163,9 +165,9 @@ class Record:
         old = None if self._guard.mode == UNSTARTED else self._look()
         yield
         if old is not None:
-            new, has_moved = self._look(), bool((self._guard.q != self._sent_at).any())
+            new, has_moved = self._look(), bool((self._guard.places != self._sent_at).any())
             self._kept = {key: things for key, things in self._kept.items() if key in old.near} | self._put_down
-            self._sent_at, names = self._guard.q.copy(), {each.name for each in new.parts.obstacles}
+            self._sent_at, names = self._guard.places, {each.name for each in new.parts.obstacles}
             loads = [key for key in (*old.near, *self._put_down) if key[0].removesuffix(CORE) in names]
             self._put_down = {key: self._put_down.get(key) or self._extended(key, old, new, has_moved) for key in loads}
             extended = {key: self._extended(key, old, new, has_moved) for key in new.near}

@@ -160,10 +160,11 @@ def track(
     A pose that has the arm inside its margin concerns the record. Unless it `is_recorded`, return NEAR, and do nothing.
     """
     geometry, is_first = state.geometry, state.status[0].ticks == 0
-    place_bodies(geometry.joints, state.q, geometry.frames)
     _set_frame(geometry.frames[len(geometry.joints) + mover.k], _stated_rotation(mover, turned), vec(position))
-    if not is_recorded and (mover.sightings[mover.k].backing_out or is_within(geometry, mover.k, 0.0)):
-        return NEAR
+    for of_stream in range(2 if state.smoothing.period else 1):
+        place_bodies(geometry.joints, state.smoothing.sent if of_stream else state.q, geometry.frames)
+        if not is_recorded and (mover.sightings[mover.k].backing_out or is_within(geometry, mover.k, 0.0)):
+            return NEAR
     keeps = see(mover, position, turned, velocity, age, is_first)
     if is_first:
         look_afresh(state)

@@ -11,7 +11,7 @@ import numpy as np
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import entry, inlined, kernel
 from safe_el_env.base.vectors import NOUGHT, accumulate, assign, clamp, fill, inner
-from safe_el_env.collision.search.geometry import Geometry, most_change, nearest, place
+from safe_el_env.collision.search.geometry import most_change
 from safe_el_env.collision.search.segment import clear_share
 from safe_el_env.drives.bounds import acceleration_along
 from safe_el_env.proof.state import CLOCK, Smoothing, State, copy_snapshot
@@ -19,15 +19,17 @@ from safe_el_env.scene.model import Robot
 
 ON_TIME = 1e-6  # of a period; a row that is due no later than this after a step's end belongs to that step
 NO_MOVE = 1e-12  # rad; the direction of a shorter leg is lost in rounding, so it is checked with the next
+ROUNDING = 2e-14  # rad; the most that it adds to a third difference of the rows
 LONGEST_WINDOW = 0.5  # s
 
 
 def new_smoothing(robot: Robot, max_acceleration: float, step: float, rate: float, delay: float) -> Smoothing:
     """A `rate` of 0 is no stream. In the window, each joint can go from its greatest acceleration to the opposite."""
     period, n = 1 / rate if rate else 0.0, len(robot.joint_names)
-    windows = 2 * np.minimum(robot.max_acceleration, max_acceleration) / robot.max_jerk
+    jerks = np.maximum(robot.max_jerk - ROUNDING * rate**3, robot.max_jerk / 2)
+    windows = 2 * np.minimum(robot.max_acceleration, max_acceleration) / jerks
     window = max(float(windows.max()), period) if rate else 0.0
-    if window > LONGEST_WINDOW:
+    if window > 1.001 * LONGEST_WINDOW:
         j = windows.argmax()
         raise ValueError(
             f"a jerk limit of {robot.max_jerk[j]:g} needs {window:.3g} s to reverse the acceleration of "
@@ -133,16 +135,6 @@ def _is_at_rest(state: State) -> bool:
 
 
 @inlined
-def _allow_only_the_setpoints_margins(geometry: Geometry, q: Array) -> None:
-    """The stream may be inside the margin of a pair only if the setpoint is too, so that the record serves for both."""
-    place(geometry, q)
-    for k in range(len(geometry.pairs)):
-        pair = geometry.pairs[k]
-        if pair.holds and not pair.is_free and (geometry.clear[k] >= 0 or nearest(geometry, pair, 0.0, 0.0)[0] >= 0):
-            pair.holds, pair.max_speed, pair.depth = False, 0.0, 0.0
-
-
-@inlined
 def _go_on(state: State, at: Array) -> None:
     """Move a point by `state.move`, and with it what is known of the gaps."""
     for k in range(len(state.geometry.pairs)):
@@ -179,7 +171,6 @@ def is_stream_clear(state: State, pending: int) -> bool:
     if state.smoothing.period == 0 or _is_at_rest(state):
         return True
     copy_snapshot(state.end, state.now)
-    _allow_only_the_setpoints_margins(state.geometry, state.q)
     is_clear = _are_legs_clear(state, pending)
     copy_snapshot(state.now, state.end)
     return is_clear

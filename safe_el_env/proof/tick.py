@@ -177,7 +177,8 @@ def take_tick(state: State, accepted: bool) -> None:
 
 @entry
 def abandon_step(state: State) -> None:
-    """Take back the ticks of a step that cannot be finished."""
+    """Take back the ticks of a step that cannot be finished. It has no rows."""
+    state.smoothing.clock[0].rows = 0
     if state.status[0].ticks % state.ticks_a_step:
         copy_snapshot(state.now, state.start)
 

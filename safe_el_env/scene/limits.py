@@ -40,15 +40,17 @@ def apply_stated_limits(table: Table, urdf: Description, base: Path, package_dir
     if "joint_limits" in table.values:
         name = table.text("joint_limits") or table.refuse("joint_limits", "the path of a joint_limits.yaml")
         path = locate(name, base, package_dirs, f"{table.where}: joint_limits")
-        endless = [name for name in moving if math.isinf(urdf.joints[name].lower)]
-        stated = read_joint_limits(path, endless, urdf.notes)
+        stated = read_joint_limits(path, {name: math.isinf(urdf.joints[name].lower) for name in moving}, urdf.notes)
         if stated.keys().isdisjoint(moving):
             raise SceneError(f"{path}: names none of the robot's joints, which are {', '.join(moving)}")
         if absent := [name for name in stated if name not in moving]:
             urdf.notes.append(f"{path}: the robot has no moving joint {', '.join(absent)}, so those limits are skipped")
         for name in (name for name in moving if name in stated):
             fields: dict[str, Any] = {_FIELDS[key]: value for key, value in stated[name].items()}
-            urdf.joints[name] = joint = replace(urdf.joints[name], **fields)
+            before = urdf.joints[name]
+            urdf.joints[name] = joint = replace(before, **fields)
+            if max(before.lower - joint.lower, joint.upper - before.upper) > 2 * math.pi:
+                urdf.notes.append(f"{path}: {name} gets a far wider range than in the URDF; positions are in radians")
             if joint.lower > joint.upper or math.isinf(joint.lower) != math.isinf(joint.upper):
                 raise SceneError(f"{path}: {name} would range from {joint.lower:g} to {joint.upper:g}; state both ends")
     for key in ("max_velocity", "max_acceleration", "max_jerk"):

@@ -238,6 +238,7 @@ class Shield:
     def _require_rate(self, name: str) -> Rows:
         if self._rows is None:
             raise AttributeError(f"only a Shield that was given the robot's rate has a {name}")
+        self._require_reset(name)
         return self._rows
 
     @property

@@ -29,7 +29,7 @@ class Comparison(NamedTuple):
     """What a measured pose is compared with, and working memory.
 
     Attributes:
-        margin: The shield's.
+        margin: The shield's, and `self_margin` that between two links.
         watched: 1 for each joint, but 0 for the gripper's.
         bodies: How many bodies are real. Any others are those of close pairs.
         path: A ring of the setpoints of the recent ticks. `newest` has the row of the last.
@@ -38,6 +38,7 @@ class Comparison(NamedTuple):
     geometry: Geometry
     care: int
     margin: float
+    self_margin: float
     watched: Array
     bodies: int
     path: Array
@@ -130,7 +131,8 @@ def stray(comparison: Comparison, q: Array, measured: Array) -> int:
         if comparison.care != PATIENT or (has_spheres and _moves_further(comparison, pair, 0 * other, margin)):
             return TOO_FAR
         # The spheres of a cramped pair overlap a little before its solids touch.
-        allowed = min(abs(pair.standout), margin) if has_spheres and pair.margin < margin else 0.0
+        is_cramped = pair.margin < (min(comparison.self_margin, margin) if pair.is_self else margin)
+        allowed = min(abs(pair.standout), margin) if has_spheres and is_cramped else 0.0
         met = k if not pair.touches and is_deeper(geometry, pair, q, measured, allowed) else met
     return met
 
@@ -202,7 +204,8 @@ class Watch:
     def __init__(self, guard: Guard, robot: Robot, care: int) -> None:
         self._guard, self._robot, self._ticks, q = guard, robot, guard.state.ticks_a_step, guard.q
         self._path = np.zeros(((len(guard.state.sent) + 1) * self._ticks, len(q)))
-        limits, ring = (care, guard.margins.margin, 1.0 * robot.arm_joints()), (self._path, np.array([self._ticks - 1]))
+        limits = care, guard.margins.margin, guard.margins.self_margin, 1.0 * robot.arm_joints()
+        ring = self._path, np.array([self._ticks - 1])
         self.comparison: Comparison = bundled(Comparison(guard.reader, *limits, len(robot.bodies), *ring, 0 * q))
         self._weights = np.maximum(guard.covers.levers.max(axis=0, initial=0.0), LEAST_LEVER) * robot.arm_joints()
         self._endless = bool(np.isinf(robot.lower).any())

@@ -55,7 +55,8 @@ class Page:
 
     def __init__(self, stage: Stage, covers: Sequence[Prop], host: str, port: int) -> None:
         port = _free_port(host, port)
-        self._server, self._lock = _PrivateServer(host, port, "safe-el", verbose=False), threading.RLock()
+        self._server: Any = _PrivateServer(host, port, "safe-el", verbose=False)
+        self._lock = threading.RLock()
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._server.get_port()}"
         self._episodes, self._scale = dict[str, list[Moment]](), stage.framing.size
         self._plotted = -np.inf

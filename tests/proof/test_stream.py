@@ -51,6 +51,8 @@ def test_it_keeps_every_limit_and_the_margin_where_lines_between_the_setpoints_d
 
 def test_it_has_the_rate_and_is_half_a_step_and_half_a_window_late():
     shield, counts = Shield(scene(), 1 / 30, rate=1000), []
+    with pytest.raises(RuntimeError, match="reset"):
+        _ = shield.stream_to_rest
     shield.reset(START)
     assert shield.stream.shape == (0, 6)
     for _ in range(30):
@@ -88,6 +90,39 @@ def test_a_corner_that_only_the_stream_would_cut_is_taken_otherwise(tmp_path):
     assert box_distance(averaged, block).min() < 0.002 + MARGIN
     rows = np.vstack([(smooth.step(follow=q), smooth.stream)[1] for q in path[1:]])
     assert box_distance(rows, block).min() >= 0.002 + MARGIN and rows[-1] == pytest.approx(path[-1])
+
+
+def test_errors_of_the_scene_do_not_add_up_for_a_stream_that_circles_inside_its_setpoints(tmp_path):
+    """A long window takes the rows well inside the setpoints' circle, and the post is always sent a little behind."""
+    post, margin, error, extra = 0.03, 0.02, 0.002, "max_acceleration = 5\nmax_jerk = 20"
+    shield = gantry(tmp_path, None, [0.07, 0, 0], '<sphere radius="0.002"/>', extra, margin=margin, rate=120)
+    rows, angle = [[0.07, 0, 0]], 0.0
+    for step in range(600):
+        behind = np.cross(rows[-1], [0, 0, 1])
+        shield.set_obstacles([{"sphere": post, "position": error * behind / np.linalg.norm(behind)}])
+        angle += 7 / 30 * min(step / 400, 1)
+        shield.step(follow=0.07 * np.array([np.cos(angle), np.sin(angle), 0]))
+        rows += list(shield.stream)
+    assert margin - error <= np.linalg.norm(rows, axis=1).min() - post - 0.002 < margin + 0.008
+    assert np.ptp(np.unwrap(np.arctan2(*np.transpose(rows)[:2]))) > 20
+
+
+@pytest.mark.parametrize("speed", [0.01, 0.3])
+def test_it_leaves_a_margin_that_it_starts_in(tmp_path, speed):
+    shield = gantry(tmp_path, [wall(RADIUS + 0.004)], rate=1000)
+    rows = np.vstack([(shield.step(velocity=[-speed, 0, 0]), shield.stream)[1] for _ in range(45)])
+    assert rows[:, 0].max() <= 0 and rows[-1, 0] < -1.1 * speed
+
+
+def test_a_self_margin_lets_the_arm_fold_further_and_links_that_meet_are_lost():
+    exact, folded, least = Exact(scene()), np.array([0, 0, 3.1, 0, 0, 0]), {}
+    for self_margin in (None, 0.002):
+        (shield := Shield(scene(), 1 / 30, 0.02, self_margin=self_margin)).reset(0 * folded)
+        path = [shield.step(position=folded).position for _ in range(120)]
+        least[self_margin] = exact.least(path[-1:])[["floor" not in x for x in exact.names]].min()
+    assert 0.002 < least[0.002] < least[None] - 0.005 and path[-1][2] > 2
+    beyond = next(q for q in np.linspace(path[-1], folded, 300) if exact.distances(q).min() <= 0)
+    assert shield.step(position=folded, measured=beyond).status == "lost"
 
 
 @pytest.mark.parametrize("start", [0.5, 0.53, 0.56, 0.59])

@@ -66,7 +66,7 @@ class Margins:
         judged = cached("margins", key, lambda: _judge_own_pairs(scene, parts, margin, self_margin))
         names = [(a, b) for a, b in judged["names"].tolist()]
         self._needless = set(itertools.compress(names, judged["needless"]))
-        self._asked, self._self_margin = dict(zip(names, judged["asked"].tolist())), self_margin
+        self._asked, self.self_margin = dict(zip(names, judged["asked"].tolist())), self_margin
         self.reduced = {pair: x for pair, x in zip(names, judged["margins"].tolist()) if x < self._asked[pair]}
         self._exact = [pair for pair in self.reduced if pair not in self._needless and parts.arm.can_have_balls(pair)]
         self.arm = parts.arm.for_shield(self._exact)
@@ -96,7 +96,7 @@ class Margins:
         needed = [k for k, names in enumerate(covers.names) if unproved[k] or names not in self._needless]
         kept = covers.only(needed, with_probes=True)
         exact = [each.names for each in arm.by_balls if each.names in self._exact]
-        margins = self._asked | self.reduced | dict.fromkeys(exact, min(self._self_margin, DEFAULT_MARGIN))
+        margins = self._asked | self.reduced | dict.fromkeys(exact, min(self.self_margin, DEFAULT_MARGIN))
         stated = [margins.get(names, self.margin) for names in kept.names]
         kept.pairs["margin"] = np.where(kept.pairs["touches"], 0.0, stated) + 1e-9  # for rounding, a nanometre more
         kept.pairs["standout"] = [self._standout_of(names) for names in kept.names]
