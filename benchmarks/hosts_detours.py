@@ -15,7 +15,7 @@ from safe_el_env import ShieldedEnv
 
 if __name__ == "__main__":
     is_libero = sys.argv[1] == "LIBERO"
-    episodes, first = [*map(int, sys.argv[2:]), *(4 if is_libero else 20, 100)[len(sys.argv) - 2 :]]
+    episodes, first = [*map(int, sys.argv[2:]), *(4 if is_libero else 20, 200)[len(sys.argv) - 2 :]]
     table, attempt = [["task", "bare", "shielded", "with detours"]], (hosts_libero if is_libero else hosts).attempt
     totals: list[list[hosts.Attempt]] = [[], [], []]
     for task in hosts_libero.ITEMS if is_libero else hosts.TASKS:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import runpy
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -126,6 +127,28 @@ def passing_streams(tick: Case) -> None:
         compare(f"a `follow` step that passes, at {rate} Hz, with its Python / tick", steps, tick)
 
 
+def streams_and_chunks() -> None:
+    """Time steps at 30 Hz with a stream and without, and chunks of ten positions that are previewed or taken."""
+    scene = limited_scene("xArm6")
+    episodes, plain, streaming = hostile_episodes(scene, 8), Shield(scene, 1 / 30), Shield(scene, 1 / 30, rate=1000)
+    sides = (
+        [functools.partial(shield_steps, each, [episode], 1) for episode in episodes] for each in (streaming, plain)
+    )
+    compare_in_turns("a step at 30 Hz with `rate=1000` / without", *sides)
+
+    def chunks(play: Callable[[Array], object]) -> Array:
+        times = []
+        for start, actions in episodes:
+            plain.reset(start)
+            times.append(timings(play, [(start + np.cumsum(actions[:10], axis=0) / 30,)]))
+        return np.concatenate(times)
+
+    def follow(chunk: Array) -> object:
+        return [plain.step(follow=row) for row in chunk]
+
+    compare("`preview` of ten positions / those ten steps", lambda: chunks(plain.preview), lambda: chunks(follow))
+
+
 def shield_in_the_open() -> Shield:
     shield = Shield(write_scene("empty", f'format = 2\n[robot]\nurdf = "{ARMS["xArm6"]}"\n'), 1 / 30)
     shield.reset(np.zeros(6))
@@ -181,6 +204,7 @@ if __name__ == "__main__":
     tick = PlainArm(URDFS["xArm6"]).ticks
     ticks_and_steps(tick)
     passing_streams(tick)
+    streams_and_chunks()
     changes(tick)
     camera_frames()
     show("The shield", rows)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -34,6 +35,13 @@ position = [-0.35, 0.25, 0.6]
 """
 INERTIAL = '<inertial><mass value="1"/><inertia ixx="0.01" iyy="0.01" izz="0.01" ixy="0" ixz="0" iyz="0"/></inertial>'
 LIMIT = '<limit lower="-2.5" upper="2.5" effort="60" velocity="3"/>'
+# The command line, with Ctrl-C restored: a background job, such as CI, inherits that it is ignored.
+INTERRUPTIBLE_CLI = [
+    sys.executable,
+    "-c",
+    "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    "from safe_el_env.cli.main import main; sys.exit(main())",
+]
 
 
 def link(name, geometry='<box size="0.04 0.04 0.2"/>', at="0 0 0.15", inertial=INERTIAL):

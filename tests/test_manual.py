@@ -158,7 +158,7 @@ PAGES = {
 
 @pytest.mark.manual
 @pytest.mark.parametrize("page", PAGES)
-def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
+def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, caplog, page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
@@ -172,6 +172,7 @@ def test_the_manuals_code_runs(tmp_path, monkeypatch, capsys, page):
             assert [main(shlex.split(line)[1:]) for line in code.splitlines()] == [0] * code.count("\n")
     sys.modules.pop("my_law", None)
     assert PAGES[page] in capsys.readouterr().out
+    assert "the shield is lost" not in caplog.text
 
 
 def test_the_manuals_links_lead_somewhere():

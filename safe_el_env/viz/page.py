@@ -90,7 +90,8 @@ class Page:
 
     def _add_controls(self) -> None:
         gui = self._server.gui
-        gui.configure_theme(control_layout="fixed", show_logo=False, show_share_button=False)
+        gui.configure_theme(show_logo=False, show_share_button=False)
+        gui.main_panel.dock_right()
         self._episode = gui.add_dropdown("episode", ["-"], visible=False)
         self._follow, self._step = gui.add_checkbox("follow", True), gui.add_slider("step", 0, 1, 1, 0)
         self._texts = [gui.add_text(label, "", disabled=True) for label in ("now", "held by", "tip (m)")]

@@ -13,7 +13,7 @@ from safe_el_env import evaluate
 from safe_el_env.cli.main import main
 from safe_el_env.evaluation.statistics import clopper_pearson
 from safe_el_env.evaluation.store import write_episodes
-from tests.helpers import TWO_LINK, obstacle, write_scene
+from tests.helpers import INTERRUPTIBLE_CLI, TWO_LINK, obstacle, write_scene
 
 SHORT = {"episodes": 4, "max_episode_steps": 40}
 
@@ -107,11 +107,7 @@ def test_an_interrupted_run_keeps_its_episodes_and_resumes(tmp_path):
         str(tmp_path),
     ]
     journal = tmp_path / "journal.jsonl"
-    code = "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # CI may ignore it
-    code += "from safe_el_env.cli.main import main; sys.exit(main())"
-    with subprocess.Popen(
-        [sys.executable, "-c", code, *arguments, "--episodes", "5000"], stderr=subprocess.PIPE
-    ) as run:
+    with subprocess.Popen([*INTERRUPTIBLE_CLI, *arguments, "--episodes", "5000"], stderr=subprocess.PIPE) as run:
         while run.poll() is None and (not journal.exists() or journal.read_text().count("\n") < 4):
             time.sleep(0.02)
         run.send_signal(signal.SIGINT)

@@ -3,6 +3,8 @@
 Compiled kernels cannot be patched, so these spoil the arrays that the kernels read.
 """
 
+import re
+
 import numpy as np
 import pytest
 
@@ -134,6 +136,14 @@ def freeze_the_arm(monkeypatch):
     before(monkeypatch, Shield, "step", lambda shield, **_: shield._guard._status["paused_for"].fill(1000))
 
 
+def fault_in(number):
+    try:
+        play(number)
+    except AssertionError as fault:
+        return str(fault)
+    return ""
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("take_out", "claim"),
@@ -152,7 +162,6 @@ def freeze_the_arm(monkeypatch):
     ],
 )
 def test_it_finds_the_fault_when_a_mend_is_taken_out(monkeypatch, take_out, claim):
+    """A spoilt shield may break another claim first, so the search goes on for this one."""
     take_out(monkeypatch)
-    with pytest.raises(AssertionError, match=claim):
-        for number in range(60):
-            play(number)
+    assert any(re.search(claim, fault_in(number)) for number in range(60))

@@ -8,7 +8,6 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import time
 import urllib.request
 from pathlib import Path
@@ -20,7 +19,7 @@ import pytest
 from PIL import Image
 
 from safe_el_env import WebView, evaluate
-from tests.helpers import ARMS, V1, obstacle, write_scene
+from tests.helpers import ARMS, INTERRUPTIBLE_CLI, V1, obstacle, write_scene
 
 pytestmark = pytest.mark.web
 SHOTS = Path(__file__).parents[2] / "out" / "screenshots"
@@ -49,7 +48,7 @@ def tab():
 
 @contextlib.contextmanager
 def serving(*arguments):
-    command = [sys.executable, "-m", "safe_el_env", *map(str, arguments), "--web", "--port", "0"]
+    command = [*INTERRUPTIBLE_CLI, *map(str, arguments), "--web", "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
         try:
             url = next(found[0] for line in run.stdout if (found := re.search(r"http://\S+", line)))
