@@ -43,13 +43,9 @@ def prober(folder: Path, cache: Path) -> Iterator[Probe]:
         yield probe
 
 
-def _in_units(seconds: float, like: float) -> str:
-    return f"{1e6 * seconds:,.0f}" if like < 0.05 else f"{seconds:.2f}"
-
-
 def add_row(what: str, a: float, b: float) -> None:
-    unit = "us" if max(a, b) < 0.05 else "s"
-    rows.append([what, f"{a / b:.3g}", f"{_in_units(a, max(a, b))} / {_in_units(b, max(a, b))} {unit}"])
+    times = f"{1e6 * a:,.0f} / {1e6 * b:,.0f} us" if max(a, b) < 0.5 else f"{a:.2f} / {b:.2f} s"
+    rows.append([what, f"{a / b:.3g}", times])
     print(*rows[-1], sep="; ", file=sys.stderr)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.files import cache_folder, log
+from safe_el_env.collision.checker import Checker
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.actions import ACTIONS
 from safe_el_env.envs.arm import arm_of
@@ -51,23 +52,26 @@ def _use_the_laws() -> None:
 
 
 def _use_the_rest() -> None:
-    """Run the OSQP reference, with its fallback, and the measure by which a tight spot gets finer covers."""
+    """Run the OSQP reference, with its fallback, and the searches behind finer covers and `held_by`."""
     setup = Setup(load_scene("SafeEL/SixDof-v0"))
     VelocityFilter.from_setup(setup, solver="osqp")(np.zeros(6), np.zeros(6))
     VelocityFilter(Balls([[-0.1], [0.1]], 1.0), Parameters.paper_simulation(), "standard", "osqp")([0], [0])
     setup.covers.point_gaps(1, np.eye(3), 1.0)
+    Checker(setup.covers).nearest_piece(0, np.zeros(6))
 
 
 def _use_the_shield() -> None:
     shield, q = Shield("SafeEL/Dodge-v0", 1 / 30, rate=240), np.zeros(6)
     shield.reset(q)
     shield.move("cart", [1, 0, 0])
-    for _ in range(2):
-        shield.set_points(np.eye(3), camera=np.eye(4), min_neighbours=1)
+    for min_neighbours in (0, 1):  # the first keeps the points, so that the second has some to remember
+        shield.set_points(np.eye(3) + 1, camera=np.eye(4), min_neighbours=min_neighbours)
     shield.step(velocity=q, measured=q)
     shield.is_clear(q, q)
     shield.set_obstacles([{"sphere": 0.1, "position": [2, 0, 0], "max_speed": 1}])
     _play("SafeEL/Dodge-v0")
+    with_fingers = Shield("SafeEL/PickPlace-v0", 1 / 30)
+    with_fingers.clearance(np.zeros(len(with_fingers.joint_names)))
 
 
 def _use_the_actions() -> None:
@@ -101,6 +105,9 @@ def _pick_and_place() -> None:
             is_over = terminated or truncated
 
 
+USES = _use_the_shield, _use_the_laws, _use_the_rest, _pick_and_place, _use_the_actions, _use_mujoco
+
+
 def _quietly(use: Callable[[], None]) -> None:
     log.setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -110,7 +117,6 @@ def _quietly(use: Callable[[], None]) -> None:
 
 def run(arguments: Namespace) -> None:
     print("Compiling what is not compiled yet, which can take a minute or so.", flush=True)
-    uses = _use_the_shield, _use_the_laws, _use_the_rest, _pick_and_place, _use_the_actions, _use_mujoco
-    with local_executor(min(max(usable_cores(), 2), len(uses))) as pool:  # each kernel is compiled by one of them
-        list(pool.map(_quietly, uses))
+    with local_executor(min(max(usable_cores(), 2), len(USES))) as pool:  # each kernel is compiled by one of them
+        list(pool.map(_quietly, USES))
     print(f"The kernels are in {cache_folder() / 'kernels'}")

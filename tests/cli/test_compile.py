@@ -1,0 +1,27 @@
+"""`safe-el compile` leaves no kernel for a later run to wait for."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from safe_el_env.base.files import cache_folder
+
+_PROBE = """
+from safe_el_env.base.jit import entries
+from safe_el_env.cli.compile import USES
+for use in USES:
+    use()
+print(len(entries), *(f"{x.py_func.__module__}.{x.__name__}" for x in entries if not x.signatures))
+"""
+
+
+@pytest.mark.slow
+def test_it_uses_every_entry(tmp_path):
+    (tmp_path / "kernels").symlink_to(cache_folder() / "kernels")  # and no covers, so that they are fitted
+    environment = os.environ | {"SAFE_EL_CACHE": str(tmp_path)}
+    probe = subprocess.run([sys.executable, "-c", _PROBE], env=environment, capture_output=True, text=True, check=True)
+    count, *unused = probe.stdout.split()
+    assert int(count) > 100
+    assert [name for name in unused if ".hosts.mujoco." not in name] == []  # those have a test that needs MuJoCo
