@@ -51,7 +51,15 @@ def solve(cell: Cell, problem: Problem) -> Outcome | None:
 if __name__ == "__main__":
     problems = read_problems(sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 1)
     table = [
-        ["margin", "admitted", "reached", "collide", "median s to arrive", "planning / OMPL's", "longest step / tick"]
+        [
+            "margin",
+            "admitted",
+            "reached",
+            "collide",
+            "median s to arrive",
+            "planning / OMPL's",
+            "longest step / bare tick",
+        ]
     ]
     for margin in MARGINS:
         cell = Cell(PANDA_LIMITS, margin, detour=True)

@@ -94,11 +94,11 @@ def ticks_and_steps(tick: Case) -> None:
         ("`Shield.step` of one tick, with its Python", functools.partial(shield_steps, calls_an_action=12)),
     ):
         parts: list[Case] = [functools.partial(play, shield, [episode]) for episode in episodes]
-        compare_in_turns(f"{what}, median / tick", parts, [tick] * len(parts))
-        compare_in_turns("the same, p99 / tick", parts, [tick] * len(parts), P99)
+        compare_in_turns(f"{what}, median / bare tick", parts, [tick] * len(parts))
+        compare_in_turns("the same, p99 / bare tick", parts, [tick] * len(parts), P99)
     safe, states = VelocityFilter.from_scene(scene), acting_states(scene, 12)
-    compare("stateless `smooth`, tight covers, median / tick", calls(safe, states), tick)
-    compare("the same, p99 / tick", calls(safe, states), tick, P99)
+    compare("stateless `smooth`, tight covers, median / bare tick", calls(safe, states), tick)
+    compare("the same, p99 / bare tick", calls(safe, states), tick, P99)
     (new, resets), (old, _) = env_steps(SIX_DOF_V1), env_steps(SIX_DOF)
     compare_in_turns("a step of `SixDof-v1` / of `SixDof-v0`", new, old)
     compare_in_turns("`reset` of `SixDof-v1` / its step", [resets] * len(new), new)
@@ -124,7 +124,7 @@ def passing_streams(tick: Case) -> None:
                 times.append(timings(lambda q: shield.step(follow=q), zip(motion)))
             return np.concatenate(times)
 
-        compare(f"a `follow` step that passes, at {rate} Hz, with its Python / tick", steps, tick)
+        compare(f"a `follow` step that passes, at {rate} Hz, with its Python / bare tick", steps, tick)
 
 
 def streams_and_chunks() -> None:
@@ -164,16 +164,18 @@ def changes(tick: Case) -> None:
     rng, scene, shield = np.random.default_rng(0), arm_scene("xArm6"), shield_in_the_open()
     things = primitives(rng)
     lists = [([each | {"name": f"{k}.{i}"} for i, each in enumerate(things)],) for k in range(5)]
-    compare("`set_obstacles`, 20 new primitives / tick", lambda: timings(shield.set_obstacles, lists), tick)
+    compare("`set_obstacles`, 20 new primitives / bare tick", lambda: timings(shield.set_obstacles, lists), tick)
     shield.set_obstacles([things[0] | {"name": "cart", "max_speed": 1}])
     shield.step(velocity=np.zeros(6))
     pose = "cart", things[0]["position"], things[0]["rpy"], np.zeros(3)
-    compare("`move`, with rpy and velocity / tick", lambda: timings(shield.move, [pose] * 500), tick)
+    compare("`move`, with rpy and velocity / bare tick", lambda: timings(shield.move, [pose] * 500), tick)
 
     shield.set_obstacles([{"box": [0.2, 0.2, 0.2], "position": [0, 0, 0.4]}])
     inside = [(np.zeros(6), list(rng.uniform(-1, 1, (10, 6))))]
     compare(
-        "a step of 8 ticks with a box inside the arm / tick", functools.partial(shield_steps, shield, inside, 1), tick
+        "a step of 8 ticks with a box inside the arm / bare tick",
+        functools.partial(shield_steps, shield, inside, 1),
+        tick,
     )
 
     shield.set_obstacles([])

@@ -123,7 +123,7 @@ def cbfpy_calls(balls: Balls, states: tuple[Array, Array]) -> Case:
 
 def ball_laws() -> None:
     arm, base = PlainArm(URDFS[TWO_LINK]), nearby_calls(13_617)
-    compare("`nearby`, 13,617 balls / tick", base, arm.ticks)
+    compare("`nearby`, 13,617 balls / bare tick", base, arm.ticks)
     compare("a million balls / 13,617", nearby_calls(10**6), base)
     wide = [nearby_calls(count, PAPER.ball_margin) for count in (10**6, 13_617)]
     compare("the same, with every margin kept at 0.1745", *wide)
@@ -136,8 +136,8 @@ def ball_laws() -> None:
 def cover_laws() -> None:
     scene, arm = arm_scene("xArm6", 1), PlainArm(URDFS["xArm6"])
     safe, states = VelocityFilter.from_scene(scene), acting_states(scene)
-    compare("`smooth`, xArm6, median / tick", calls(safe, states), arm.ticks)
-    compare("`smooth`, xArm6, p99 / tick", calls(safe, states), arm.ticks, lambda t: np.percentile(t, 99))
+    compare("`smooth`, xArm6, median / bare tick", calls(safe, states), arm.ticks)
+    compare("`smooth`, xArm6, p99 / bare tick", calls(safe, states), arm.ticks, lambda t: np.percentile(t, 99))
     far = "".join(
         f'[[obstacles]]\nmesh = "package://safe_el_env/assets/{("shelf", "hoop")[i % 2]}.stl"\n'
         f"position = [{3 * np.cos(i):.2f}, {3 * np.sin(i):.2f}, 0]\n"
