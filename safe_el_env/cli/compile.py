@@ -1,4 +1,4 @@
-"""`safe-el compile`: use each feature once, so that no later run waits for a compiler."""
+"""`safe-el compile`: use each feature once, so that later runs find its kernels compiled."""
 
 import importlib.util
 import itertools

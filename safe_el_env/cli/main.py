@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command("check", "say what was loaded, the parameters chosen, and which conditions hold")
 
-    command("compile", "compile every kernel now, so that no later run waits for one", scene="")
+    command("compile", "compile the kernels now, so that later runs start quickly", scene="")
 
     add = command("rasterize", "write the joint-space balls, and a picture of them beside the file")
     add("--out", type=Path, required=True, metavar="FILE", help="the .npz file to write")

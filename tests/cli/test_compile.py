@@ -1,4 +1,4 @@
-"""`safe-el compile` leaves no kernel for a later run to wait for."""
+"""`safe-el compile` leaves no entry out."""
 
 import os
 import subprocess
