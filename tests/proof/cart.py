@@ -14,9 +14,10 @@ STILL, JITTER, CREEP = 0.5, 0.001, 0.01  # it stands once it is within JITTER + 
 
 
 class Passage(NamedTuple):
-    """The ends of one step of the late robot, and of the cart's."""
+    """The ends of one straight line of the late robot, which is a step or a row of a stream, and of the cart's."""
 
     time: float
+    duration: float
     qs: np.ndarray
     positions: np.ndarray
 
@@ -65,9 +66,12 @@ class Cart:
         return stated_pose(rng, matrix(self._sight(time, self.trail[-1 - age]))) | {"age": age * self.dt}
 
     def roll(self, time, velocity, qs):
+        """Go on for a step, in which the late robot passes some evenly timed `qs`."""
         self.trail.append(self.position + self.dt * velocity)
         if self.is_owed_rest:
-            self.passages.append(Passage(time, np.array(qs), np.array(self.trail[-2:])))
+            positions, duration = np.linspace(*self.trail[-2:], len(qs)), self.dt / (len(qs) - 1)
+            for k in range(len(qs) - 1):
+                self.passages.append(Passage(time + k * duration, duration, qs[k : k + 2], positions[k : k + 2]))
 
     def _may_stand(self, count):
         """Return whether the first sightings can be taken for those of a cart that stands."""
@@ -94,7 +98,7 @@ class Cart:
         passages, self.passages = self.passages, []
         if not passages:
             return
-        _, qs, positions = (np.array(each) for each in zip(*passages))
+        _, _, qs, positions = (np.array(each) for each in zip(*passages))
         qs, positions = (np.vstack(np.linspace(each[:, 0], each[:, 1], 5)) for each in (qs, positions))
         apart = [
             distances_to(x, positions[:, None]).min(axis=1) - world.beads[name].radius
@@ -103,7 +107,7 @@ class Cart:
         for passage, distance in zip(passages, np.reshape(apart, (-1, len(passages))).min(axis=0) - RADIUS):
             if distance >= MARGIN - LEVEL:
                 continue
-            velocity = (passage.qs[1] - passage.qs[0]) / self.dt
+            velocity = (passage.qs[1] - passage.qs[0]) / passage.duration
             TALLY["steps of backing out" if velocity.any() else "steps at rest by the cart"] += 1
             TALLY["steps by an unseen cart"] += self.is_silent
             if velocity.any():

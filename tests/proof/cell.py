@@ -121,6 +121,7 @@ class Cell:
         self.q, self.rows, self.recent = q, np.array([q] * 3), deque([q], self.stream_lateness + 1)
         self.shield.reset(q)
         self.sent, self.velocity, self.is_lost = deque([q] * (self.late + 2), self.late + 2), 0 * q, False
+        self._ways = deque([np.array([q, q])] * (self.late + 1), self.late + 1)  # of the latest steps, row by row
         self._finger_noise = FINGER_NOISE * np.where(self.of_arm, 0.0, self.arm.upper - self.arm.lower)
         self._finger_places = deque([q], math.ceil(MEMORY / self.dt) + self.late + 2 * self.stream_lateness + 3)
         self.now, self.last_measured = Moment(q, q, np.array([q - self._finger_noise, q + self._finger_noise])), None
@@ -252,6 +253,7 @@ class Cell:
             cart.is_owed_rest = self.has_settled
         before, self.last_measured = self.now, None if measured is None else self.robot_q
         rows = self._checked_stream() if self.rate else [position]
+        self._ways.append(np.vstack([self.sent[-1], rows]))
         self.sent.append(rows[-1])
         self.recent.append(position)
         self.now, self.q = self._with_fingers(rng, rows[-1], position), position
@@ -262,7 +264,7 @@ class Cell:
         moments = [before, *between, self.now]
         self.steps += [Step(*ends, versions, brakes, status == "lost") for ends in itertools.pairwise(moments)]
         if cart:
-            cart.roll(self.time, np.zeros(3) if cart_velocity is None else cart_velocity, [self.sent[0], self.sent[1]])
+            cart.roll(self.time, np.zeros(3) if cart_velocity is None else cart_velocity, self._ways[0])
         self.velocity, self.is_lost, self.may_get_lost = velocity, status == "lost", False
         self.time += self.dt
         TALLY.update({"steps": 1, "moving steps": bool(speed > 0.01), status: 1})

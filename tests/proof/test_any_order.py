@@ -46,7 +46,10 @@ def test_the_claim_holds_in_any_order_of_calls(share):
     TALLY.clear()
     CALLED.clear()
     for number in range(share, 30 + STEPS // 200, SHARES):
-        play(number, ARMS)
+        try:
+            play(number, ARMS)
+        except Exception as error:
+            raise AssertionError(f"play({number}, {ARMS}) repeats this") from error
         if not untried():
             break
     print(dict(TALLY))
