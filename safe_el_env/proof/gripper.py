@@ -122,6 +122,8 @@ def _extend(state: State, grip: Any, goal: int) -> None:
             _cover(state, grip, low, high)
             return
         _publish(state)
+    elif (first < grip.proved[0] or last > grip.proved[1]) and not is_stop_clear(state):
+        return  # a measurement put that slice in the cover, after the stop was proved
     grip.proved[0], grip.proved[1] = first, last
 
 

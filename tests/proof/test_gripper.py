@@ -195,3 +195,16 @@ def test_in_an_environment_it_closes_at_no_cost_and_is_in_no_norm(cell):
 def test_a_bad_gripper_is_named(cell, keys, message):
     with pytest.raises(SceneError, match=message):
         Shield(cell(keys=keys + "\n"), DT)
+
+
+def test_a_stray_measurement_does_not_let_the_fingers_open_into_the_stop(cell):
+    scene = cell(post(0.09))
+    shield, path, misread, opening = Shield(scene, DT, law="none", max_acceleration=2), [], 0.0, 0.0
+    shield.reset(q := np.array([-0.8, *DOWN[1:], 0]))
+    for _ in range(90):
+        q, _, status = shield.step(velocity=[1, 0, 0, 0, 0, 0, 0, opening], measured=[*q[:7], max(q[7], misread)])
+        path.append(q)
+        if status == "braking":
+            misread, opening = OPEN, 1.0
+    assert opening and q[0] > -0.1
+    assert Exact(scene).least(np.array(path), 2).min() >= 0.005
