@@ -306,8 +306,9 @@ class Cell:
 
     def _with_fingers(self, rng, q, setpoint):
         """Return the moment after a step that sent the robot to q. The fingers may stall anywhere on their way."""
+        ahead = setpoint if self.rate else None
         if not self.arm.gripper:
-            return Moment(q, q, self.now.span)
+            return Moment(q, q, self.now.span, ahead)
         before, towards = self.now.gripped, self.sent[-1 - self.late]
         moved = (before, before, before + rng.random() * (towards - before), towards)[rng.integers(4)]
         if not self.measures_fingers:
@@ -319,7 +320,7 @@ class Cell:
             wide = int(self.opening > 0)
             span[wide] = self.opening * np.maximum(self.opening * span[wide], self.opening * self.now.span[wide])
         TALLY["steps of the fingers"] += bool((setpoint != self.q)[~self.of_arm].any())
-        return Moment(q, np.where(self.of_arm, q, moved), span)
+        return Moment(q, np.where(self.of_arm, q, moved), span, ahead)
 
     def check(self):
         """Check claims 1 and 3 on the steps since the last call."""

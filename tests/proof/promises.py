@@ -18,11 +18,15 @@ LATECOMER = MARGIN / 2  # what a thing may cost beside its error, if it appears 
 
 
 class Moment(NamedTuple):
-    """The setpoint, the same with the real fingers, and the two ends of where the shield takes those to be."""
+    """The setpoint, the same with the real fingers, and the two ends of where the shield takes those to be.
+
+    With a stream, those are of its row, and the setpoint is `ahead` of that at the end of a step.
+    """
 
     q: np.ndarray
     gripped: np.ndarray
     span: np.ndarray
+    ahead: np.ndarray | None = None
 
 
 class Step(NamedTuple):
@@ -55,7 +59,7 @@ class Promise:
 
     def _take_version(self, version, moment, distances):
         self.version, self.since, self.least = version, moment, self.terms.least(distances[version])
-        self.has_overlapped = distances[version] < self.terms.margin - MARGIN + self.terms.standout
+        self.has_overlapped = self._overlaps(distances[version])
 
     def _start(self, moment, distances):
         self.start, self.records = moment, [self.terms.least(each) for each in distances]
@@ -104,7 +108,17 @@ class Promise:
     def _owed_to_span(self, moment):
         return [self.terms.least(each) for each in self.world.least_distances([moment.q], moment.span)[self.pair][:, 0]]
 
+    def _owed_to_setpoint(self, moment):
+        """An overlap's allowance is the setpoint's depth, so a stream may follow it that far."""
+        distances = self.world.distances([moment.ahead])[self.pair][:, 0]
+        return [self.terms.least(each) if self._overlaps(each) else np.inf for each in distances]
+
+    def _overlaps(self, distance):
+        return distance < self.terms.margin - MARGIN + self.terms.standout
+
     def _check_as_last_sent(self, nearest):
+        if self.since.ahead is not None:
+            self.least = min(self.least, self._owed_to_setpoint(self.since)[self.version])
         if self.is_real_finger:
             self.least = min(self.least, self._owed_to_span(self.since)[self.version])
         what = "a finger" if self.is_finger else "a link"
@@ -119,6 +133,8 @@ class Promise:
     def _check_some_version(self, samples):
         if self.is_real_finger and self._shortfall(samples) > 0:
             self.records = np.minimum(self.records, self._owed_to_span(self.start)).tolist()
+        if self.start.ahead is not None and self._shortfall(samples) > 0:
+            self.records = np.minimum(self.records, self._owed_to_setpoint(self.start)).tolist()
         shortfall = self._shortfall(samples)
         assert shortfall <= 0, f"errors add up: {self.pair} is {shortfall:.5f} too near to every version that was sent"
 
