@@ -12,6 +12,7 @@ import numpy as np
 
 from safe_el_env.base.cores import usable_cores
 from safe_el_env.base.files import cache_folder, log
+from safe_el_env.collision.build.cores import link_core
 from safe_el_env.collision.checker import Checker
 from safe_el_env.drives.parameters import Parameters
 from safe_el_env.envs.actions import ACTIONS
@@ -21,12 +22,14 @@ from safe_el_env.evaluation.executors import local_executor
 from safe_el_env.evaluation.policies import BUILT_IN
 from safe_el_env.evaluation.sources import make
 from safe_el_env.formats.mjcf_model import library
+from safe_el_env.formats.shapes import Shape
 from safe_el_env.hosts.mujoco.mujoco_shield import MujocoShield
 from safe_el_env.laws.choice import LawSource
 from safe_el_env.laws.setup import Setup
 from safe_el_env.paper.balls import Balls
 from safe_el_env.paper.filter import VelocityFilter
 from safe_el_env.scene.file import load_scene
+from safe_el_env.scene.model import Link
 from safe_el_env.shield.shield import Shield
 
 _MUJOCO_ARM = """<mujoco><worldbody><geom type="plane" size="1 1 1"/>
@@ -52,12 +55,13 @@ def _use_the_laws() -> None:
 
 
 def _use_the_rest() -> None:
-    """Run the OSQP reference, with its fallback, and the searches behind finer covers and `held_by`."""
+    """Run the OSQP reference, with its fallback, the searches behind finer covers and `held_by`, and a round core."""
     setup = Setup(load_scene("SafeEL/SixDof-v0"))
     VelocityFilter.from_setup(setup, solver="osqp")(np.zeros(6), np.zeros(6))
     VelocityFilter(Balls([[-0.1], [0.1]], 1.0), Parameters.paper_simulation(), "standard", "osqp")([0], [0])
     setup.covers.point_gaps(1, np.eye(3), 1.0)
     Checker(setup.covers).nearest_piece(0, np.zeros(6))
+    link_core(Link("ball", 0, [Shape("sphere", np.eye(4), (0.02,))], []))
 
 
 def _use_the_shield() -> None:

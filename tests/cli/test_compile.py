@@ -10,9 +10,10 @@ from safe_el_env.base.files import cache_folder
 
 _PROBE = """
 from safe_el_env.base.jit import entries
-from safe_el_env.cli.compile import USES
+from safe_el_env.cli.compile import USES, _use_mujoco
 for use in USES:
-    use()
+    if use is not _use_mujoco:
+        use()
 print(len(entries), *(f"{x.py_func.__module__}.{x.__name__}" for x in entries if not x.signatures))
 """
 
