@@ -5,18 +5,18 @@ they only bound the speed at which a gap closes, and nothing in the proof rests 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.jit import inlined, kernel
-from safe_el_env.base.vectors import add, assign, cross, dot, inner, norm, vec
+from safe_el_env.base.vectors import Vec, add, assign, cross, dot, inner, norm, rotate, vec
 from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.search import geometry as searches
-from safe_el_env.collision.search.geometry import Geometry, begin_search, most_change, next_below, node_gap, place
+from safe_el_env.collision.search.geometry import Geometry, begin_search, most_change, node_gap, place, push_children
 from safe_el_env.collision.search.segment import Sweep, clear_share
-from safe_el_env.robot.kinematics import move_bodies, world_point
+from safe_el_env.robot.kinematics import move_bodies, relative_pose, world_point
 
 BLOW, LANDING_SPEED = 0.5, 0.25  # m/s; a hand that would land faster than the first is slowed to the second
 EARLY = 1.4  # it is slowed this many times as far out as braking needs, since the law does not brake at its hardest
@@ -42,20 +42,39 @@ def new_landing(checker: Checker) -> Landing:
 
 
 @inlined
+def _most_closing(a: Any, b: Any, distance: float, away: Vec, velocity: Vec) -> float:
+    """Bound how fast a sphere below node a nears a piece below node b, if it has the velocity of a's centre.
+
+    The way from a convex piece to a point changes no more than the point does, which bounds how far `away` can turn.
+    """
+    if b.left or (a.left and distance <= a.spread):
+        return norm(velocity)
+    turn = 2 * a.spread / distance if a.left else 0.0
+    return min(turn * norm(velocity) - dot(away, velocity), norm(velocity))
+
+
+@inlined
 def _closes_too_fast(geometry: Geometry, k: int, speed: float, stop: float, allowed: float) -> bool:
     """Return whether a sphere of pair k would land too fast, going by its motion towards a piece alone.
 
     So a hand may slide along a surface at any speed. `stop` is how long the way of a stop takes at this speed.
     """
-    pair = geometry.pairs[k]
-    omega, drift = searches.relative_motion(geometry.frames[pair.body_a], geometry.frames[pair.body_b], False)
-    gap, i, j, top = next_below(geometry, pair, speed * stop, begin_search(geometry, pair.a, pair.b))
-    while gap < speed * stop:
-        x = searches.center_in_b(geometry, pair, i)
-        closing = -dot(node_gap(pair, geometry.nodes[i], geometry.nodes[j], x)[2], add(drift, cross(omega, x)))
-        if closing > allowed and gap < closing * stop:
-            return True
-        gap, i, j, top = next_below(geometry, pair, speed * stop, top)
+    nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
+    first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
+    rotation, shift = relative_pose(first, second)
+    omega, drift = searches.relative_motion(first, second, False)
+    top = begin_search(geometry, pair.a, pair.b)
+    while top:
+        top -= 2
+        i, j = stack[top], stack[top + 1]
+        a, b = nodes[i], nodes[j]
+        x = add(shift, rotate(rotation, vec(a.center)))
+        gap, distance, away = node_gap(pair, a, b, x)
+        closing = _most_closing(a, b, distance, away, add(drift, cross(omega, x))) + norm(omega) * a.spread
+        if closing > allowed and gap < min(closing, speed) * stop:
+            if not (a.left or b.left):
+                return True
+            top = push_children(nodes, i, j, rotation, away, stack, top, False)
     return False
 
 
@@ -80,12 +99,10 @@ def landing_share(landing: Landing, q: Array, v: Array, deceleration: float, dt:
         omega, center = vec(frame.omega), world_point(frame, vec(ball.center))
         speed = max(speed, norm(add(vec(frame.velocity), cross(omega, center))))
     share = LANDING_SPEED / max(speed, LANDING_SPEED)
-    assign(move, v, stop)
-    if speed <= allowed or clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) == 1:
+    if speed <= allowed:
         return 1.0
-    place(geometry, q)
-    move_bodies(geometry.joints, v, geometry.frames)
     for k in range(len(geometry.pairs)):
-        if _closes_too_fast(geometry, k, speed, stop, allowed):
-            return share
+        if geometry.clear[k] < speed * stop and _closes_too_fast(geometry, k, speed, stop, allowed):
+            assign(move, v, stop)
+            return share if clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) < 1 else 1.0
     return 1.0
