@@ -52,8 +52,7 @@ class BlindPicker:
     """Lifts the object, and takes it straight to the target."""
 
     def __init__(self, arm: ArmEnv) -> None:
-        if not (isinstance(arm.task, PickPlace) and isinstance(arm.actions, TipVelocities)):
-            raise ValueError("this policy picks and places, so it needs a target under [task], and tip actions")
+        assert isinstance(arm.task, PickPlace) and isinstance(arm.actions, TipVelocities)  # see `why_not_built_in`
         self._arm, self._task, self._actions = arm, arm.task, arm.actions
         self._route = self._plan()
 

@@ -144,8 +144,12 @@ def why_not_built_in(name: str, env: gym.Env[Any, Any]) -> str:
     arm = arm_of(env)
     if env.action_space != arm.action_space:
         return f"gives the arm's own actions, and a wrapper has changed those to {env.action_space}"
-    needs_a_goal = name in ("goal", "waypoint", "expert", "swing")
-    return "needs the goal of a built-in task" if needs_a_goal and isinstance(arm.task, OwnTask) else ""
+    if name in ("goal", "waypoint", "expert", "swing") and isinstance(arm.task, OwnTask):
+        return "needs the goal of a built-in task"
+    picks = name in ("expert", "swing") or (name == "goal" and arm.setup.scene.task.placing)
+    if picks and not (isinstance(arm.task, PickPlace) and isinstance(arm.actions, TipVelocities)):
+        return "picks and places, so it needs a target under [task], and tip actions"
+    return ""
 
 
 BUILT_IN: dict[str, Callable[[ArmEnv, np.random.Generator], Policy]] = {

@@ -71,6 +71,15 @@ def test_what_cannot_be_evaluated_is_refused(make, message):
         evaluate(make, **SHORT)
 
 
+@pytest.mark.parametrize(
+    ("name", "action", "policy"),
+    [(V1, "tip_velocity", "expert"), (V1, "tip_velocity", "swing"), ("SafeEL/PickPlace-v0", "joint_velocity", "goal")],
+)
+def test_a_picking_script_is_refused_where_it_cannot_pick(name, action, policy):
+    with pytest.raises(ValueError, match=f"the policy '{policy}' picks and places"):
+        evaluate(lambda: gym.make(name, action=action), policy, **SHORT)
+
+
 def test_a_dict_and_a_named_task_replay_from_elsewhere_and_an_edit_is_noticed(module, monkeypatch, capsys):
     scene = {"format": 2, "robot": {"urdf": ARMS["ours"], "position": np.zeros(3)}}
     options = {"task": "my_cell:Low", "max_episode_steps": 2, "out": module.parent / "out", **SHORT}
