@@ -4,7 +4,7 @@ import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -43,6 +43,12 @@ class LawState:
     gaps: Array
     gradients: Array
     parameters: Parameters
+
+    if not TYPE_CHECKING:  # a checker would take every name for a field
+
+        def __getattr__(self, name: str) -> Any:
+            hint = '; only a law under action="torque" gets that' if name in TorqueState.__annotations__ else ""
+            raise AttributeError(f"a law's state has no {name!r}{hint}")
 
 
 @dataclass(frozen=True)

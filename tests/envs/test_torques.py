@@ -77,6 +77,13 @@ def test_a_laws_state_predicts_the_next_tick_and_the_gaps():
     assert now.gap_drifts[row] + now.gradients[row] @ qdd == pytest.approx(np.diff(nearest, 2)[0] / dt**2, abs=0.015)
 
 
+def test_a_law_for_torques_is_told_that_velocities_come_with_no_model():
+    env = gym.make(V1, law=lambda state: state.bias)
+    env.reset(seed=0)
+    with pytest.raises(AttributeError, match="no 'bias'; only a law under action=\"torque\""):
+        env.step(np.zeros(6))
+
+
 def test_a_servo_takes_no_torques():
     with pytest.raises(ValueError, match="servo takes velocities"):
         gym.make(V1, action="torque", inner_loop="servo")
