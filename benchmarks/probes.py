@@ -7,6 +7,7 @@ import functools
 import json
 import logging
 import os
+import re
 import sys
 import tempfile
 import time
@@ -125,14 +126,15 @@ def _lift() -> Any:
     return robosuite.make("Lift", robots="Panda", seed=0, **options)
 
 
-def first_grasp(seed: int) -> float:
-    """Return the longest step in lifting a cube with eight more boxes on it, less the median step."""
-    raw, sizes = _lift(), np.random.default_rng(seed).uniform([0.004, 0], [0.006, 1.5], (8, 2))
+def first_grasp(more: int) -> float:
+    """Return the longest step in lifting a cube with so many more boxes on it, less the median step."""
+    raw, sizes = _lift(), np.random.default_rng(0).uniform([0.004, 0], [0.006, 1.5], (more, 2))
     box = '<geom type="box" group="0" density="50" size=".012 .012 {}" euler="0 0 {}" pos="0 0 {}"/>'
-    boxes, cube = "".join(box.format(*x, 0.02 + 0.002 * k) for k, x in enumerate(sizes)), '<geom name="cube_g0"'
-    raw.set_xml_processor(lambda xml: xml.replace(cube, boxes + cube, 1))
+    boxes = "".join(box.format(*x, 0.02 + 0.002 * k) for k, x in enumerate(sizes))
+    raw.set_xml_processor(lambda xml: re.sub('(?=<geom [^>]*name="cube_g0")', boxes, xml))
     raw.hard_reset, env, times = True, safe_el_env.ShieldedEnv(raw), []
     env.reset()
+    assert raw.sim.model.body_geomnum[raw.cube_body_id] == 2 + more, "the boxes were not added"  # one is for looks
     data, hand = raw.sim.data._data, raw.robots[0].eef_site_id["right"]
     place = np.append(data.xpos[raw.cube_body_id][:2], 0.825)
     with _no_covers():

@@ -106,7 +106,8 @@ def movers(ours: Probe, theirs: Probe) -> None:
 
 
 def mujoco(ours: Probe, theirs: Probe) -> None:
-    beside("what a first grasp adds to a step of robosuite", ours, theirs, [("first_grasp", 0)], rounds=1)
+    for load, more in (("a small cube", 0), ("nine boxes", 8)):
+        beside(f"what a first grasp of {load} adds to a step of robosuite", ours, theirs, [("first_grasp", more)], 3)
     ours("randomised_reset")  # the first two readings of a robot that is randomised cover it
     beside("a reset under robosuite's randomisation", ours, theirs, [("randomised_reset",)] * 3, rounds=1)
 
