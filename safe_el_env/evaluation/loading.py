@@ -86,7 +86,7 @@ def policy_factory(
     arm = arm_of(env)
     if isinstance(source, str) and source in BUILT_IN:
         if reason := why_not_built_in(source, env):
-            raise ValueError(f"the policy {source!r} {reason}; give a policy of your own")
+            raise ValueError(f"the policy {source!r} {reason}; change that, or give a policy of your own")
         return lambda seed: BUILT_IN[source](arm, np.random.default_rng([seed, 1]))
     if is_model(source):
         policy = ModelPolicy(str(source), folder, statistics, env)

@@ -147,8 +147,10 @@ def why_not_built_in(name: str, env: gym.Env[Any, Any]) -> str:
     if name in ("goal", "waypoint", "expert", "swing") and isinstance(arm.task, OwnTask):
         return "needs the goal of a built-in task"
     picks = name in ("expert", "swing") or (name == "goal" and arm.setup.scene.task.placing)
-    if picks and not (isinstance(arm.task, PickPlace) and isinstance(arm.actions, TipVelocities)):
-        return "picks and places, so it needs a target under [task], and tip actions"
+    if picks and not isinstance(arm.task, PickPlace):
+        return "picks and places, so it needs a target under [task]"
+    if picks and not isinstance(arm.actions, TipVelocities):
+        return "picks and places, so it needs the action 'tip_velocity' or 'tip_twist'"
     return ""
 
 

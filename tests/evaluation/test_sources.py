@@ -72,11 +72,15 @@ def test_what_cannot_be_evaluated_is_refused(make, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "action", "policy"),
-    [(V1, "tip_velocity", "expert"), (V1, "tip_velocity", "swing"), ("SafeEL/PickPlace-v0", "joint_velocity", "goal")],
+    ("name", "action", "policy", "lacking"),
+    [
+        (V1, "tip_velocity", "expert", "a target"),
+        (V1, "tip_velocity", "swing", "a target"),
+        ("SafeEL/PickPlace-v0", "joint_velocity", "goal", "the action 'tip_velocity'"),
+    ],
 )
-def test_a_picking_script_is_refused_where_it_cannot_pick(name, action, policy):
-    with pytest.raises(ValueError, match=f"the policy '{policy}' picks and places"):
+def test_a_picking_script_is_refused_where_it_cannot_pick(name, action, policy, lacking):
+    with pytest.raises(ValueError, match=f"the policy '{policy}' picks and places, so it needs {lacking}"):
         evaluate(lambda: gym.make(name, action=action), policy, **SHORT)
 
 
