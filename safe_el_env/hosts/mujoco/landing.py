@@ -20,6 +20,7 @@ from safe_el_env.robot.kinematics import move_bodies, relative_pose, world_point
 
 BLOW, LANDING_SPEED = 0.5, 0.25  # m/s; a hand that would land faster than the first is slowed to the second
 EARLY = 1.4  # it is slowed this many times as far out as braking needs, since the law does not brake at its hardest
+SWING = 1.0  # rad; a hand that turns by more on its way to a stop may land where it is not heading yet
 WARY = 0.5  # s after a steered tick in which the second holds for both, since there is then no room for a blow
 
 
@@ -54,28 +55,32 @@ def _most_closing(a: Any, b: Any, distance: float, away: Vec, velocity: Vec) -> 
 
 
 @inlined
-def _closes_too_fast(geometry: Geometry, k: int, speed: float, stop: float, allowed: float) -> bool:
-    """Return whether a sphere of pair k would land too fast, going by its motion towards a piece alone.
+def _fastest_landing(geometry: Geometry, k: int, stop: float, fastest: float) -> float:
+    """Return how fast the fastest sphere of pair k would land, or `fastest` if that is more.
 
-    So a hand may slide along a surface at any speed. `stop` is how long the way of a stop takes at this speed.
+    It goes by the motion towards a piece alone, so a hand may slide along a surface at any speed. `stop` is how long
+    the way of a stop takes at this speed.
     """
     nodes, stack, pair = geometry.nodes, geometry.stack, geometry.pairs[k]
     first, second = geometry.frames[pair.body_a], geometry.frames[pair.body_b]
     rotation, shift = relative_pose(first, second)
     omega, drift = searches.relative_motion(first, second, False)
-    top = begin_search(geometry, pair.a, pair.b)
+    is_swinging, top = norm(omega) * stop > SWING, begin_search(geometry, pair.a, pair.b)
     while top:
         top -= 2
         i, j = stack[top], stack[top + 1]
         a, b = nodes[i], nodes[j]
         x = add(shift, rotate(rotation, vec(a.center)))
         gap, distance, away = node_gap(pair, a, b, x)
-        closing = _most_closing(a, b, distance, away, add(drift, cross(omega, x))) + norm(omega) * a.spread
-        if closing > allowed and gap < min(closing, speed) * stop:
-            if not (a.left or b.left):
-                return True
-            top = push_children(nodes, i, j, rotation, away, stack, top, False)
-    return False
+        velocity = add(drift, cross(omega, x))
+        closing = norm(velocity) if is_swinging else _most_closing(a, b, distance, away, velocity)
+        closing += norm(omega) * a.spread
+        if closing > fastest and gap < closing * stop:
+            if a.left or b.left:
+                top = push_children(nodes, i, j, rotation, away, stack, top, False)
+            else:
+                fastest = closing
+    return fastest
 
 
 @kernel
@@ -93,16 +98,15 @@ def landing_share(landing: Landing, q: Array, v: Array, deceleration: float, dt:
         return 1.0
     place(geometry, q)
     move_bodies(geometry.joints, v, geometry.frames)
-    speed = 0.0
+    speed, fastest = 0.0, allowed
     for k in range(len(geometry.pairs)):
         frame, ball = geometry.frames[geometry.pairs[k].body_a], geometry.nodes[geometry.pairs[k].a]
         omega, center = vec(frame.omega), world_point(frame, vec(ball.center))
-        speed = max(speed, norm(add(vec(frame.velocity), cross(omega, center))))
-    share = LANDING_SPEED / max(speed, LANDING_SPEED)
-    if speed <= allowed:
+        at_center = norm(add(vec(frame.velocity), cross(omega, center)))
+        speed = max(speed, at_center)
+        if geometry.clear[k] < (at_center + norm(omega) * ball.spread) * stop:
+            fastest = _fastest_landing(geometry, k, stop, fastest)
+    assign(move, v, stop)
+    if fastest == allowed or clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) == 1:
         return 1.0
-    for k in range(len(geometry.pairs)):
-        if geometry.clear[k] < speed * stop and _closes_too_fast(geometry, k, speed, stop, allowed):
-            assign(move, v, stop)
-            return share if clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) < 1 else 1.0
-    return 1.0
+    return LANDING_SPEED / max(speed, fastest)
