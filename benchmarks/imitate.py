@@ -17,11 +17,12 @@ import torch
 from common import OUT, PICK_PLACE, show
 from stable_baselines3 import PPO
 
+from safe_el_env import evaluate
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.files import atomic
 from safe_el_env.envs.arm import arm_of
 from safe_el_env.evaluation.picking import ExpertPicker
-from safe_el_env.training.baselines import tested
+from safe_el_env.training.ppo import FIRST_TEST_SEED
 
 ROUNDS, UPDATES, BATCH, TEST_EPISODES = 6, 5000, 256, 200
 NOISE = 0.1  # on the expert's own actions, so that its round also shows how to recover
@@ -103,7 +104,10 @@ def main(episodes: int) -> int:
     OUT.mkdir(parents=True, exist_ok=True)
     learner.save(path := str(OUT / "pick_place.zip"))
     minutes = (time.process_time() - start) / 60
-    learnt, blind = (tested(PICK_PLACE, policy, "smooth+shield", TEST_EPISODES, {}) for policy in (path, "goal"))
+    learnt, blind = (
+        evaluate(PICK_PLACE, policy, ["smooth+shield"], episodes=TEST_EPISODES, seed=FIRST_TEST_SEED)["runs"][0]
+        for policy in (path, "goal")
+    )
     title = f"{len(lessons.actions):,} steps, {lessons.violating_steps} violating, in {minutes:.1f} minutes on one core"
     rows = [[x, f"{y['success_rate']:.1%}", y["violating_episodes"]] for x, y in (("learnt", learnt), ("goal", blind))]
     show(title, [["policy", "success", "violating episodes"], *rows])

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import os
 import subprocess
+import symtable
 import sys
 import time
 from importlib import metadata
@@ -28,6 +29,22 @@ def imported_modules(path):
             yield node.module
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+
+
+def test_the_benchmarks_import_only_names_that_exist():
+    """Most of them take too long for a test, and they reach into the package."""
+    missing = []
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("safe_el_env."):
+                place = ROOT.joinpath(*node.module.split("."))
+                if place.is_dir():
+                    known = {each.stem for each in place.iterdir()}
+                else:  # read, since some modules need torch
+                    source = place.with_suffix(".py").read_text(encoding="utf-8")
+                    known = set(symtable.symtable(source, place.name, "exec").get_identifiers())
+                missing += [(path.name, alias.name) for alias in node.names if alias.name not in known]
+    assert not missing
 
 
 def test_imports_point_one_way_and_the_judge_and_the_filter_know_nothing_of_each_other():
