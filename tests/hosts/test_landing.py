@@ -60,3 +60,14 @@ def test_a_hand_that_skims_a_surface_is_left_alone():
             shield.step()
         ends.append(data.qpos.copy())
     assert np.array_equal(*ends) and ends[0][0] > 0.8
+
+
+def test_a_wild_command_does_not_make_a_hand_creep_far_from_a_wall():
+    """The bare tick is far faster than the shield lets the arm go, and a stop from that speed would reach the wall."""
+    text = HAND.format(fixed='<geom type="box" size="1 0.1 1" pos="0 1.5 0"/>', half=0.1, out=0)
+    model = mujoco.MjModel.from_xml_string(text.replace('kv="100" forcerange="-150 150"', 'kv="1e4"'))
+    data = mujoco.MjData(model)
+    shield, data.ctrl[0] = MujocoShield(model, data, max_acceleration=10), 30
+    while data.time < 0.4:
+        shield.step()
+    assert 0.4 < data.qpos[0] < 1.3

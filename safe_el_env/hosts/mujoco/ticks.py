@@ -114,7 +114,8 @@ def offer(memory: Memory, landing: Landing, state: State, is_new: bool, is_on: b
     stoppable = math.sqrt(2 * braking * LONGEST_STOP / max(inner(v, v), 1e-300))
     if stoppable < 1 and measured.is_all_distant(state, end, braking):
         stoppable = 1.0
-    gentle = landing_share(landing, end, v, braking, state.dt)
+    present = math.sqrt(inner(memory.v, memory.v) / max(inner(v, v), 1e-300))  # like `stoppable`, a share of v
+    gentle = landing_share(landing, end, v, min(max(stoppable, present), 1.0), braking, state.dt)
     share = min(stoppable, gentle)
     memory.top_speed[0] = share * math.sqrt(inner(v, v)) if share < 1 else math.inf
     is_unlimited = memory.only_avoid != 0 or len(state.geometry.pairs) == 0
