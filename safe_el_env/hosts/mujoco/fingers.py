@@ -52,14 +52,19 @@ def _sweep(model: Model, joint: int, points: Array) -> Array:
     return convex_hull(np.vstack(copies)).vertices
 
 
+def body_corners(model: Model, body: int, margins: Array) -> Array:
+    """Return the corners of a body's solids, in its frame."""
+    shapes = [felt_shape(model, geom, margins[geom]) for geom in solid_geoms(model, [body])]
+    return np.vstack([shape_mesh(shape).vertices for shape in shapes])
+
+
 def swept_shapes(model: Model, root: int) -> list[Shape]:
     """Return a solid for each body from `root` on, in the frame of the body that `root` hangs on."""
     shapes, margins = [], contact_margins(model)
     for body in subtree(model, root):
-        if not (geoms := solid_geoms(model, [body])):
+        if not solid_geoms(model, [body]):
             continue
-        points = np.vstack([shape_mesh(felt_shape(model, geom, margins[geom])).vertices for geom in geoms])
-        way = ancestry(model, body)
+        points, way = body_corners(model, body, margins), ancestry(model, body)
         for each in way[: way.index(root) + 1]:
             for joint in reversed(joints_of(model, each)):
                 points = _sweep(model, joint, points)

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.base.errors import SceneError, unknown
-from safe_el_env.base.files import digest
+from safe_el_env.base.files import digest, log
 from safe_el_env.collision.build.carried import ready_kernels
 from safe_el_env.formats.mjcf_model import Model, library, name_of, word
 from safe_el_env.hosts.mujoco.actuators import read_actuators, usual_deceleration
@@ -20,13 +20,15 @@ from safe_el_env.hosts.mujoco.judge import find_contacts, pose_the_same
 from safe_el_env.hosts.mujoco.links import Links
 from safe_el_env.hosts.mujoco.options import Options, Velocities
 from safe_el_env.hosts.mujoco.play import MOST_PLAY, MOST_SHIFT, Play
-from safe_el_env.hosts.mujoco.steering import Steering
+from safe_el_env.hosts.mujoco.standout import Standout
+from safe_el_env.hosts.mujoco.steering import GIVE_UP, Steering
 from safe_el_env.hosts.mujoco.things import Shelf, Things
 from safe_el_env.hosts.mujoco.ticks import LONGEST_STOP
 from safe_el_env.hosts.mujoco.unfolding import Unfolding
 from safe_el_env.laws.choice import choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.model import Robot
+from safe_el_env.shield.codes import LOST
 from safe_el_env.shield.head_start import head_start
 from safe_el_env.shield.holding import names_of
 from safe_el_env.shield.step import Stepper
@@ -150,7 +152,8 @@ class Guarding:
         self._things = Things(model, solved, anatomy, links, options.only_avoid, stepper, workshop.shelf)
         inertia = new_inertia(model, data, anatomy.joints, self._layout, {})
         self.steering = Steering(model, data, motors, inertia, stepper, self._things.landing, options)
-        self._unfolding = Unfolding(stepper)
+        self._unfolding, self.standout = Unfolding(stepper), Standout(model, anatomy.swept)
+        self._forced_for, self._has_warned = 0, False
         self._names: dict[tuple[int, int], tuple[str, ...]] = {}
         self._named_for: object = None
         self.look(solved, holders)
@@ -159,10 +162,28 @@ class Guarding:
         """Follow what has moved, in some data whose positions MuJoCo has worked out."""
         self._things.look(data, holders)
         self._unfolding.look()
+        self.standout.look(data)
         if holders != self.holders:
             model, own, _, anatomy, _ = self._simulation
             self.holders = holders
             self.steering.set_inertia(new_inertia(model, own, anatomy.joints, self._layout, holders))
+
+    def heed_fingers(self, status: int) -> int:
+        """Return a tick's status, which is LOST if the fingers' standout and the arms' stray use up the margin.
+
+        The arms then brake, but only for `GIVE_UP`, since it may take a move of theirs to free the fingers.
+        """
+        model, guard = self._simulation.model, self._stepper.guard
+        if self.standout.distance == 0 or self.standout.distance + self.steering.stray <= guard.margins.margin:
+            self._forced_for = 0
+            return status
+        if not self._has_warned:
+            name, millimetres = name_of(model, "body", self.standout.body), 1000 * self.standout.distance
+            log.warning("the shield is lost: the finger %r is forced %.1f mm beyond its range", name, millimetres)
+        self._forced_for, self._has_warned = self._forced_for + 1, True
+        if self._forced_for * model.opt.timestep <= GIVE_UP:
+            guard.pause()
+        return LOST
 
     def is_inside_play(self) -> bool:
         """Inside a margin, only the covers come no nearer. With play they are not where the links are, which might."""
