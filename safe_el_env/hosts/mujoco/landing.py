@@ -33,14 +33,13 @@ class Landing(NamedTuple):
     geometry: Geometry
     sweep: Sweep
     last: Array
-    velocity: Array
     move: Array
     wary: Array
 
 
 def new_landing(checker: Checker) -> Landing:
     n = checker.covers.levers.shape[1]
-    return Landing(checker.geometry, checker.sweep, np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(1))
+    return Landing(checker.geometry, checker.sweep, np.zeros(n), np.zeros(n), np.zeros(1))
 
 
 @inlined
@@ -85,14 +84,9 @@ def _fastest_landing(geometry: Geometry, k: int, stop: float, fastest: float) ->
 
 
 @kernel
-def landing_share(landing: Landing, q: Array, asked: Array, most: float, deceleration: float, dt: float) -> float:
-    """Return 1 if the hands can slow to `LANDING_SPEED` before they land, or the share of `asked` that is as slow.
-
-    They are taken to move at the share `most` of that velocity.
-    """
-    geometry, move, v = landing.geometry, landing.move, landing.velocity
-    assign(v, asked, most)
-    stop = EARLY * math.sqrt(inner(v, v)) / (2 * deceleration) + dt
+def landing_share(landing: Landing, q: Array, v: Array, deceleration: float, dt: float) -> float:
+    """Return 1 if the hands can slow to `LANDING_SPEED` before they land, and else the share of v that is as slow."""
+    geometry, move, stop = landing.geometry, landing.move, EARLY * math.sqrt(inner(v, v)) / (2 * deceleration) + dt
     for j in range(len(q)):
         move[j], landing.last[j] = q[j] - landing.last[j], q[j]
     landing.wary[0] -= dt
@@ -115,4 +109,4 @@ def landing_share(landing: Landing, q: Array, asked: Array, most: float, deceler
     assign(move, v, stop)
     if fastest == allowed or clear_share(geometry, landing.sweep, q, move, 0.0, 0.0) == 1:
         return 1.0
-    return most * LANDING_SPEED / max(speed, fastest)
+    return LANDING_SPEED / max(speed, fastest)

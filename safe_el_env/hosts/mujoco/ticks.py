@@ -87,6 +87,11 @@ def _return_rate(state: State) -> float:
     return min(RETURN_RATE, 0.5 / state.dt)
 
 
+@inlined
+def _speed_at(share: float, v: Array) -> float:
+    return share * math.sqrt(inner(v, v)) if share < 1 else math.inf
+
+
 @entry
 def is_where_it_was(memory: Memory) -> bool:
     same, motors = True, memory.motors
@@ -114,13 +119,15 @@ def offer(memory: Memory, landing: Landing, state: State, is_new: bool, is_on: b
     stoppable = math.sqrt(2 * braking * LONGEST_STOP / max(inner(v, v), 1e-300))
     if stoppable < 1 and measured.is_all_distant(state, end, braking):
         stoppable = 1.0
-    present = math.sqrt(inner(memory.v, memory.v) / max(inner(v, v), 1e-300))  # like `stoppable`, a share of v
-    gentle = landing_share(landing, end, v, min(max(stoppable, present), 1.0), braking, state.dt)
-    share = min(stoppable, gentle)
-    memory.top_speed[0] = share * math.sqrt(inner(v, v)) if share < 1 else math.inf
+    # A tick that is too fast to stand says little of how the arms will go, so their state from before it is judged.
+    at, going = (end, v) if stoppable >= 1 else (memory.q, memory.v)
+    gentle = landing_share(landing, at, going, braking, state.dt)
+    memory.top_speed[0] = min(_speed_at(stoppable, v), _speed_at(gentle, going))
     is_unlimited = memory.only_avoid != 0 or len(state.geometry.pairs) == 0
     is_taken = is_unlimited and is_on and measured.take_distant_tick(state, end, braking)
-    if is_taken or (is_on and is_calm and share == 1 and measured.take_measured_tick(state, end, braking)):
+    if is_taken or (
+        is_on and is_calm and min(stoppable, gentle) == 1 and measured.take_measured_tick(state, end, braking)
+    ):
         _read(memory.motors, memory.q, memory.v)
         return TAKEN
     assign(memory.change, memory.motors.qvel, 1.0)
