@@ -152,7 +152,7 @@ def test_what_the_fingers_hold_is_carried_until_they_let_go():
 
 
 @pytest.mark.parametrize("force", [25, 150])
-def test_a_finger_that_is_forced_out_of_its_cover_brakes_the_arm_for_a_while_and_is_reported(force, caplog):
+def test_a_finger_that_is_forced_out_of_its_cover_is_reported_and_the_arm_goes_on(force, caplog):
     model, data = load(xml(""))
     shield, finger, turned = MujocoShield(model, data), data.joint("left"), np.add(HOME, (1, 0, 0, 0, 0))
     drive(shield, HOME, 0.3, fingers=0.035)
@@ -160,11 +160,9 @@ def test_a_finger_that_is_forced_out_of_its_cover_brakes_the_arm_for_a_while_and
     drive(shield, HOME, 0.1, fingers=0.035)
     is_out = finger.qpos[0] > 0.035 + 0.0035 + 0.005  # its limit, a tenth of its range, and the margin
     assert finger.qpos[0] > 0.035 and is_out == (force > 100)
-    outcomes, _ = drive(shield, turned, 0.3, fingers=0.035, ramp=0.3)
+    outcomes, _ = drive(shield, turned, 1.5, fingers=0.035, ramp=1.0)
     assert all((each["status"] == "lost") == is_out for each in outcomes)
-    assert (data.qpos[0] < 0.01) == is_out == ("the finger 'left' is forced" in caplog.text)
-    drive(shield, turned, 1.5, fingers=0.035)
-    assert data.qpos[0] > 0.9
+    assert is_out == ("the finger 'left' is forced" in caplog.text) and data.qpos[0] > 0.9
     finger.qfrc_applied = 0
     assert drive(shield, turned, 0.3, fingers=0.035)[0][-1]["status"] == "free"
 

@@ -21,14 +21,13 @@ from safe_el_env.hosts.mujoco.links import Links
 from safe_el_env.hosts.mujoco.options import Options, Velocities
 from safe_el_env.hosts.mujoco.play import MOST_PLAY, MOST_SHIFT, Play
 from safe_el_env.hosts.mujoco.standout import Standout
-from safe_el_env.hosts.mujoco.steering import GIVE_UP, Steering
+from safe_el_env.hosts.mujoco.steering import Steering
 from safe_el_env.hosts.mujoco.things import Shelf, Things
 from safe_el_env.hosts.mujoco.ticks import LONGEST_STOP
 from safe_el_env.hosts.mujoco.unfolding import Unfolding
 from safe_el_env.laws.choice import choose
 from safe_el_env.laws.setup import Setup
 from safe_el_env.scene.model import Robot
-from safe_el_env.shield.codes import LOST
 from safe_el_env.shield.head_start import head_start
 from safe_el_env.shield.holding import names_of
 from safe_el_env.shield.step import Stepper
@@ -153,7 +152,7 @@ class Guarding:
         inertia = new_inertia(model, data, anatomy.joints, self._layout, {})
         self.steering = Steering(model, data, motors, inertia, stepper, self._things.landing, options)
         self._unfolding, self.standout = Unfolding(stepper), Standout(model, anatomy.swept)
-        self._forced_for, self._has_warned = 0, False
+        self._has_warned = False
         self._names: dict[tuple[int, int], tuple[str, ...]] = {}
         self._named_for: object = None
         self.look(solved, holders)
@@ -168,22 +167,18 @@ class Guarding:
             self.holders = holders
             self.steering.set_inertia(new_inertia(model, own, anatomy.joints, self._layout, holders))
 
-    def heed_fingers(self, status: int) -> int:
-        """Return a tick's status, which is LOST if the fingers' standout and the arms' stray use up the margin.
+    def has_lost_a_finger(self) -> bool:
+        """Return whether the fingers' standout and the arms' stray use up the margin. The first time, log that.
 
-        The arms then brake, but only for `GIVE_UP`, since it may take a move of theirs to free the fingers.
+        The arms do not brake for it, since only a move of theirs can free a finger that is wedged.
         """
-        model, guard = self._simulation.model, self._stepper.guard
-        if self.standout.distance == 0 or self.standout.distance + self.steering.stray <= guard.margins.margin:
-            self._forced_for = 0
-            return status
-        if not self._has_warned:
-            name, millimetres = name_of(model, "body", self.standout.body), 1000 * self.standout.distance
-            log.warning("the shield is lost: the finger %r is forced %.1f mm beyond its range", name, millimetres)
-        self._forced_for, self._has_warned = self._forced_for + 1, True
-        if self._forced_for * model.opt.timestep <= GIVE_UP:
-            guard.pause()
-        return LOST
+        distance, stray = self.standout.distance, self.steering.stray
+        is_lost = distance + stray > self._stepper.guard.margins.margin
+        if is_lost and not self._has_warned:
+            name, self._has_warned = name_of(self._simulation.model, "body", self.standout.body), True
+            message = "the shield is lost: the finger %r is forced %.1f mm out of its range, and the arm strays %.1f mm"
+            log.warning(message, name, 1000 * distance, 1000 * stray)
+        return is_lost
 
     def is_inside_play(self) -> bool:
         """Inside a margin, only the covers come no nearer. With play they are not where the links are, which might."""

@@ -171,7 +171,8 @@ class MujocoShield:
             if status != FREE:
                 self.held_by = guarding.held_by() or self.held_by
                 self.tally.stray = max(self.tally.stray, guarding.steering.stray)
-            status = guarding.heed_fingers(status)
+            if status != LOST and guarding.standout.distance > 0 and guarding.has_lost_a_finger():
+                status = LOST
         is_costly, is_due = judge.judge_tick(), self._ticks % self._ticks_a_look == 0
         if is_due:
             judge.look()
