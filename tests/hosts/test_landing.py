@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from safe_el_env import MujocoShield
+from tests.hosts.models import JOINTS, load, reaching, xml
 
 HAND = """
 <mujoco><compiler angle="radian"/><option integrator="implicitfast" gravity="0 0 0"/>
@@ -28,15 +29,21 @@ def shielded(fixed, half, out, roll, active):
     return model, data, MujocoShield(model, data, active=active)
 
 
-def landing_speed(fixed, half, out, roll, turn, active):
-    model, data, shield = shielded(fixed, half, out, roll, active)
-    data.ctrl[1], jacobian = turn, np.zeros((3, model.nv))
-    while not data.ncon:
+def first_contact_speed(model, data, shield):
+    jacobian = np.zeros((3, model.nv))
+    while not (data.contact.geom == 0).any():
         assert data.time < 5, "the hand never landed"
         before = data.qvel.copy()
         shield.step()
-    mujoco.mj_jac(model, data, jacobian, None, data.contact[0].pos, model.body("palm").id)
-    return abs(data.contact[0].frame[:3] @ jacobian @ before)
+    contact = next(each for each in data.contact if 0 in each.geom)
+    mujoco.mj_jac(model, data, jacobian, None, contact.pos, model.body("palm").id)
+    return abs(contact.frame[:3] @ jacobian @ before)
+
+
+def landing_speed(fixed, half, out, roll, turn, active):
+    model, data, shield = shielded(fixed, half, out, roll, active)
+    data.ctrl[1] = turn
+    return first_contact_speed(model, data, shield)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +56,16 @@ def landing_speed(fixed, half, out, roll, turn, active):
 def test_a_hand_that_turns_is_slowed_before_it_lands(case):
     assert landing_speed(*case, active=False) > 1
     assert 0.05 < landing_speed(*case, active=True) < 0.35
+
+
+@pytest.mark.parametrize("gain", [1e4, 1e6])
+def test_a_hand_lands_slowly_under_stiff_servos_with_no_force_limit(gain):
+    servos, speeds = "".join(f'<position joint="{name}" kp="{gain}" kv="200"/>' for name in JOINTS), []
+    for active in (False, True):
+        model, data = load(xml("", drives=servos))
+        shield, data.ctrl[:] = MujocoShield(model, data, active=active), reaching(0.4, -0.25)
+        speeds.append(first_contact_speed(model, data, shield))
+    assert speeds[0] > 2 and 0.05 < speeds[1] < 0.35
 
 
 def test_a_hand_that_skims_a_surface_is_left_alone():
