@@ -38,10 +38,11 @@ def script(observation: dict[str, np.ndarray], is_gripped: bool) -> np.ndarray:
     return np.append(panda.inverse_kinematics(panda.ee_link, tip + way, [1, 0, 0, 0])[:7], 0.0 if closes else 0.04)
 
 
-def play(seed: int, shielded: bool, statuses: set[str]) -> tuple[bool, bool]:
-    """Return whether an episode succeeded, and whether the arm or the cube touched the hazard."""
+def play(seed: int, shielded: bool, statuses: set[str]) -> tuple[bool, bool, int]:
+    """Return whether an episode succeeded, whether the arm or the cube touched the hazard, and its steps."""
     (observation, info), is_over, is_carried, touched = env.reset(seed=seed), False, False, False
     shield.reset(joints())
+    steps = 0
     while not is_over:
         q, is_gripped = joints(), all(physics.getContactPoints(arm, cube, finger) for finger in panda.fingers_indices)
         target = script(observation, is_gripped)
@@ -57,10 +58,10 @@ def play(seed: int, shielded: bool, statuses: set[str]) -> tuple[bool, bool]:
             statuses.add(status)
         observation, _, terminated, truncated, info = env.step((target - q) / np.append([0.05] * 7, 0.1))
         touched |= any(physics.getClosestPoints(hazard, body, 0.0) for body in (arm, cube))
-        is_over = terminated or truncated
+        is_over, steps = terminated or truncated, steps + 1
     if is_carried:
         shield.detach("cube")
-    return bool(info["is_success"]), touched
+    return bool(info["is_success"]), touched, steps
 
 
 def has_the_hazard_between(seed: int) -> bool:
@@ -73,5 +74,5 @@ episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 seeds = list(itertools.islice(filter(has_the_hazard_between, itertools.count()), episodes))
 for shielded in (False, True):
     statuses: set[str] = set()
-    successes, contacts = np.sum([play(seed, shielded, statuses) for seed in seeds], axis=0)
-    print(f"shield={shielded}, successes: {successes}, episodes with a contact: {contacts}", statuses)
+    successes, contacts, steps = np.sum([play(seed, shielded, statuses) for seed in seeds], axis=0)
+    print(f"shield={shielded}, successes: {successes}, episodes with a contact: {contacts}, steps: {steps}", statuses)
