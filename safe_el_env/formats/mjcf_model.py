@@ -52,6 +52,12 @@ def pose_of(position: Array, quat_wxyz: Array) -> Array:
     return pose
 
 
+def body_pose(data: Any, body: int) -> Array:
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = data.xmat[body].reshape(3, 3), data.xpos[body]
+    return pose
+
+
 def joints_of(model: Model, body: int) -> list[int]:
     return list(range(model.body_jntadr[body], model.body_jntadr[body] + model.body_jntnum[body]))
 

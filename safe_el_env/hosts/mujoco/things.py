@@ -17,7 +17,7 @@ from safe_el_env.collision.checker import Checker
 from safe_el_env.collision.nodes import NODE, bounds_of, build_tree
 from safe_el_env.formats.geometry import join, shape_mesh, transform
 from safe_el_env.formats.mjcf_geoms import contact_margins, felt_shape, geom_content, geom_kind, solid_geoms
-from safe_el_env.formats.mjcf_model import Model, name_of
+from safe_el_env.formats.mjcf_model import Model, body_pose, name_of
 from safe_el_env.formats.shapes import Shape
 from safe_el_env.hosts.mujoco.anatomy import Anatomy, is_rigidly_fixed
 from safe_el_env.hosts.mujoco.landing import new_landing
@@ -63,12 +63,6 @@ class _Held(NamedTuple):
     cover: CarriedCover
     sway: float
     age: int = 0
-
-
-def _pose(data: Any, body: int) -> Array:
-    pose = np.eye(4)
-    pose[:3, :3], pose[:3, 3] = data.xmat[body].reshape(3, 3), data.xpos[body]
-    return pose
 
 
 def _travel(before: Array, after: Array, reach: float) -> float:
@@ -137,15 +131,15 @@ class Things:
         self._shelf.turn_over()
         trees, keys, self._reaches = [], [], dict[int, float]()
         for geom in self._standing:  # a load reaches further than the arm
-            key, tree = self._tree(geom, _pose(solved, model.geom_bodyid[geom]), margins[geom], center, 2 * radius)
+            key, tree = self._tree(geom, body_pose(solved, model.geom_bodyid[geom]), margins[geom], center, 2 * radius)
             trees.append(tree._replace(name=f"\0geom {geom}"))
             keys.append(key)
         for body, geoms in self._loose.items():
-            near = transform(np.linalg.inv(_pose(solved, body)), center[None])[0].round(-1)
+            near = transform(np.linalg.inv(body_pose(solved, body)), center[None])[0].round(-1)
             parts = dict(self._tree(geom, np.eye(4), margins[geom], near, SLAB) for geom in geoms)
             nodes = build_tree(concatenate([each.nodes[each.nodes["left"] == 0] for each in parts.values()], NODE))
             self._reaches[body] = float(np.linalg.norm(np.abs(bounds_of([nodes])).reshape(2, 3).max(axis=0)))
-            trees.append(ObstacleTree(f"\0body {body}", nodes, pose=_pose(solved, body)))
+            trees.append(ObstacleTree(f"\0body {body}", nodes, pose=body_pose(solved, body)))
             keys += parts
         if digest(keys) != self._read:
             self._read, self._trees = digest(keys), {each.name: each for each in trees}
@@ -187,7 +181,7 @@ class Things:
         for body, link in holders.items():
             if body not in before and not solid_geoms(self._model, [body]):
                 continue
-            seen, old = np.linalg.solve(_pose(data, link), _pose(data, body)), before.get(body)
+            seen, old = np.linalg.solve(body_pose(data, link), body_pose(data, body)), before.get(body)
             old, sway = old if old and old.link == link else None, 0.0
             if old:
                 slip = _travel(old.seen, seen, old.reach)
@@ -211,7 +205,7 @@ class Things:
         """Tell the world of what has moved. `holders` gives the link that holds each carried body."""
         has_fixed_moved = False
         for body, reach in self._reaches.items():
-            tree, pose = self._trees[f"\0body {body}"], _pose(data, body)
+            tree, pose = self._trees[f"\0body {body}"], body_pose(data, body)
             if tree.pose is not None and _travel(tree.pose, pose, reach) > self._drift:
                 self._trees[tree.name] = tree._replace(pose=pose)
                 self._world.put(tree.name, pose)
