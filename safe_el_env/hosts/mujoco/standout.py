@@ -8,8 +8,10 @@ import numpy as np
 
 from safe_el_env.base.arrays import Array
 from safe_el_env.collision.build.hulls import Hulls
+from safe_el_env.formats.geometry import transform
 from safe_el_env.formats.mjcf_geoms import contact_margins, solid_geoms
-from safe_el_env.formats.mjcf_model import Model, ancestry, joints_of, subtree
+from safe_el_env.formats.mjcf_model import Model, ancestry, body_pose, joints_of, subtree
+from safe_el_env.formats.shapes import Shape
 from safe_el_env.hosts.mujoco.fingers import body_corners, finger_range, swept_shapes
 from safe_el_env.scene.model import Link
 
@@ -28,13 +30,13 @@ class Standout:
         self._model, self._roots, self.distance, self.body = model, roots, 0.0, 0
         joints = [joint for root in roots for body in subtree(model, root) for joint in joints_of(model, body)]
         ranges = {joint: ends for joint in joints if (ends := finger_range(model, joint)) != (-math.pi, math.pi)}
-        self._joints, self._ranges = list(ranges), list(ranges.values())
-        self._addresses, self._last = model.jnt_qposadr[self._joints], np.full(len(ranges), math.inf)
+        self._bodies, self._ranges = model.jnt_bodyid[list(ranges)].tolist(), list(ranges.values())
+        self._addresses, self._last = model.jnt_qposadr[list(ranges)], np.full(len(ranges), math.inf)
 
     @cached_property
     def _solids(self) -> dict[int, Hulls]:
         """The swept solids on each body that bears fingers."""
-        shapes: dict[int, list[Any]] = {}
+        shapes: dict[int, list[Shape]] = {}
         for root in self._roots:
             shapes.setdefault(int(self._model.body_parentid[root]), []).extend(swept_shapes(self._model, root))
         return {palm: Hulls(Link("", 0, own, []), 1.0) for palm, own in shapes.items() if own}
@@ -46,18 +48,19 @@ class Standout:
         palms = {body: int(model.body_parentid[root]) for root in self._roots for body in subtree(model, root)}
         return {x: (palm, body_corners(model, x, margins)) for x, palm in palms.items() if solid_geoms(model, [x])}
 
+    def _distance_of(self, body: int, data: Any) -> float:
+        palm, corners = self._corners[body]
+        in_palm = np.linalg.solve(body_pose(data, palm), body_pose(data, body))
+        return float(self._solids[palm].distances(transform(in_palm, corners))[0].max())
+
     def look(self, data: Any) -> None:
         """Measure in some data whose positions MuJoCo has worked out."""
-        model, positions = self._model, data.qpos[self._addresses]
-        beyond = [
-            j for j, q, (low, high) in zip(self._joints, positions.tolist(), self._ranges) if not low <= q <= high
-        ]
-        if not beyond:
+        positions = data.qpos[self._addresses]
+        joints = zip(self._bodies, positions.tolist(), self._ranges)
+        forced = {body for body, q, (low, high) in joints if not low <= q <= high}
+        if not forced:
             self.distance, self._last[:] = 0.0, math.inf
         elif np.abs(positions - self._last).max() > STILL:
-            self.distance, self._last, forced = 0.0, positions, set(model.jnt_bodyid[beyond].tolist())
-            for body, (palm, corners) in self._corners.items():
-                if forced.intersection(ancestry(model, body)):
-                    away = corners @ data.xmat[body].reshape(3, 3).T + data.xpos[body] - data.xpos[palm]
-                    distance = float(self._solids[palm].distances(away @ data.xmat[palm].reshape(3, 3))[0].max())
-                    self.distance, self.body = max((self.distance, self.body), (distance, body))
+            moved = [body for body in self._corners if forced.intersection(ancestry(self._model, body))]
+            self.distance, self.body = max([(0.0, self.body), *((self._distance_of(x, data), x) for x in moved)])
+            self._last = positions

@@ -125,9 +125,8 @@ def offer(memory: Memory, landing: Landing, state: State, is_new: bool, is_on: b
     memory.top_speed[0] = min(_speed_at(stoppable, v), _speed_at(gentle, going))
     is_unlimited = memory.only_avoid != 0 or len(state.geometry.pairs) == 0
     is_taken = is_unlimited and is_on and measured.take_distant_tick(state, end, braking)
-    if is_taken or (
-        is_on and is_calm and min(stoppable, gentle) == 1 and measured.take_measured_tick(state, end, braking)
-    ):
+    is_slow_enough = min(stoppable, gentle) == 1
+    if is_taken or (is_on and is_calm and is_slow_enough and measured.take_measured_tick(state, end, braking)):
         _read(memory.motors, memory.q, memory.v)
         return TAKEN
     assign(memory.change, memory.motors.qvel, 1.0)
